@@ -1,0 +1,30 @@
+"""Training-free, differentiable metal artifact reduction for CT.
+
+Lengths are in mm, attenuation in 1/cm at the reference energy. Images are ``(..., H, W)`` and sinograms
+``(..., views, bins)``. The names in ``__all__`` are the public interface. They load on first use, so that importing
+the package costs nothing.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_ROOMS = {
+    "support.errors": ["InputError"],
+    "geometry": ["FanBeam", "ImageGrid", "ParallelBeam"],
+    "projection": ["FBP", "Projector"],
+}
+_HOMES = {name: room for room, names in _ROOMS.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchmar' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"torchmar.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

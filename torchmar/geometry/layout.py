@@ -1,0 +1,36 @@
+"""A beam together with the image that it crosses."""
+
+import functools
+import json
+from dataclasses import dataclass
+
+from torchmar.geometry.beams import Beam, FanBeam, ParallelBeam
+from torchmar.geometry.grid import ImageGrid
+from torchmar.support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that a projection depends on. It is hashable, so back ends key their tables by it."""
+
+    beam: Beam
+    grid: ImageGrid
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.beam, Beam) or not isinstance(self.grid, ImageGrid):
+            raise InputError("give a FanBeam or a ParallelBeam first, then an ImageGrid")
+        if isinstance(self.beam, FanBeam) and self.grid.radius_mm >= self.beam.source_to_center_mm:
+            raise InputError(
+                f"the source (source_to_center_mm = {self.beam.source_to_center_mm:g}) passes through the image, "
+                f"whose corners are {self.grid.radius_mm:.0f} mm from the centre; check pixel_mm and size"
+            )
+
+    def to_text(self) -> str:
+        """The layout as a string, which unlike an object can be the argument of a torch operator."""
+        return json.dumps([self.beam.model_dump(), self.grid.model_dump()])
+
+    @staticmethod
+    @functools.lru_cache(maxsize=64)
+    def from_text(text: str) -> "Layout":
+        beam, grid = json.loads(text)
+        return Layout((FanBeam if "detector" in beam else ParallelBeam)(**beam), ImageGrid(**grid))

@@ -1,0 +1,54 @@
+"""The system matrix A."""
+
+import torch
+from torch import Tensor, nn
+
+from torchmar.geometry import Beam, ImageGrid, Layout
+from torchmar.projection import backends, operators
+from torchmar.support.errors import InputError
+from torchmar.support.tensors import check_shape
+
+ALL_VIEWS = slice(None)
+
+
+class Projector(nn.Module):
+    """Line integrals through an image by Joseph's method: one ray a bin, linear interpolation between pixels.
+
+    Images ``(..., H, W)`` in 1/cm become sinograms ``(..., views, bins)`` without a unit. The module holds no
+    tensors: it computes on the device and in the dtype of its input, and sums half precision in float32.
+
+    Args:
+        geometry: a :class:`FanBeam` or a :class:`ParallelBeam`.
+        grid: the image's pixels.
+        backend: ``"auto"`` takes the fastest one for each tensor's device. See docs/projection.md for the others.
+    """
+
+    def __init__(self, geometry: Beam, grid: ImageGrid, *, backend: str = "auto") -> None:
+        super().__init__()
+        self._layout = Layout(geometry, grid).to_text()
+        self.geometry, self.grid, self.backend = geometry, grid, backends.check(backend)
+        self.image_shape, self.sinogram_shape = grid.size, geometry.shape
+
+    def forward(self, image: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
+        """A·image, for all views or for a slice of them."""
+        check_shape(image, self.image_shape, "image")
+        return operators.project(image, self._layout, self._indices(views), self.backend)
+
+    def adjoint(self, sinogram: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
+        """Aᵀ·sinogram, the exact transpose of :meth:`forward`. To invert A, use :class:`FBP`."""
+        indices = self._indices(views)
+        check_shape(sinogram, (len(range(*indices)), self.sinogram_shape[1]), "sinogram")
+        return operators.project_adjoint(sinogram, self._layout, indices, self.backend)
+
+    def backend_on(self, device: torch.device | str) -> str:
+        """The name of the back end that serves tensors on ``device``."""
+        return backends.resolve(self.backend, torch.device(device))
+
+    def _indices(self, views: slice) -> list[int]:
+        start, stop, step = views.indices(self.sinogram_shape[0])
+        if step < 1 or start >= stop:
+            raise InputError(f"views={views} should pick at least one of {self.sinogram_shape[0]} views, counting up")
+        return [start, stop, step]
+
+    def extra_repr(self) -> str:
+        return f"{self.image_shape} -> {self.sinogram_shape}, {type(self.geometry).__name__}, backend={self.backend}"

@@ -1,0 +1,56 @@
+"""How much each ray counts in filtered backprojection, so that every line counts once.
+
+A fan measures the line of ray (b, γ) again as (b + π − 2γ, −γ). Each ray gets a trust that falls smoothly to zero at
+the ends of a short scan, and at the ends of a detector that is far off centre. A ray's share is its trust over that of
+both rays (after Noo et al. 2002), which covers full, short and half-fan scans with one formula.
+"""
+
+import numpy as np
+
+from torchmar.geometry import Beam, FanBeam
+
+_TAPER = np.radians(30)
+_OFF_CENTRE = 0.05  # of the detector's width
+_GAP = 4  # a gap between views this many times wider than all the others is a part that was not scanned
+
+
+def ray_weights(beam: Beam) -> np.ndarray:
+    """``(views, bins)``: the angle that a view stands for, in radians, times each ray's share of its line."""
+    angles, fan = beam.view_angles(), beam.fan_angles()
+    off_centre = abs(beam.central_bin - (beam.bins - 1) / 2) > _OFF_CENTRE * beam.bins
+    if not isinstance(beam, FanBeam) and not off_centre:
+        return np.repeat(_coverage(angles, np.pi)[0][:, None], beam.bins, axis=1)
+
+    widths, start, length = _coverage(angles, 2 * np.pi)
+
+    def trust(view: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        result = np.ones(beam.shape)
+        if length < 2 * np.pi:
+            along = (view - start) % (2 * np.pi)
+            result *= _rise(np.minimum(along, length - along) / _TAPER)
+        if off_centre:
+            low, high = np.sort(beam.bin_positions_mm()[[0, -1]]) + np.array([-0.5, 0.5]) * beam.bin_mm
+            result *= _rise(np.minimum(positions - low, high - positions) / max(min(-low, high), beam.bin_mm))
+        return result
+
+    own = trust(angles[:, None], beam.bin_positions_mm())
+    opposite = trust(angles[:, None] + np.pi - 2 * fan, -beam.bin_positions_mm())
+    return widths[:, None] * own / np.maximum(own + opposite, 1e-300)
+
+
+def _rise(fraction: np.ndarray) -> np.ndarray:
+    return np.sin(np.clip(fraction, 0, 1) * np.pi / 2) ** 2
+
+
+def _coverage(angles: np.ndarray, period: float) -> tuple[np.ndarray, float, float]:
+    """The angle that each view stands for, and the start and length of the arc that was scanned."""
+    distinct, which, repeats = np.unique(np.round(angles % period, 9), return_inverse=True, return_counts=True)
+    after = np.diff(distinct, append=distinct[0] + period)
+    widest = int(after.argmax())
+    start, length = 0.0, period
+    others = np.delete(after, widest)
+    if len(others) and after[widest] > _GAP * others.max():
+        length -= after[widest] - others.mean()
+        after[widest] = others.mean()
+        start = distinct[(widest + 1) % len(distinct)] - others.mean() / 2
+    return ((after + np.roll(after, 1)) / 2 / repeats)[which], start, length

@@ -1,0 +1,52 @@
+"""Frozen, validated records, whose errors a user can act on."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from torchmar.support.errors import InputError, suggest
+
+
+def _plain(value: Any) -> Any:
+    """Turn NumPy and torch values into Python's, and refuse ``true`` as a number."""
+    if isinstance(value, bool):
+        raise ValueError(f"should be a number, not {str(value).lower()}")
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+Number = Annotated[float, BeforeValidator(_plain)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Whole = Annotated[int, BeforeValidator(_plain), Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_plain), Field(ge=1)]
+Numbers = Annotated[tuple[Number, ...], BeforeValidator(_plain)]
+
+
+class Description(BaseModel):
+    """Base of every geometry and settings record: keyword-only, immutable, hashable, no unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    def __init__(self, /, **fields: Any) -> None:
+        try:
+            super().__init__(**fields)
+        except ValidationError as error:
+            raise InputError(_explain(type(self), error)) from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some fields changed."""
+        return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
+
+
+def _explain(record: type[BaseModel], error: ValidationError) -> str:
+    # A misspelt key also shows up as a missing one, so unknown keys go first.
+    problem: Mapping[str, Any] = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    key = ".".join(part for part in problem["loc"] if isinstance(part, str))
+    if problem["type"] == "extra_forbidden":
+        return f"unknown key '{key}'; {suggest(key, record.model_fields)}"
+    if problem["type"] == "missing":
+        return f"'{key}' is missing or incomplete; add it"
+    if problem["type"] == "value_error":
+        return f"{key}: {problem['ctx']['error']}" if key else str(problem["ctx"]["error"])
+    return f"{key} = {problem['input']!r:.60}: {problem['msg'].removeprefix('Input ')}"

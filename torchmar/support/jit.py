@@ -1,0 +1,57 @@
+"""Numba kernels that are cached on disk, obey torch's thread count, and survive threads and ``fork``."""
+
+import os
+import threading
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import torch
+
+_IMPORTING_PROCESS = os.getpid()
+_ONE_AT_A_TIME = threading.Lock()  # Numba's fallback thread pool aborts when two threads enter it
+
+
+def _compile(function: Any, *, parallel: bool, **options: Any) -> Any:
+    # Numba's cache tells functions apart by name, not by options, so each flavour gets a name of its own.
+    twin = types.FunctionType(function.__code__, function.__globals__, function.__name__)
+    twin.__qualname__ = f"{function.__qualname__}_{'parallel' if parallel else 'serial'}"
+    options = {"nogil": True, "error_model": "numpy", **options}
+    if parallel:  # only the explicit prange loops: turning each array expression into one triples the compile time
+        options["parallel"] = dict.fromkeys(("comprehension", "reduction", "setitem", "numpy", "stencil"), False)
+    try:
+        return numba.njit(twin, cache=True, **options)
+    except RuntimeError:  # no writable folder for the cache, neither beside the source nor in the user's home
+        return numba.njit(twin, **options)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that kernels call. It cannot allocate arrays, and in return counts no references."""
+    return _compile(function, parallel=False, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """Compile a serial function that may allocate, and that Python may call."""
+    return _compile(function, parallel=False, no_cfunc_wrapper=True)
+
+
+def kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile a function whose ``prange`` loops run on as many threads as torch uses.
+
+    A forked child (a DataLoader worker) runs it serially, because OpenMP's threads do not survive ``fork``.
+    """
+    serial, parallel = _compile(function, parallel=False), _compile(function, parallel=True)
+
+    def run(*arguments: Any) -> None:
+        threads = torch.get_num_threads()
+        if threads == 1 or os.getpid() != _IMPORTING_PROCESS:
+            serial(*arguments)
+            return
+        with _ONE_AT_A_TIME:
+            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+            if torch.get_num_threads() != threads:  # starting Numba's pool resets the count of a shared OpenMP
+                torch.set_num_threads(threads)
+            parallel(*arguments)
+
+    return run

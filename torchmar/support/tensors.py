@@ -1,0 +1,64 @@
+"""Checks and conversions shared by the modules."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchmar.support.errors import InputError
+
+
+def check_shape(tensor: Tensor, shape: tuple[int, int], what: str) -> None:
+    """Refuse anything but a floating-point tensor of shape ``(..., *shape)``."""
+    if not isinstance(tensor, Tensor):
+        raise InputError(f"the {what} is a {type(tensor).__name__}; convert it with torch.as_tensor")
+    if tuple(tensor.shape[-2:]) != shape:
+        swapped = tuple(tensor.shape[-2:]) == shape[::-1]
+        cure = "swap its last two axes" if swapped else "check that the geometry describes this data"
+        raise InputError(f"the {what} has shape {tuple(tensor.shape)}, not (..., {shape[0]}, {shape[1]}); {cure}")
+    if not tensor.is_floating_point():
+        raise InputError(f"the {what} has dtype {tensor.dtype}; convert it with .float()")
+
+
+def widen(tensor: Tensor) -> Tensor:
+    """Half precision becomes float32. Wider types stay as they are."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+
+
+def hold(module: nn.Module, name: str, value: float | Tensor) -> None:
+    """Keep ``value`` on ``module``: an ``nn.Parameter`` is trained, anything else is a buffer.
+
+    A tensor keeps its place in the autograd graph, so gradients reach it either way.
+    """
+    if isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    else:
+        module.register_buffer(name, value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64))
+
+
+def divide(numerator: Tensor | float, denominator: Tensor, floor: float = 0.0) -> Tensor:
+    """The quotient, or 0 where the denominator is not above ``floor``. Gradients are finite there too."""
+    usable = denominator > floor
+    return torch.where(usable, numerator / torch.where(usable, denominator, 1.0), 0.0)
+
+
+class Constants(nn.Module):
+    """Tables that follow a module from device to device, but that ``.half()`` and ``.float()`` do not round.
+
+    Floats are kept as the bits of their float32 and float64 forms. They stay out of ``state_dict``, because the
+    module's arguments determine them.
+    """
+
+    def __init__(self, tables: Mapping[str, np.ndarray]) -> None:
+        super().__init__()
+        self._names = list(tables)
+        for name, table in tables.items():
+            exact = torch.tensor(np.ascontiguousarray(table), dtype=torch.float64)
+            self.register_buffer(f"{name}64", exact.view(torch.int64), persistent=False)
+            self.register_buffer(f"{name}32", exact.float().view(torch.int32), persistent=False)
+
+    def like(self, tensor: Tensor) -> dict[str, Tensor]:
+        """The tables on the device and in the dtype of a float32 or float64 ``tensor``."""
+        bits = 64 if tensor.dtype == torch.float64 else 32
+        return {name: getattr(self, f"{name}{bits}").view(tensor.dtype).to(tensor.device) for name in self._names}
