@@ -62,3 +62,19 @@ class Constants(nn.Module):
         """The tables on the device and in the dtype of a float32 or float64 ``tensor``."""
         bits = 64 if tensor.dtype == torch.float64 else 32
         return {name: getattr(self, f"{name}{bits}").view(tensor.dtype).to(tensor.device) for name in self._names}
+
+
+def is_plain_cpu(tensor: Tensor) -> bool:
+    """Whether the values are at hand in main memory: not on a GPU, not being traced, not under ``torch.func``."""
+    if torch.compiler.is_compiling() or type(tensor) not in (Tensor, nn.Parameter) or tensor.device.type != "cpu":
+        return False
+    return not torch._C._are_functorch_transforms_active()
+
+
+def check_number(name: str, value: float | Tensor, low: float, high: float, *, open_ends: bool = False) -> None:
+    """Refuse anything but one number from ``low`` to ``high``."""
+    if isinstance(value, Tensor) and value.numel() != 1:
+        raise InputError(f"{name} should be one number, not a tensor of shape {tuple(value.shape)}")
+    number = float(value.detach() if isinstance(value, Tensor) else value)
+    if not (low < number < high if open_ends else low <= number <= high):
+        raise InputError(f"{name} = {number:g} should be {'strictly ' * open_ends}between {low:g} and {high:g}")

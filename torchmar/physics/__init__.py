@@ -1,0 +1,1 @@
+"""Spectra, materials, the polyenergetic projector, water correction, and what a scan is."""

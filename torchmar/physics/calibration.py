@@ -1,0 +1,109 @@
+"""From a scanner's readings to the line integrals and weights that the methods work with."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal, NamedTuple, Self
+
+import torch
+from pydantic import Field, model_validator
+from torch import Tensor, nn
+
+from torchmar.physics.materials import HIGHEST_KEV, REFERENCE_KEV, attenuation
+from torchmar.physics.polyenergetic import PolyenergeticProjector, WaterCorrectedProjector
+from torchmar.physics.spectrum import ALUMINIUM_MM, Spectrum
+from torchmar.physics.water import WaterCorrection
+from torchmar.projection import Projector
+from torchmar.support.description import Description, NonNegative, Number, Positive
+from torchmar.support.tensors import widen
+
+USUAL_KVP = 120.0
+_BIN_KEV = 4.0
+_FEWEST_COUNTS = 0.5  # stands for none where a finite logarithm is needed
+_DIMMEST_AIR, _FAINTEST_SHARE = 100.0, 1e-6  # dimmer readings are relative intensities, with a floor of their own
+
+
+class DataFormat(Description):
+    """What a sinogram's numbers mean: the ``[data]`` table of a scanner file.
+
+    Args:
+        kind: ``"counts"`` of photons, their ``"log"``, ``-log(I / I0)``, or that made ``"water-corrected"``.
+        water_per_cm: the value that is 0 HU. By default, water at the reference energy.
+        kvp, aluminium_mm: the tube and its filter. With neither these nor a spectrum, 120 kVp is assumed.
+        spectrum: rows of (keV, weight), in place of ``kvp``.
+        photons: the count of a ray in air. For counts without it, the brightest rays are taken to be air.
+        reference_kev: the energy that images stand for.
+        key: the name of the sinogram in files that hold several arrays.
+    """
+
+    kind: Literal["counts", "log", "water-corrected"] = "water-corrected"
+    water_per_cm: Positive | None = None
+    kvp: Annotated[Number, Field(ge=20, le=HIGHEST_KEV)] | None = None
+    aluminium_mm: Annotated[NonNegative, Field(le=100)] = ALUMINIUM_MM
+    spectrum: tuple[tuple[Positive, NonNegative], ...] | None = Field(default=None, min_length=1, repr=False)
+    photons: Positive | None = None
+    reference_kev: Annotated[Number, Field(ge=20, le=HIGHEST_KEV)] = REFERENCE_KEV
+    key: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.kvp is not None and self.spectrum is not None:
+            raise ValueError("give kvp or spectrum, not both")
+        return self
+
+    def make_spectrum(self) -> Spectrum:
+        if self.spectrum is not None:
+            return Spectrum(*zip(*self.spectrum, strict=True))
+        return Spectrum.tube(self.kvp or USUAL_KVP, aluminium_mm=self.aluminium_mm)
+
+
+class Measurement(NamedTuple):
+    """Three sinograms, finite even where no photon arrived."""
+
+    corrected: Tensor  # water-corrected line integrals at the reference energy
+    target: Tensor  # what Calibration.model is to match
+    weights: Tensor  # √counts, relative to air; 0 where no photon arrived
+
+
+class Calibration(nn.Module):
+    """Reads sinograms of one :class:`DataFormat`. A ``spectrum`` given here replaces the format's own."""
+
+    def __init__(self, data: DataFormat, spectrum: Spectrum | None = None) -> None:
+        super().__init__()
+        self.kind, self.photons, self.reference_kev = data.kind, data.photons, data.reference_kev
+        self.spectrum = data.make_spectrum().binned(_BIN_KEV) if spectrum is None else spectrum
+        self.correction = WaterCorrection(self.spectrum, reference_kev=data.reference_kev)
+        water = float(attenuation("water", data.reference_kev))
+        # Water-corrected data have the scale that their scanner chose; bring it to that of the material tables.
+        self._scale = water / (data.water_per_cm or water) if data.kind == "water-corrected" else 1.0
+        self.water_per_cm = (data.water_per_cm or water) * self._scale
+
+    def forward(self, sinogram: Tensor) -> Measurement:
+        readings = widen(sinogram)
+        if self.kind == "counts":
+            starved = readings <= 0
+            air = _air_level(readings) if self.photons is None else readings.new_full((), self.photons)
+            fewest = torch.where(air < _DIMMEST_AIR, air * _FAINTEST_SHARE, _FEWEST_COUNTS)
+            target = (air / readings.maximum(fewest)).log()
+        else:
+            starved = readings.isposinf()
+            finite = torch.where(starved, 0.0, readings)
+            target = torch.where(starved, finite.amax((-2, -1), keepdim=True), finite) * self._scale
+        if self.kind == "water-corrected":
+            corrected, raw = target, self.correction.inverse(target)
+        else:
+            corrected, raw = self.correction(target), target
+        return Measurement(corrected, target, torch.where(starved, 0.0, (-raw / 2).exp()))
+
+    def model(self, projector: Projector, materials: Sequence[str]) -> PolyenergeticProjector:
+        """The forward model of ``Measurement.target``."""
+        model = WaterCorrectedProjector if self.kind == "water-corrected" else PolyenergeticProjector
+        return model(projector, self.spectrum, materials, reference_kev=self.reference_kev)
+
+    def to_hu(self, image: Tensor) -> Tensor:
+        return (image / self.water_per_cm - 1) * 1000
+
+
+def _air_level(counts: Tensor) -> Tensor:
+    """The median of the rays that are nearly as bright as a typical view's brightest."""
+    brightest = counts.detach().amax(-1).median(-1).values[..., None]
+    rays = counts.detach().flatten(-2)
+    return torch.where(rays >= 0.9 * brightest, rays, torch.nan).nanmedian(-1).values.clamp_min(1e-30)[..., None, None]

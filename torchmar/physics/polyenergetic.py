@@ -1,0 +1,86 @@
+"""The polyenergetic forward model P (the paper's equations 9 and 10)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchmar.physics.materials import REFERENCE_KEV, attenuation
+from torchmar.physics.spectrum import Spectrum
+from torchmar.physics.water import WaterCorrection
+from torchmar.projection.projector import ALL_VIEWS, Projector
+from torchmar.support.errors import InputError
+from torchmar.support.tensors import Constants, check_shape, widen
+
+PAPER_MATERIALS = ("soft-tissue", "bone", "titanium")
+_RAYS_AT_ONCE = 1 << 14  # the sum over energies needs a number for each ray and energy
+
+
+class PolyenergeticProjector(nn.Module):
+    """Images ``(..., H, W)`` in 1/cm at the reference energy to ``-log(I / I0)``, ``(..., views, bins)``.
+
+    A pixel is a mix of the two materials whose attenuation brackets its value, with vacuum below the lightest. A pixel
+    above the heaviest is a denser form of it. So each material is projected once, however many energies there are.
+
+    Args:
+        projector: the system matrix.
+        spectrum: time grows with its energies, and ``spectrum.binned(4)`` is fine enough for reconstruction.
+        materials: names, in any order.
+    """
+
+    def __init__(
+        self,
+        projector: Projector,
+        spectrum: Spectrum,
+        materials: Sequence[str] = PAPER_MATERIALS,
+        *,
+        reference_kev: float = REFERENCE_KEV,
+    ) -> None:
+        super().__init__()
+        if isinstance(materials, str) or not materials or len(set(materials)) != len(materials):
+            raise InputError(f"materials should be a list of different names, such as {list(PAPER_MATERIALS)}")
+        self.projector, self.spectrum, self.reference_kev = projector, spectrum, reference_kev
+        self.materials = tuple(sorted(materials, key=lambda name: float(attenuation(name, reference_kev))))
+        levels = np.array([0.0, *(attenuation(name, reference_kev) for name in self.materials)])
+        curves = np.array(
+            [0 * spectrum.energies_kev, *(attenuation(name, spectrum.energies_kev) for name in self.materials)]
+        )
+        # At each energy, attenuation is a broken line in the pixel's value: its first slope times the value, plus at
+        # each level the change of slope times the excess over that level. Such excesses are mostly zero, so cheap.
+        slopes = np.vstack([np.diff(curves, axis=0) / np.diff(levels)[:, None], curves[-1] / levels[-1]])
+        self._levels = levels[1:].tolist()
+        self._constants = Constants({"curves": np.vstack([slopes[0], np.diff(slopes, axis=0)])})
+
+    def forward(self, image: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
+        check_shape(image, self.projector.image_shape, "image")
+        values = widen(image)
+        excesses = torch.stack([values, *((values - level).relu() for level in self._levels)])
+        amounts = self.projector(excesses, views=views).movedim(0, -1)
+        curves = self._constants.like(values)["curves"]
+        blocks = amounts.split(max(_RAYS_AT_ONCE // amounts.shape[-2], 1), dim=-3)
+        return self._read_out(torch.cat([self.spectrum(block, curves) for block in blocks], dim=-2)).to(image.dtype)
+
+    def _read_out(self, measured: Tensor) -> Tensor:
+        return measured
+
+    def extra_repr(self) -> str:
+        return ", ".join(self.materials)
+
+
+class WaterCorrectedProjector(PolyenergeticProjector):
+    """The model for data that arrive water-corrected: :class:`WaterCorrection` after the polyenergetic projection."""
+
+    def __init__(
+        self,
+        projector: Projector,
+        spectrum: Spectrum,
+        materials: Sequence[str] = PAPER_MATERIALS,
+        *,
+        reference_kev: float = REFERENCE_KEV,
+    ) -> None:
+        super().__init__(projector, spectrum, materials, reference_kev=reference_kev)
+        self.correction = WaterCorrection(spectrum, reference_kev=reference_kev)
+
+    def _read_out(self, measured: Tensor) -> Tensor:
+        return self.correction(measured)

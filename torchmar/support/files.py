@@ -1,0 +1,36 @@
+"""Writing that never leaves half a file, and a disk cache for tables that are slow to make."""
+
+import contextlib
+import hashlib
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yields a temporary path with the same suffix, which replaces ``path`` if the block ends well."""
+    temporary = path.with_name(f".{uuid.uuid4().hex}.partial{''.join(path.suffixes[-2:])}")
+    try:
+        yield temporary
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def cached_array(key: str, make: Callable[[], np.ndarray]) -> np.ndarray:
+    """``make()``, from the user's cache folder if it was made before. ``key`` must name all that it depends on."""
+    folder = Path(os.environ.get("TORCHMAR_CACHE_DIR") or platformdirs.user_cache_dir("torchmar"))
+    path = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npy"
+    with contextlib.suppress(OSError, ValueError, EOFError):
+        return np.load(path)
+    array = make()
+    with contextlib.suppress(OSError):  # without a writable cache, the next run is merely slower
+        folder.mkdir(parents=True, exist_ok=True)
+        with atomic(path) as temporary:
+            np.save(temporary, array)
+    return array
