@@ -1,0 +1,8 @@
+"""Projection completion: find the metal and its trace, and fill the trace in."""
+
+from torchmar.completion.interpolation import LI, NMAR
+from torchmar.completion.prior import TissuePrior
+from torchmar.completion.segmentation import MetalSegmentation
+from torchmar.completion.trace import MetalTrace
+
+__all__ = ["LI", "NMAR", "MetalSegmentation", "MetalTrace", "TissuePrior"]

@@ -1,0 +1,62 @@
+"""Filling in the metal trace (the paper's Algorithms 2 and 3)."""
+
+import torch
+from torch import Tensor, nn
+
+from torchmar.projection import Projector
+from torchmar.support.errors import InputError
+from torchmar.support.tensors import check_shape, widen
+
+
+class LI(nn.Module):
+    """Linear interpolation across the trace, within each view. Outside the trace the sinogram is kept as it is.
+
+    At the detector's edge the last good reading is repeated. A view that is all trace is interpolated from the views
+    around it. Readings inside the trace are never used, so they may be infinite.
+    """
+
+    def forward(self, sinogram: Tensor, trace: Tensor) -> Tensor:
+        """``sinogram`` and the boolean ``trace`` are ``(..., views, bins)``."""
+        if trace.shape[-2:] != sinogram.shape[-2:]:
+            raise InputError(f"the trace has shape {tuple(trace.shape)}, but the sinogram {tuple(sinogram.shape)}")
+        sinogram, trace = torch.broadcast_tensors(sinogram, trace.bool())
+        bridged = _bridge(sinogram, trace)
+        return _bridge(bridged.mT, trace.all(-1).unsqueeze(-2)).mT
+
+
+def _bridge(values: Tensor, gaps: Tensor) -> Tensor:
+    """Interpolate along the last axis. A line that is all gap is left alone."""
+    size = values.shape[-1]
+    here = torch.arange(size, device=values.device, dtype=torch.int32)
+    before = torch.where(gaps, -1, here).cummax(-1).values
+    after = torch.where(gaps, size, here).flip(-1).cummin(-1).values.flip(-1)
+    left = torch.where(before >= 0, before, torch.where(after < size, after, here))
+    right = torch.where(after < size, after, left)
+    share = (here - left).to(values.dtype) / (right - left).clamp_min(1)
+    low, high = (values.gather(-1, index.long().expand_as(values)) for index in (left, right))
+    return torch.where(gaps, low + share * (high - low), values)
+
+
+class NMAR(nn.Module):
+    """Normalised interpolation (Meyer et al. 2010): :class:`LI` of the sinogram over the prior's projection.
+
+    Args:
+        offset: a line integral added to both before they are divided. Without it, metal at the skin divides by
+            nearly zero. Where the prior's projection is small beside it, the difference is interpolated instead.
+    """
+
+    def __init__(self, projector: Projector, *, offset: float = 1.0) -> None:
+        super().__init__()
+        if not offset > 0:
+            raise InputError(f"offset = {offset} should be above 0, or rays through air divide by zero")
+        self.projector, self.offset, self.interpolate = projector, offset, LI()
+
+    def forward(self, sinogram: Tensor, trace: Tensor, prior: Tensor) -> Tensor:
+        """``prior`` is any image ``(..., H, W)`` in 1/cm without metal. Gradients reach it."""
+        check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
+        check_shape(trace.float(), self.projector.sinogram_shape, "trace")
+        trace, expected = trace.bool(), self.projector(widen(prior)).clamp_min(0) + self.offset
+        ratio = torch.where(trace, 1.0, (torch.where(trace, 0.0, sinogram) + self.offset) / expected)
+        return torch.where(
+            trace, (self.interpolate(ratio, trace) * expected - self.offset).to(sinogram.dtype), sinogram
+        )

@@ -1,0 +1,41 @@
+"""NMAR's prior image."""
+
+import torch
+from torch import Tensor, nn
+
+from torchmar.physics.materials import attenuation
+from torchmar.support.filters import blur, ramp
+
+_TRANSITION_HU = 50.0
+
+
+class TissuePrior(nn.Module):
+    """Makes air 0, makes soft tissue and metal uniform soft tissue, and keeps bone. Images are in 1/cm.
+
+    Classes blend within 50 HU of each threshold, so the prior is continuous in the image.
+
+    Args:
+        air_hu, bone_hu: the thresholds.
+        smoothing_pixels: a Gaussian that keeps noise from being classed as bone.
+        water_per_cm: the value that is 0 HU. By default, water at 70 keV.
+    """
+
+    def __init__(
+        self,
+        *,
+        air_hu: float = -500.0,
+        bone_hu: float = 300.0,
+        smoothing_pixels: float = 1.0,
+        water_per_cm: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.air_hu, self.bone_hu, self.smoothing_pixels = air_hu, bone_hu, smoothing_pixels
+        self.water_per_cm = water_per_cm or float(attenuation("water"))
+        self.soft_per_cm = self.water_per_cm * float(attenuation("soft-tissue") / attenuation("water"))
+
+    def forward(self, image: Tensor, metal: Tensor) -> Tensor:
+        metal = metal.bool()
+        smooth = blur(torch.where(metal, self.soft_per_cm, image), self.smoothing_pixels)
+        hu = (smooth / self.water_per_cm - 1) * 1000
+        body, bone = (ramp(hu, level - _TRANSITION_HU, level + _TRANSITION_HU) for level in (self.air_hu, self.bone_hu))
+        return torch.where(metal, self.soft_per_cm, body * self.soft_per_cm + bone * (smooth - self.soft_per_cm))

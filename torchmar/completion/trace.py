@@ -1,0 +1,25 @@
+"""The rays that meet metal."""
+
+import torch
+from torch import Tensor, nn
+
+from torchmar.projection import Projector
+from torchmar.support.filters import dilate
+
+_GRAZE = 1e-3  # of a pixel: less than this is rounding
+
+
+class MetalTrace(nn.Module):
+    """A metal mask ``(..., H, W)`` to the boolean mask ``(..., views, bins)`` of rays that touch it.
+
+    Args:
+        margin_bins: widens the trace on each side, for the blur of the focal spot and the detector.
+    """
+
+    def __init__(self, projector: Projector, *, margin_bins: int = 1) -> None:
+        super().__init__()
+        self.projector, self.margin_bins = projector, margin_bins
+        self._least_cm = _GRAZE * projector.grid.pixel_mm / 10
+
+    def forward(self, metal: Tensor) -> Tensor:
+        return dilate(self.projector(metal.detach().to(torch.float32)) > self._least_cm, self.margin_bins, dims=(-1,))
