@@ -14,6 +14,19 @@ _ROOMS = {
     "support.errors": ["InputError"],
     "geometry": ["FanBeam", "ImageGrid", "ParallelBeam"],
     "projection": ["FBP", "Projector"],
+    "physics.materials": ["attenuation"],
+    "physics.spectrum": ["Spectrum"],
+    "physics.water": ["WaterCorrection"],
+    "physics.polyenergetic": ["PolyenergeticProjector", "WaterCorrectedProjector"],
+    "physics.calibration": ["DataFormat"],
+    "physics.scan": ["Scan", "Scanner"],
+    "completion": ["LI", "NMAR", "MetalSegmentation", "MetalTrace", "TissuePrior"],
+    "solvers": ["BlockSART", "Iteration", "PriorImagePenalty", "Superiorization", "TotalVariation"],
+    "methods.base": ["Method", "Result"],
+    "methods.factory": ["make_method", "reconstruct"],
+    "simulation": ["Implant", "Simulation", "simulate"],
+    "io.scanners": ["load_scanner"],
+    "io.scans": ["load_scan", "save_scan"],
 }
 _HOMES = {name: room for room, names in _ROOMS.items() for name in names}
 __all__ = sorted(_HOMES)

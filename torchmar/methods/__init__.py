@@ -1,0 +1,1 @@
+"""The named pipelines, each a page that reads like its algorithm."""

@@ -1,0 +1,64 @@
+"""Building and running a method by its name."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchmar.methods.base import Method, Parts
+from torchmar.methods.direct import FBPMethod, LIMethod, NMARMethod
+from torchmar.methods.settings import Settings
+from torchmar.methods.wpsart import WPSARTPICS, WPSARTTV
+from torchmar.physics.calibration import Calibration, DataFormat
+from torchmar.physics.scan import Scan
+from torchmar.physics.spectrum import Spectrum
+from torchmar.projection import Projector
+from torchmar.solvers import Callback
+from torchmar.support.errors import InputError
+
+_METHODS: dict[str, type[Method]] = {
+    "fbp": FBPMethod,
+    "li": LIMethod,
+    "nmar": NMARMethod,
+    "wpsart-tv": WPSARTTV,
+    "wpsart-pics": WPSARTPICS,
+}
+_TRAINABLE = ("alpha", "decay", "relaxation", "step")
+
+
+def make_method(
+    projector: Projector,
+    data: DataFormat | None = None,
+    *,
+    spectrum: Spectrum | None = None,
+    penalty: nn.Module | None = None,
+    **settings: Any,
+) -> Method:
+    """A whole reconstruction as a module.
+
+    Args:
+        projector: the geometry, the grid and the back end.
+        data: what the sinograms hold; by default, water-corrected line integrals from a 120 kVp tube.
+        spectrum: in place of the one in ``data``, so that gradients can reach it.
+        penalty: in place of TV in the paper's methods. It maps ``(..., H, W)`` to ``(...)``.
+        settings: ``method="nmar"``, ``alpha=0.2`` and the others of docs/methods.md. ``alpha``, ``decay``,
+            ``relaxation`` and ``step`` may be tensors or ``nn.Parameter``s.
+    """
+    tensors = {name: value for name, value in settings.items() if isinstance(value, Tensor)}
+    if fixed := [name for name, value in tensors.items() if value.requires_grad and name not in _TRAINABLE]:
+        raise InputError(f"gradients cannot reach {fixed[0]}; give it as a number (they reach {', '.join(_TRAINABLE)})")
+    checked = Settings(**settings | {name: value.squeeze() for name, value in tensors.items()})
+    calibration = Calibration(data or DataFormat(), spectrum)
+    return _METHODS[checked.method](Parts(projector, calibration, checked, tensors, penalty))
+
+
+def reconstruct(
+    scan: Scan, *, device: torch.device | str = "cpu", callback: Callback | None = None, **settings: Any
+) -> np.ndarray:
+    """The image of a scan in HU, float32, with its metal. ``settings`` are those of :func:`make_method`."""
+    scanner = scan.scanner
+    method = make_method(Projector(scanner.geometry, scanner.image), scanner.data, **settings).to(device)
+    with torch.no_grad():
+        image = method(torch.as_tensor(np.array(scan.sinogram, np.float32), device=device), callback=callback)
+    return method.to_hu(image).cpu().numpy()

@@ -1,0 +1,177 @@
+"""Block-iterative SART (the paper's equations 6 to 14)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchmar.physics.polyenergetic import PolyenergeticProjector
+from torchmar.projection import Projector
+from torchmar.solvers.superiorization import Perturbed, Superiorization
+from torchmar.support.errors import InputError
+from torchmar.support.tensors import check_number, check_shape, divide, hold, widen
+
+_UNSEEN = 1e-10  # a column sum below this, with weights up to 1, belongs to a pixel that no ray informs
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """What a callback is told after each iteration. Tensors are detached, and keep the batch's dimensions."""
+
+    number: int  # from 1
+    total: int
+    image: Tensor
+    scalars: dict[str, Tensor] = field(default_factory=dict)
+    stage: str = "solver"
+
+
+Callback = Callable[[Iteration], None]
+
+
+class BlockSART(nn.Module):
+    """Sinograms ``(..., views, bins)`` to images ``(..., H, W)`` in 1/cm, by an unrolled, differentiable loop.
+
+    Three choices are independent: a polyenergetic ``model``, ``weights`` in the call, and ``superiorization``. With
+    all three it is the paper's wPSART. Each item of a batch gets the result that it would get alone. Under autograd
+    each sweep and perturbation is recomputed in the backward pass, so only images are stored.
+
+    Args:
+        model: a :class:`Projector`, or a :class:`PolyenergeticProjector` around one.
+        subsets: N_w. Subset w holds views w, w + N_w, and so on.
+        iterations: i_max.
+        tolerance: ε. An item stops once the L2 norm of its residual, over rays whose weight is not 0, is below it.
+            Checking costs one more projection an iteration.
+        relaxation: scales each update. It may be a tensor or an ``nn.Parameter``.
+        superiorization: perturbs the image before each sweep.
+    """
+
+    relaxation: Tensor
+
+    def __init__(
+        self,
+        model: Projector | PolyenergeticProjector,
+        *,
+        subsets: int = 12,
+        iterations: int = 32,
+        tolerance: float | None = None,
+        relaxation: float | Tensor = 1.0,
+        superiorization: Superiorization | None = None,
+    ) -> None:
+        super().__init__()
+        self.model, self.projector = model, model if isinstance(model, Projector) else model.projector
+        check_number("subsets", subsets, 1, self.projector.sinogram_shape[0])
+        check_number("iterations", iterations, 0, math.inf)
+        check_number("tolerance", tolerance or 0, 0, math.inf)
+        check_number("relaxation", relaxation, 0, 2, open_ends=True)
+        hold(self, "relaxation", relaxation)
+        self.subsets, self.iterations, self.tolerance = subsets, iterations, tolerance
+        self.superiorization = superiorization
+        self._pixel_cm = self.projector.grid.pixel_mm / 10
+
+    def forward(
+        self,
+        sinogram: Tensor,
+        *,
+        start: Tensor | None = None,
+        weights: Tensor | None = None,
+        prior: Tensor | None = None,
+        callback: Callback | None = None,
+    ) -> Tensor:
+        """
+        Args:
+            sinogram: what the model is to match. Rays that are +inf, as the log of no counts is, are left out.
+            start: the first image; by default zeros.
+            weights: the paper's W^½, that is √counts, on any scale.
+            prior: passed to the penalty as its second argument.
+            callback: gets an :class:`Iteration` after each sweep.
+        """
+        target, weights, image = self._prepare(sinogram, start, weights, prior)
+        blocks = [self._block(slice(first, None, self.subsets), target, weights) for first in range(self.subsets)]
+        exponent = torch.full(image.shape[:-2], -1, device=image.device)
+        for number in range(1, self.iterations + 1):
+            going = None if self.tolerance is None else self._residual(image, target, weights) >= self.tolerance
+            if going is not None and not going.any():
+                break
+            perturbed = Perturbed(image, exponent, torch.zeros_like(exponent))
+            if self.superiorization is not None:
+                perturbed = self.superiorization(image, exponent, prior)
+            if torch.is_grad_enabled() and self._tracks(perturbed.image, target, weights):
+                swept, residual = checkpoint(self._sweep, perturbed.image, blocks, use_reentrant=False)
+            else:
+                swept, residual = self._sweep(perturbed.image, blocks)
+            image = swept if going is None else torch.where(going[..., None, None], swept, image)
+            exponent = perturbed.exponent
+            if callback is not None:
+                scalars = {"residual": residual} | self._describe(image.detach(), perturbed, prior)
+                callback(Iteration(number, self.iterations, image.detach(), scalars))
+        return image.to(sinogram.dtype)
+
+    def _prepare(
+        self, sinogram: Tensor, start: Tensor | None, weights: Tensor | None, prior: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The finite target, weights of at most 1, and the first image for each item of the batch."""
+        rays, pixels = self.projector.sinogram_shape, self.projector.image_shape
+        given = {
+            "sinogram": (sinogram, rays),
+            "weights": (weights, rays),
+            "start": (start, pixels),
+            "prior": (prior, pixels),
+        }
+        batches = []
+        for name, (tensor, shape) in given.items():
+            if tensor is not None:
+                check_shape(tensor, shape, name)
+                batches.append(tuple(tensor.shape[:-2]))
+        try:
+            batch = torch.broadcast_shapes(*batches)
+        except RuntimeError:
+            raise InputError(f"the batch shapes {batches} of sinogram, weights, start and prior differ") from None
+        target, starved = widen(sinogram), sinogram.isposinf()
+        weights = torch.where(starved, 0.0, torch.ones_like(target) if weights is None else weights.to(target))
+        weights = divide(weights, weights.detach().amax((-2, -1), keepdim=True))
+        image = target.new_zeros(pixels) if start is None else start.to(target)
+        return torch.where(starved, 0.0, target), weights, image.expand(*batch, *pixels)
+
+    def _block(self, views: slice, target: Tensor, weights: Tensor) -> tuple[slice, Tensor, Tensor, Tensor]:
+        """A subset's views, its data, M·W^½ for its rays, and relaxation·D' for the pixels."""
+        weights = weights[..., views, :]
+        lengths = self.projector(target.new_ones(self.projector.image_shape), views=views)
+        rows = divide(weights, lengths, self._pixel_cm * torch.finfo(target.dtype).eps ** 0.5)
+        columns = divide(self.relaxation.to(target).reshape(()), self.projector.adjoint(weights, views=views), _UNSEEN)
+        return views, target[..., views, :].contiguous(), rows, columns
+
+    def _sweep(self, image: Tensor, blocks: list[tuple[slice, Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        """Q·B_Nw···B_1, and the norm of the residuals that the subsets met on the way."""
+        squares = image.new_zeros(())
+        for views, target, rows, columns in blocks:
+            residual = self.model(image, views=views) - target
+            image = torch.addcmul(image, columns, self.projector.adjoint(rows * residual, views=views), value=-1)
+            squares = squares + (residual.detach() * rows.detach().sign()).square().sum((-2, -1))
+        return image.clamp_min(0), squares.sqrt()
+
+    def _tracks(self, *inputs: Tensor) -> bool:
+        held = (self.relaxation, *self.model.parameters(), *self.model.buffers())
+        return any(tensor.requires_grad for tensor in (*inputs, *held))
+
+    @torch.no_grad()
+    def _residual(self, image: Tensor, target: Tensor, weights: Tensor) -> Tensor:
+        return torch.linalg.vector_norm((self.model(image) - target) * (weights > 0), dim=(-2, -1))
+
+    @torch.no_grad()
+    def _describe(self, image: Tensor, perturbed: Perturbed, prior: Tensor | None) -> dict[str, Tensor]:
+        if self.superiorization is None:
+            return {}
+        terms = getattr(self.superiorization.penalty, "terms", None)
+        parts = {} if terms is None or prior is None else terms(image, prior)
+        return {
+            "penalty": self.superiorization.measure(image, prior),
+            **{f"penalty_{name}": value for name, value in parts.items()},
+            "step": self.superiorization.length(perturbed.exponent, image),
+            "rejected": perturbed.rejected,
+        }
+
+    def extra_repr(self) -> str:
+        return f"subsets={self.subsets}, iterations={self.iterations}, tolerance={self.tolerance}"
