@@ -24,7 +24,7 @@ _ROOMS = {
     "solvers": ["BlockSART", "Iteration", "PriorImagePenalty", "Superiorization", "TotalVariation"],
     "methods.base": ["Method", "Result"],
     "methods.factory": ["make_method", "reconstruct"],
-    "simulation": ["Implant", "Simulation", "simulate"],
+    "simulation": ["Implant", "simulate"],
     "io.scanners": ["load_scanner"],
     "io.scans": ["load_scan", "save_scan"],
 }

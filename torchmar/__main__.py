@@ -1,0 +1,3 @@
+from torchmar.cli import main
+
+main()

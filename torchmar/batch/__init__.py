@@ -1,0 +1,1 @@
+"""Running a method on scans, and leaving a run folder. No mathematics."""

@@ -1,0 +1,55 @@
+"""The ``torchmar`` command. Commands import torch only once they run, so that ``--help`` is quick."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+import click
+
+import torchmar
+from torchmar.support.errors import InputError
+
+_COMMANDS = {
+    "demo": "Simulate hip implants and run each method on them.",
+    "reconstruct": "Turn a scan into an image with less metal artifact.",
+    "simulate": "Write a simulated scan of a phantom or a CT slice.",
+}
+
+
+class _Commands(click.Group):
+    """Each command lives in the module of its name, which loads when the command is called."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return importlib.import_module(f"{__name__}.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_COMMANDS.items()))
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(torchmar.__version__)
+def _group() -> None:
+    """Training-free metal artifact reduction for CT. Research software, not a medical device."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Bad input exits with status 2 and one line."""
+    try:
+        status = _group.main(arguments, "torchmar", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        status = 0
+    except (InputError, click.ClickException) as error:
+        click.echo(f"error: {error.format_message() if isinstance(error, click.ClickException) else error}", err=True)
+        status = 2
+    except OSError as error:
+        click.echo(f"error: {error}", err=True)
+        status = 1
+    except click.Abort:
+        click.echo("interrupted", err=True)
+        status = 130
+    sys.exit(status or 0)

@@ -1,0 +1,55 @@
+"""``torchmar simulate``."""
+
+from pathlib import Path
+
+import click
+
+from torchmar.cli import options
+from torchmar.support.errors import InputError
+
+
+@click.command("simulate")
+@click.argument("source", metavar="OBJECT")
+@click.option("--out", type=options.PATH, default="scan.npz", show_default=True, help="The scan file to write.")
+@options.overwrite
+@options.config
+@options.scanner
+@options.pixel_mm
+@click.option("--implants", help="pins, hips, fillings or none. They go into the densest bone.")
+@click.option("--metal", help="The implants' material, such as titanium, steel, cobalt-chrome or gold.")
+@click.option("--photons", type=float, help="The count of a ray in air.  [default: 2e5]")
+@click.option("--kvp", type=float, help="The tube's voltage.  [default: 130, or the scanner's]")
+@click.option("--seed", type=int, help="Of the noise.  [default: 0]")
+def command(
+    source: str,
+    out: Path,
+    overwrite: bool,
+    config: Path | None,
+    scanner: str | None,
+    pixel_mm: float | None,
+    photons: float | None,
+    kvp: float | None,
+    **flags: str | int | None,
+) -> None:
+    """Scan OBJECT: `simple` (the paper's phantom), `pelvis` (a drawn one), or a CT slice (DICOM, or .npy in HU).
+
+    The scan file holds the scanner and the truth, so `torchmar reconstruct` takes it with no flags.
+    """
+    from torchmar.io import scanners
+    from torchmar.io.experiments import simulate_from
+    from torchmar.io.scans import save_scan
+
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists already; choose another --out, or add --overwrite")
+    tables = scanners.merge(
+        scanners.read_tables(config) if config else {},
+        scanners.scanner_tables(scanner) if scanner else {},
+        {"data": {"photons": photons, "kvp": kvp}, "simulation": flags},
+    )
+    scan = simulate_from(source, tables, pixel_mm)
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        save_scan(scan, out)
+    except OSError as error:
+        raise InputError(f"cannot write {out} ({error.strerror}); choose another --out") from None
+    click.echo(f"wrote {out}; next: torchmar reconstruct {out}")

@@ -1,0 +1,40 @@
+"""Windowed pictures."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from torchmar.support.files import atomic
+
+SOFT_TISSUE_HU = (-200.0, 300.0)
+_LABEL_HEIGHT, _GAP, _LEAST_WIDTH = 26, 4, 256
+
+
+def window(values: np.ndarray, limits: tuple[float, float] = SOFT_TISSUE_HU) -> np.ndarray:
+    """Grey levels from 0 to 255."""
+    return np.rint(np.clip((np.nan_to_num(values) - limits[0]) / (limits[1] - limits[0]), 0, 1) * 255).astype(np.uint8)
+
+
+def save_panels(
+    path: Path, rows: Sequence[Mapping[str, np.ndarray]], limits: tuple[float, float] = SOFT_TISSUE_HU
+) -> None:
+    """Rows of labelled images side by side, in one window. Small images are enlarged by a whole factor."""
+    grey = [{label: _enlarged(window(image, limits)) for label, image in row.items()} for row in rows]
+    width = max(image.shape[1] for row in grey for image in row.values()) + _GAP
+    heights = [max(image.shape[0] for image in row.values()) + _LABEL_HEIGHT for row in grey]
+    sheet = Image.new("L", (width * max(map(len, grey)) - _GAP, sum(heights)))
+    pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(16)
+    for index, row in enumerate(grey):
+        top = sum(heights[:index])
+        for column, (label, image) in enumerate(row.items()):
+            pen.text((column * width + _GAP, top + _GAP), label, fill=255, font=font)
+            sheet.paste(Image.fromarray(image), (column * width, top + _LABEL_HEIGHT))
+    with atomic(path) as temporary:
+        sheet.save(temporary)
+
+
+def _enlarged(image: np.ndarray) -> np.ndarray:
+    times = -(-_LEAST_WIDTH // image.shape[1])
+    return image.repeat(times, 0).repeat(times, 1)

@@ -1,0 +1,55 @@
+"""Ellipses, with exact line integrals."""
+
+import math
+
+import numpy as np
+
+from torchmar.geometry import Beam, ImageGrid
+from torchmar.physics.materials import Metal
+from torchmar.support.description import Description, Number, Positive
+
+
+class Ellipse(Description):
+    center_mm: tuple[Number, Number]
+    radii_mm: tuple[Positive, Positive]
+    angle_deg: Number = 0.0
+
+    def chords_cm(self, beam: Beam) -> np.ndarray:
+        """``(views, bins)``: the length of each ray inside."""
+        normal_x, normal_y, offset = beam.lines()
+        (a, b), (along, across) = self.radii_mm, self._turned(normal_x, normal_y)
+        extent = (a * along) ** 2 + (b * across) ** 2
+        distance = offset - normal_x * self.center_mm[0] - normal_y * self.center_mm[1]
+        return 0.2 * a * b * np.sqrt(np.maximum(extent - distance**2, 0)) / extent
+
+    def coverage(self, grid: ImageGrid, samples: int = 1) -> np.ndarray:
+        """``(H, W)``: the share of each pixel inside, from ``samples``² points. One sample is the pixel's centre."""
+        x, y = grid.coordinates_mm()
+        x, y, reach = x - self.center_mm[0], y - self.center_mm[1], max(self.radii_mm) + grid.pixel_mm
+        rows, columns = np.abs(y[:, 0]) <= reach, np.abs(x[0]) <= reach
+        shifts = ((np.arange(samples) + 0.5) / samples - 0.5) * grid.pixel_mm
+        hits = np.zeros((rows.sum(), columns.sum()))
+        for shift_x in shifts:
+            for shift_y in shifts:
+                along, across = self._turned(x[:, columns] + shift_x, y[rows] + shift_y)
+                hits += (along / self.radii_mm[0]) ** 2 + (across / self.radii_mm[1]) ** 2 <= 1
+        result = np.zeros(grid.size)
+        result[np.ix_(rows, columns)] = hits / samples**2
+        return result
+
+    def _turned(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cos, sin = math.cos(math.radians(self.angle_deg)), math.sin(math.radians(self.angle_deg))
+        return x * cos + y * sin, y * cos - x * sin
+
+
+class Implant(Ellipse):
+    """An ellipse of metal.
+
+    Args:
+        center_mm: x (right) and y (up), from the centre of rotation.
+        radii_mm: the two half-axes. The first lies along x before turning.
+        angle_deg: turns it anticlockwise.
+        metal: ``"titanium"``, ``"steel"``, ``"gold"`` or another of docs/physics.md.
+    """
+
+    metal: Metal = "titanium"
