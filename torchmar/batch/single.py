@@ -71,7 +71,7 @@ class Run:
             hu = method.to_hu(result.image).cpu().numpy()
             solved = time.perf_counter()
             log.result(result)
-            panels = {self.settings.method: hu}
+            panels: dict[str, np.ndarray] = {self.settings.method: hu}
             if self.settings.method != "fbp":
                 before = FBP(self.projector, window=self.settings.window)(method.calibration(sinogram).corrected)
                 panels = {"uncorrected": method.to_hu(before).cpu().numpy()} | panels

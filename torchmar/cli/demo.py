@@ -39,6 +39,7 @@ def command(out: Path | None, overwrite: bool, device: str) -> None:
             images[name], record = Run(scan, Settings(method=name), chosen).execute(folder / name, "scan.npz", progress)
         body, near = record["errors"].values()
         rows.append(f"| {name:<11} | {body:14.1f} | {near:15.1f} | {record['timings_s']['reconstruction']:7.1f} |")
+    assert scan.truth_hu is not None
     panels = [*images.items(), ("truth", scan.truth_hu)]
     half = (len(panels) + 1) // 2
     save_panels(folder / "demo.png", [dict(panels[:half]), dict(panels[half:])])

@@ -8,12 +8,12 @@ from torchmar.completion.trace import MetalTrace
 from torchmar.physics.materials import attenuation
 from torchmar.projection import FBP, Projector
 from torchmar.support.filters import dilate, erode
-from torchmar.support.tensors import widen
+from torchmar.support.tensors import is_plain_cpu, widen
 
 _SHADOW = 0.6  # about log 2: a ray along the edge of opaque metal loses half its photons
-_SECTORS = 24
-_VIEWS_IN_SECTOR = 8
-_ROUNDS = 3
+_DIRECTIONS = 61  # odd, so that the two halves of a full turn fall between each other
+_VIEWS_IN_DIRECTION = 2
+_MOST_ROUNDS, _SETTLED = 8, 0.8
 _PEAK = 4 / 3  # of the threshold. Enamel reaches the threshold; even thin titanium peaks above this.
 
 
@@ -21,7 +21,7 @@ class MetalSegmentation(nn.Module):
     """Water-corrected sinograms ``(..., views, bins)`` to boolean metal masks ``(..., H, W)``.
 
     A bright streak passes any threshold, but only metal casts a shadow in every direction. So of the bright pixels,
-    those are kept whose rays stand well above the interpolated sinogram in each sector of views. Metal too thin for
+    those are kept whose rays stand well above the interpolated sinogram from each of many directions. Metal too thin for
     that is then found by threshold, in an image that is free of the thick metal's streaks. The mask is a decision,
     and so a constant for autograd.
 
@@ -42,9 +42,10 @@ class MetalSegmentation(nn.Module):
         """``image`` is the sinogram's FBP, if the caller already has it."""
         sinogram = widen(sinogram.detach())
         image = self.fbp(sinogram) if image is None else image.detach()
-        thick = erode(dilate(self._bright(image), 2), 2)  # starved metal reconstructs with dark rings inside
-        for _ in range(_ROUNDS):  # a smaller mask has a narrower trace, and so a truer baseline
-            thick = thick & (self._least_shadow(sinogram - self.interpolate(sinogram, self.trace(thick))) > _SHADOW)
+        bright = self._bright(image)
+        if is_plain_cpu(bright) and not bright.any():
+            return bright
+        thick = self._carve(sinogram, erode(dilate(bright, 2), 2))  # starved metal has dark rings inside
         rest = self.fbp(self.interpolate(sinogram, self.trace(thick)))
         return thick | (self._bright(rest) & (rest > dilate(rest, 2) / 3) & (image > self._threshold))
 
@@ -52,15 +53,21 @@ class MetalSegmentation(nn.Module):
         """Above the threshold, and near a pixel that teeth do not reach."""
         return (image > self._threshold) & dilate(image > self._peak, 3)
 
-    def _least_shadow(self, excess: Tensor) -> Tensor:
-        """For each pixel, the mean excess of its rays in the sector of views where that is least."""
-        count = excess.shape[-2]
-        sectors, least = min(_SECTORS, count), excess.new_full((), torch.inf)
-        for sector in range(sectors):
-            views = slice(
-                sector * count // sectors, (sector + 1) * count // sectors, max(count // sectors // _VIEWS_IN_SECTOR, 1)
-            )
-            some = excess[..., views, :]
-            total, weight = self.projector.adjoint(torch.stack([some, torch.ones_like(some)]), views=views)
-            least = least.minimum(torch.where(weight > 0, total / weight, torch.inf))
-        return torch.where(least.isinf(), 0.0, least)
+    def _carve(self, sinogram: Tensor, mask: Tensor) -> Tensor:
+        """Keep the pixels that cast a shadow. A smaller mask has a truer baseline, so repeat while it shrinks fast."""
+        count = sinogram.shape[-2]
+        starts = sorted({index * count // _DIRECTIONS for index in range(_DIRECTIONS)})
+        directions = [slice(start, start + _VIEWS_IN_DIRECTION) for start in starts]
+        going = torch.ones_like(mask[..., :1, :1])
+        for _ in range(_MOST_ROUNDS):
+            surplus = sinogram - self.interpolate(sinogram, self.trace(mask)) - _SHADOW
+            least, most = (torch.zeros_like(mask, dtype=sinogram.dtype) for _ in range(2))
+            for views in directions:  # a pixel that a direction does not see gets 0 from it
+                seen = self.projector.adjoint(surplus[..., views, :], views=views)
+                least, most = least.minimum(seen), most.maximum(seen)
+            carved = mask & (((least == 0) & (most > 0)) | ~going)
+            going = carved.sum((-2, -1), keepdim=True) < _SETTLED * mask.sum((-2, -1), keepdim=True)
+            mask = carved
+            if is_plain_cpu(going) and not going.any():
+                break
+        return mask

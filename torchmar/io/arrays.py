@@ -14,8 +14,8 @@ def read_sinogram(path: Path, scanner: Scanner) -> np.ndarray:
     if suffix == ".raw":
         if (size := path.stat().st_size) != 4 * shape[0] * shape[1]:
             raise InputError(
-                f"has {size:,} bytes, but {shape[0]} views of {shape[1]} float32 bins take {4 * shape[0] * shape[1]:,}; "
-                "check the scanner, and that the file is whole"
+                f"has {size:,} bytes, but {shape[0]} views of {shape[1]} float32 bins take "
+                f"{4 * shape[0] * shape[1]:,}; check the scanner, and that the file is whole"
             )
         array = np.fromfile(path, "<f4").reshape(shape)
     elif suffix == ".npy":

@@ -1,6 +1,7 @@
 """Simulating what a config file describes."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from torchmar.support.errors import InputError, suggest
 def simulate_from(source: str | Path, tables: Tables, pixel_mm: float | None = None) -> Scan:
     """Scan a phantom or a slice's file. What ``tables`` leave out is as in the paper; a slice keeps its own grid."""
     subject: str | np.ndarray
+    image: dict[str, Any]
     if isinstance(source, str) and source in PHANTOMS:
         subject, default, image = source, default_scanner(source), {"pixel_mm": pixel_mm}
     elif not Path(source).exists():

@@ -48,7 +48,8 @@ def make_method(
     tensors = {name: value for name, value in settings.items() if isinstance(value, Tensor)}
     if fixed := [name for name, value in tensors.items() if value.requires_grad and name not in _TRAINABLE]:
         raise InputError(f"gradients cannot reach {fixed[0]}; give it as a number (they reach {', '.join(_TRAINABLE)})")
-    checked = Settings(**settings | {name: value.squeeze() for name, value in tensors.items()})
+    numbers: dict[str, Any] = {name: value.squeeze() for name, value in tensors.items()}
+    checked = Settings(**settings | numbers)
     calibration = Calibration(data or DataFormat(), spectrum)
     return _METHODS[checked.method](Parts(projector, calibration, checked, tensors, penalty))
 

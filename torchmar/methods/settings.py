@@ -17,34 +17,37 @@ Window = Literal["ramp", "ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
 class Settings(Description):
     """The defaults of the iterative methods are the paper's for anatomical slices."""
 
-    method: MethodName = Field("wpsart-pics", description="The method.")
-    window: Window = Field("shepp-logan", description="FBP's window.")
+    method: MethodName = Field(default="wpsart-pics", description="The method.")
+    window: Window = Field(default="shepp-logan", description="FBP's window.")
 
-    threshold_hu: Positive = Field(3000.0, description="Nothing darker is metal.")
-    margin_bins: Whole = Field(1, description="Widens the metal trace on each side.")
+    threshold_hu: Positive = Field(default=3000.0, description="Nothing darker is metal.")
+    margin_bins: Whole = Field(default=1, description="Widens the metal trace on each side.")
 
-    prior_from: Literal["li", "fbp"] = Field("li", description="The image that NMAR's prior is segmented from.")
-    air_hu: Number = Field(-500.0, description="Darker pixels are air in NMAR's prior.")
-    bone_hu: Number = Field(300.0, description="Brighter pixels are bone in NMAR's prior.")
-    smoothing_pixels: Annotated[NonNegative, Field(le=50)] = Field(1.0, description="Blur before NMAR's thresholds.")
-    nmar_offset: Positive = Field(1.0, description="Added to both sides of NMAR's division.")
-
-    subsets: Count = Field(12, description="N_w, the subsets of views.")
-    iterations: Whole = Field(32, description="i_max, the iterations on the measured data.")
-    prior_iterations: Whole = Field(24, description="The iterations that make wPSART-PICS's prior.")
-    tolerance: NonNegative | None = Field(None, description="ε: stop once the residual's norm is below it.")
-    relaxation: Annotated[Positive, Field(lt=2)] = Field(1.0, description="Scales each SART update.")
-    polyenergetic: bool = Field(True, description="Model the spectrum.")
-    metal: Metal | None = Field(
-        None, description="The implant's material, if known. The paper's methods assume titanium."
+    prior_from: Literal["li", "fbp"] = Field(default="li", description="The image that NMAR's prior is segmented from.")
+    air_hu: Number = Field(default=-500.0, description="Darker pixels are air in NMAR's prior.")
+    bone_hu: Number = Field(default=300.0, description="Brighter pixels are bone in NMAR's prior.")
+    smoothing_pixels: Annotated[NonNegative, Field(le=50)] = Field(
+        default=1.0, description="Blur before NMAR's thresholds."
     )
-    weighted: bool = Field(True, description="Weight rays by √counts.")
+    nmar_offset: Positive = Field(default=1.0, description="Added to both sides of NMAR's division.")
 
-    perturbations: Whole = Field(10, description="N, the perturbations before each sweep. 0 turns them off.")
-    decay: Annotated[Positive, Field(lt=1)] = Field(0.995, description="γ, by which each trial's step shrinks.")
-    step: Positive = Field(1.0, description="The first step's L2 norm, in 1/cm.")
-    line_search: bool = Field(True, description="Reject steps that raise the penalty.")
-    max_trials: Count = Field(10_000, description="The most trials before one sweep.")
-    epsilon: Annotated[Number, Field(ge=1e-12)] = Field(1e-6, description="Smooths TV's square root, in 1/cm.")
-    alpha: Annotated[NonNegative, Field(le=1)] = Field(0.5, description="α, the share of plain TV in φ_PI.")
-    metal_in_prior: bool = Field(True, description="Put the metal back into wPSART-PICS's prior.")
+    subsets: Count = Field(default=12, description="N_w, the subsets of views.")
+    iterations: Whole = Field(default=32, description="i_max, the iterations on the measured data.")
+    prior_iterations: Whole = Field(default=24, description="The iterations that make wPSART-PICS's prior.")
+    tolerance: NonNegative | None = Field(default=None, description="ε: stop once the residual's norm is below it.")
+    relaxation: Annotated[Positive, Field(lt=2)] = Field(default=1.0, description="Scales each SART update.")
+    polyenergetic: bool = Field(default=True, description="Model the spectrum.")
+    metal: Metal | None = Field(
+        default=None, description="The implant's material, if known. The paper's methods assume titanium."
+    )
+    weighted: bool = Field(default=True, description="Weight rays by √counts.")
+
+    perturbations: Whole = Field(default=10, description="N, the perturbations before each sweep. 0 turns them off.")
+    decay: Annotated[Positive, Field(lt=1)] = Field(default=0.995, description="γ, by which each trial's step shrinks.")
+    step: Positive = Field(default=1.0, description="The first step's L2 norm, in 1/cm.")
+    line_search: bool = Field(default=True, description="Reject steps that raise the penalty.")
+    max_trials: Count = Field(default=10_000, description="The most trials before one sweep.")
+    epsilon: Annotated[Number, Field(ge=1e-12)] = Field(default=1e-6, description="Smooths TV's square root, in 1/cm.")
+    alpha: Annotated[NonNegative, Field(le=1)] = Field(default=0.5, description="α, the share of plain TV in φ_PI.")
+    warm_up: Whole = Field(default=1, description="Unperturbed sweeps with which wPSART-PICS leaves its prior.")
+    metal_in_prior: bool = Field(default=True, description="Put the metal back into wPSART-PICS's prior.")

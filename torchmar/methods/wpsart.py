@@ -12,7 +12,7 @@ def _smoothness(parts: Parts) -> nn.Module:
     return TotalVariation(epsilon=parts.settings.epsilon) if parts.penalty is None else parts.penalty
 
 
-def _solver(parts: Parts, penalty: nn.Module, *, polyenergetic: bool, iterations: int) -> BlockSART:
+def _solver(parts: Parts, penalty: nn.Module, *, polyenergetic: bool, iterations: int, warm_up: int = 0) -> BlockSART:
     settings = parts.settings
     superiorization = Superiorization(
         penalty,
@@ -30,16 +30,19 @@ def _solver(parts: Parts, penalty: nn.Module, *, polyenergetic: bool, iterations
         tolerance=settings.tolerance,
         relaxation=parts.number("relaxation"),
         superiorization=superiorization if settings.perturbations else None,
+        warm_up=warm_up,
     )
 
 
 class _OnMeasuredData(Method):
     """Algorithm 4 with a given penalty."""
 
-    def __init__(self, parts: Parts, penalty: nn.Module) -> None:
+    def __init__(self, parts: Parts, penalty: nn.Module, warm_up: int = 0) -> None:
         super().__init__(parts)
         self._polyenergetic, self._weighted = parts.settings.polyenergetic, parts.settings.weighted
-        self.solver = _solver(parts, penalty, polyenergetic=self._polyenergetic, iterations=parts.settings.iterations)
+        self.solver = _solver(
+            parts, penalty, polyenergetic=self._polyenergetic, iterations=parts.settings.iterations, warm_up=warm_up
+        )
 
     def _fit(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Tensor:
         return self.solver(
@@ -65,7 +68,10 @@ class WPSARTPICS(_OnMeasuredData):
     """Algorithm 5: reconstruct a prior from NMAR's sinogram, then return to the measured data, steered by φ_PI."""
 
     def __init__(self, parts: Parts) -> None:
-        super().__init__(parts, PriorImagePenalty(alpha=parts.number("alpha"), base=_smoothness(parts)))
+        # At the prior itself φ_PI has a cusp, where every step rises unless α is large. A search there would spend
+        # ℓ until the steps vanish, and leave no strength for the later iterations. So the first sweep leads off it.
+        penalty = PriorImagePenalty(alpha=parts.number("alpha"), base=_smoothness(parts))
+        super().__init__(parts, penalty, parts.settings.warm_up)
         self.steps = Completion(parts)
         self.prior_solver = _solver(
             parts, _smoothness(parts), polyenergetic=False, iterations=parts.settings.prior_iterations

@@ -14,7 +14,6 @@ from torchmar.support.errors import InputError
 from torchmar.support.tensors import Constants, check_shape, widen
 
 PAPER_MATERIALS = ("soft-tissue", "bone", "titanium")
-_RAYS_AT_ONCE = 1 << 14  # the sum over energies needs a number for each ray and energy
 
 
 class PolyenergeticProjector(nn.Module):
@@ -56,10 +55,9 @@ class PolyenergeticProjector(nn.Module):
         check_shape(image, self.projector.image_shape, "image")
         values = widen(image)
         excesses = torch.stack([values, *((values - level).relu() for level in self._levels)])
-        amounts = self.projector(excesses, views=views).movedim(0, -1)
-        curves = self._constants.like(values)["curves"]
-        blocks = amounts.split(max(_RAYS_AT_ONCE // amounts.shape[-2], 1), dim=-3)
-        return self._read_out(torch.cat([self.spectrum(block, curves) for block in blocks], dim=-2)).to(image.dtype)
+        amounts = self.projector(excesses, views=views)
+        measured = self.spectrum(amounts.flatten(1), self._constants.like(values)["curves"])
+        return self._read_out(measured.reshape(amounts.shape[1:])).to(image.dtype)
 
     def _read_out(self, measured: Tensor) -> Tensor:
         return measured

@@ -10,10 +10,11 @@ from torch import Tensor, nn
 from torchmar.physics.materials import HIGHEST_KEV, LOWEST_KEV
 from torchmar.support.errors import InputError
 from torchmar.support.files import cached_array
-from torchmar.support.tensors import hold
+from torchmar.support.tensors import full_precision, hold, is_plain_cpu
 
 ALUMINIUM_MM = 6.0
 _NEGLIGIBLE = 1e-6  # of the beam
+_RAYS_AT_ONCE = 1 << 13  # so that a number for each ray and energy fits in a CPU's cache
 
 
 class Spectrum(nn.Module):
@@ -67,14 +68,18 @@ class Spectrum(nn.Module):
         """``-log`` of the share of the beam that passes.
 
         Args:
-            amounts: ``(..., materials)``, how much of each material a ray meets.
+            amounts: ``(materials, rays)``, how much of each material each ray meets.
             curves: ``(materials, energies)``, the attenuation of one unit of each.
         """
         weights = self.weights.to(amounts).clamp_min(1e-30)
-        exponents = (weights / weights.sum()).log()
-        for amount, curve in zip(amounts.unbind(-1), curves, strict=True):  # autocast would round a matrix product
-            exponents = torch.addcmul(exponents, amount[..., None], curve, value=-1)
-        return -torch.logsumexp(exponents, dim=-1)
+        offsets, passed = (weights / weights.sum()).log()[:, None], []
+        with full_precision(amounts):
+            for block in amounts.split(_RAYS_AT_ONCE if is_plain_cpu(amounts) else _RAYS_AT_ONCE * 128, dim=1):
+                exponents = torch.addmm(offsets, curves.T, block, alpha=-1)
+                greatest = exponents.detach().amax(0)
+                # The floor keeps the exponential away from denormal numbers, which are slow.
+                passed.append(greatest + (exponents - greatest).clamp_min_(-60).exp_().sum(0).log())
+        return -torch.cat(passed)
 
     def extra_repr(self) -> str:
         return f"{len(self.energies_kev)} energies up to {self.energies_kev.max():.0f} keV"

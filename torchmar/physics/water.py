@@ -36,7 +36,7 @@ class WaterCorrection(nn.Module):
 
     def _table(self, like: Tensor) -> tuple[Tensor, Tensor]:
         constant = self._constants.like(like)
-        return constant["corrected"], self.spectrum(constant["corrected"][:, None], constant["curve"])
+        return constant["corrected"], self.spectrum(constant["corrected"][None], constant["curve"])
 
 
 def _interpolate(values: Tensor, nodes: Tensor, results: Tensor) -> Tensor:

@@ -25,7 +25,6 @@ from torchmar.support.errors import InputError, suggest
 
 PHANTOMS = ("simple", "pelvis")
 PAPER_DATA = DataFormat(kind="counts", kvp=130, photons=2e5)
-_RAYS_AT_ONCE = 1 << 13
 _MOST_PHOTONS = 1e15
 
 
@@ -103,7 +102,7 @@ def simulate(source: str | np.ndarray, scanner: Scanner | None = None, **setting
     rows = np.stack([spectrum.energies_kev, spectrum.weights.numpy()], axis=1).tolist()
     data = scanner.data.replace(kvp=None, spectrum=rows, photons=scanner.data.photons or PAPER_DATA.photons)
     readings = _read_out(_transmission(paths, spectrum).reshape(*beam.shape, -1).mean(-1), data, spectrum, options)
-    per_cm = sum(share * attenuation(name, data.reference_kev) for name, share in shares.items())
+    per_cm = np.sum([share * attenuation(name, data.reference_kev) for name, share in shares.items()], axis=0)
     truth_hu = (per_cm / Calibration(data, spectrum).water_per_cm - 1) * 1000
     metal = sum((share for name, share in shares.items() if name in METALS), np.zeros(scanner.image.size))
     return Scan(readings, Scanner(beam, scanner.image, data), truth_hu.astype(np.float32), metal.astype(np.float32))
@@ -150,11 +149,8 @@ def _slice(
 
 def _transmission(paths: _Materials, spectrum: Spectrum) -> np.ndarray:
     curves = torch.tensor(np.array([attenuation(name, spectrum.energies_kev) for name in paths]), dtype=torch.float32)
-    amounts = torch.tensor(np.stack(list(paths.values()), axis=-1), dtype=torch.float32).reshape(-1, len(paths))
-    weights = (spectrum.weights / spectrum.weights.sum()).float()
-    # Clamping keeps the exponential away from denormal numbers, which are slow.
-    shares = [(block @ -curves).clamp_(min=-60).exp_() @ weights for block in amounts.split(_RAYS_AT_ONCE)]
-    return torch.cat(shares).double().numpy()
+    amounts = torch.tensor(np.stack(list(paths.values())), dtype=torch.float32).flatten(1)
+    return np.exp(-spectrum(amounts, curves).double().numpy())
 
 
 def _read_out(transmission: np.ndarray, data: DataFormat, spectrum: Spectrum, options: Simulation) -> np.ndarray:

@@ -8,25 +8,27 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from torchmar.support.jit import helper, kernel
+from torchmar.support.jit import helper, kernel, summing_helper
 
 
-@helper
-def _lengths(image: np.ndarray, row: int, floor: float, out: np.ndarray) -> None:
-    """The smoothed length of the forward differences in a row. Past the image's edge a difference is 0."""
+@summing_helper
+def _lengths(image: np.ndarray, row: int, floor: float, out: np.ndarray) -> float:
+    """The smoothed length of the forward differences in a row, and their sum. Past the edge a difference is 0."""
     here, below, last = image[row], image[min(row + 1, len(image) - 1)], image.shape[1] - 1
+    down = below[last] - here[last]
+    total = out[last] = np.sqrt(down * down + floor)
     for column in range(last):
         down, right = below[column] - here[column], here[column + 1] - here[column]
-        out[column] = np.sqrt(down * down + right * right + floor)
-    down = below[last] - here[last]
-    out[last] = np.sqrt(down * down + floor)
+        out[column] = length = np.sqrt(down * down + right * right + floor)
+        total += length
+    return total
 
 
 @kernel
-def _measure(images: np.ndarray, floor: float, lengths: np.ndarray) -> None:
+def _measure(images: np.ndarray, floor: float, lengths: np.ndarray, sums: np.ndarray) -> None:
     for line in prange(images.shape[0] * images.shape[1]):
         item, row = divmod(np.int64(line), images.shape[1])
-        _lengths(images[item], row, floor, lengths[item, row])
+        sums[item, row] = _lengths(images[item], row, floor, lengths[item, row])
 
 
 @helper
@@ -58,10 +60,11 @@ class FusedTV(torch.autograd.Function):
     def forward(ctx: Any, image: Tensor, epsilon: float, formula: Callable[[Tensor], Tensor]) -> Tensor:
         items = _items(image)
         lengths = torch.empty(image.shape, dtype=image.dtype, device="cpu")
-        _measure(items, items.dtype.type(epsilon**2), _items(lengths))
+        sums = np.empty(items.shape[:2])
+        _measure(items, items.dtype.type(epsilon**2), _items(lengths), sums)
         ctx.save_for_backward(image, lengths)
         ctx.formula = formula
-        return lengths.sum(-1).sum(-1)  # by rows, which adds in the same order whatever the batch
+        return torch.from_numpy(sums.sum(-1).astype(items.dtype).reshape(image.shape[:-2]))
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:

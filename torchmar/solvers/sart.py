@@ -46,6 +46,7 @@ class BlockSART(nn.Module):
             Checking costs one more projection an iteration.
         relaxation: scales each update. It may be a tensor or an ``nn.Parameter``.
         superiorization: perturbs the image before each sweep.
+        warm_up: how many of the first sweeps go unperturbed.
     """
 
     relaxation: Tensor
@@ -59,6 +60,7 @@ class BlockSART(nn.Module):
         tolerance: float | None = None,
         relaxation: float | Tensor = 1.0,
         superiorization: Superiorization | None = None,
+        warm_up: int = 0,
     ) -> None:
         super().__init__()
         self.model, self.projector = model, model if isinstance(model, Projector) else model.projector
@@ -68,7 +70,7 @@ class BlockSART(nn.Module):
         check_number("relaxation", relaxation, 0, 2, open_ends=True)
         hold(self, "relaxation", relaxation)
         self.subsets, self.iterations, self.tolerance = subsets, iterations, tolerance
-        self.superiorization = superiorization
+        self.superiorization, self.warm_up = superiorization, warm_up
         self._pixel_cm = self.projector.grid.pixel_mm / 10
 
     def forward(
@@ -96,7 +98,7 @@ class BlockSART(nn.Module):
             if going is not None and not going.any():
                 break
             perturbed = Perturbed(image, exponent, torch.zeros_like(exponent))
-            if self.superiorization is not None:
+            if self.superiorization is not None and number > self.warm_up:
                 perturbed = self.superiorization(image, exponent, prior)
             if torch.is_grad_enabled() and self._tracks(perturbed.image, target, weights):
                 swept, residual = checkpoint(self._sweep, perturbed.image, blocks, use_reentrant=False)

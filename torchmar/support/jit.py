@@ -31,6 +31,11 @@ def helper(function: Callable[..., Any]) -> Any:
     return _compile(function, parallel=False, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
+def summing_helper(function: Callable[..., Any]) -> Any:
+    """A :func:`helper` whose sums may be regrouped, which lets them vectorise."""
+    return _compile(function, parallel=False, _nrt=False, no_cpython_wrapper=True, fastmath={"reassoc"})
+
+
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a serial function that may allocate, and that Python may call."""
     return _compile(function, parallel=False, no_cfunc_wrapper=True)

@@ -1,5 +1,6 @@
 """Checks and conversions shared by the modules."""
 
+import contextlib
 from collections.abc import Mapping
 
 import numpy as np
@@ -24,6 +25,12 @@ def check_shape(tensor: Tensor, shape: tuple[int, int], what: str) -> None:
 def widen(tensor: Tensor) -> Tensor:
     """Half precision becomes float32. Wider types stay as they are."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+
+
+def full_precision(tensor: Tensor) -> contextlib.AbstractContextManager:
+    """Keeps autocast from rounding matrix products on the tensor's device."""
+    kind = tensor.device.type
+    return contextlib.nullcontext() if kind == "meta" else torch.autocast(kind, enabled=False)
 
 
 def hold(module: nn.Module, name: str, value: float | Tensor) -> None:
