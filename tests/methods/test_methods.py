@@ -1,0 +1,101 @@
+import dataclasses
+import typing
+
+import numpy as np
+import pytest
+import torch
+
+import torchmar
+from tests.helpers import DATA, KINDS, needs_data, projector_of, small_scanner
+from torchmar.methods.settings import MethodName
+from torchmar.report.metrics import Truth
+
+METHODS = typing.get_args(MethodName)
+QUICK = {"iterations": 6, "prior_iterations": 5, "subsets": 8, "step": 0.1}
+
+
+def errors(scan, method, **settings):
+    hu = torchmar.reconstruct(scan, method=method, **QUICK | settings)
+    assert hu.dtype == np.float32
+    assert np.isfinite(hu).all()
+    return hu, Truth(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm).errors(hu)["body_rmse_hu"]
+
+
+@pytest.mark.parametrize(("kind", "data"), list(zip(KINDS, ["counts", "log", "water-corrected"], strict=True)))
+def test_each_method_removes_streaks_and_keeps_the_metal(kind, data):
+    scanner = small_scanner(kind)
+    scan = torchmar.simulate("pelvis", dataclasses.replace(scanner, data=scanner.data.replace(kind=data)))
+    before = errors(scan, "fbp")[1]
+    for method in ("li", "nmar", "wpsart-pics"):
+        hu, after = errors(scan, method)
+        assert after < 0.7 * before, method
+        assert hu[scan.truth_metal == 1].min() > 3000, method
+
+
+def test_wpsart_tv_beats_fbp(hips):
+    assert errors(hips, "wpsart-tv", iterations=24)[1] < 0.7 * errors(hips, "fbp")[1]
+
+
+def test_without_metal_completion_changes_nothing():
+    scan = torchmar.simulate("pelvis", small_scanner(), implants="none")
+    plain, error = errors(scan, "fbp")
+    for method in ("li", "nmar"):
+        np.testing.assert_array_equal(errors(scan, method)[0], plain)
+    assert errors(scan, "wpsart-pics")[1] < 1.2 * error
+
+
+@pytest.mark.parametrize(
+    "implant",
+    [
+        {"center_mm": (0, 108), "radii_mm": (8, 8), "metal": "steel"},
+        {"center_mm": (-150, 140), "radii_mm": (9, 9), "metal": "steel"},
+        {"center_mm": (60, 0), "radii_mm": (12, 12), "metal": "gold"},
+    ],
+    ids=["at the skin", "at the detector's edge", "no counts"],
+)
+def test_hard_cases_stay_sensible(implant):
+    scan = torchmar.simulate("pelvis", small_scanner(), implant=[implant])
+    found = {method: errors(scan, method)[1] for method in METHODS}
+    assert found["nmar"] < min(1.1 * found["li"], found["fbp"], 70)
+    assert found["wpsart-pics"] < 150
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("counts", [0, 2e6], ids=["all dark", "all air"])
+def test_an_empty_scan_is_finite(method, counts):
+    hu = torchmar.reconstruct(torchmar.Scan(np.full((144, 150), counts), small_scanner()), method=method, **QUICK)
+    assert np.isfinite(hu).all()
+    assert counts == 0 or np.abs(hu + 1000).max() < 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_batch_gives_each_scan_its_own_result(hips, method):
+    clean = torchmar.simulate("pelvis", small_scanner(), implants="none")
+    module = torchmar.make_method(projector_of(hips.scanner), hips.scanner.data, method=method, **QUICK)
+    sinograms = torch.tensor(np.stack([hips.sinogram, clean.sinogram]))
+    together = module(sinograms[:, None])[:, 0]
+    torch.testing.assert_close(together, torch.stack([module(each) for each in sinograms]), rtol=0, atol=2e-4)
+
+
+def test_a_misspelt_setting_is_named(hips):
+    with pytest.raises(torchmar.InputError, match="unknown key 'alhpa'; did you mean 'alpha'"):
+        torchmar.reconstruct(hips, alhpa=0.2)
+
+
+XCIST = {  # the reference NMAR's body and near-metal RMSE, from the data's README
+    "hips_titanium": (52.4, 62.8),
+    "spine_steel": (57.4, 109.8),
+    "dental_gold": (194.0, 336.3),
+    "shoulder_cobalt": (57.2, 104.1),
+}
+
+
+@needs_data
+@pytest.mark.parametrize("case", XCIST)
+def test_nmar_matches_the_reference_on_scans_from_another_simulator(case):
+    stored, scanner = np.load(DATA / "xcist" / f"{case}_truth.npz"), torchmar.load_scanner("aapm")
+    scanner = dataclasses.replace(scanner, image=scanner.image.replace(pixel_mm=stored["pixel_mm"]))
+    scan = torchmar.load_scan(DATA / "xcist" / f"{case}_900x1000.raw", scanner)
+    truth = Truth(stored["hu"], stored["metal"], scanner.image.pixel_mm)
+    found = truth.errors(torchmar.reconstruct(scan, method="nmar")).values()
+    assert all(ours < 1.1 * reference for ours, reference in zip(found, XCIST[case], strict=True))
