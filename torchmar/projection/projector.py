@@ -20,13 +20,14 @@ class Projector(nn.Module):
     Args:
         geometry: a :class:`FanBeam` or a :class:`ParallelBeam`.
         grid: the image's pixels.
-        backend: ``"auto"`` takes the fastest one for each tensor's device. See docs/projection.md for the others.
+        backend: ``"auto"`` takes the fastest one for each tensor's device. See docs/gpu.md for the others.
     """
 
     def __init__(self, geometry: Beam, grid: ImageGrid, *, backend: str = "auto") -> None:
         super().__init__()
-        self._layout = Layout(geometry, grid).to_text()
-        self.geometry, self.grid, self.backend = geometry, grid, backends.check(backend)
+        layout = Layout(geometry, grid)
+        self._layout = layout.to_text()
+        self.geometry, self.grid, self.backend = geometry, grid, backends.check(backend, layout)
         self.image_shape, self.sinogram_shape = grid.size, geometry.shape
 
     def forward(self, image: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:

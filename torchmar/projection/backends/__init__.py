@@ -1,7 +1,11 @@
 """The back ends, and the choice between them. Only ``torchmar.projection`` imports this package."""
 
+import functools
 import importlib
-from typing import Protocol, cast
+import importlib.util
+import os
+import warnings
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -9,7 +13,7 @@ from torch import Tensor
 from torchmar.geometry import Layout
 from torchmar.support.errors import InputError, suggest
 
-_MODULES = {"torch": "reference", "numba": "cpu"}
+_MODULES = {"torch": "reference", "numba": "cpu", "triton": "gpu", "torch-radon": "radon"}
 
 
 class Backend(Protocol):
@@ -29,21 +33,50 @@ class Backend(Protocol):
     def backproject_adjoint(self, images: Tensor, layout: Layout, views: slice) -> Tensor: ...
 
 
-def check(name: str) -> str:
-    """``name``, if it is a back end's or ``"auto"``."""
+def check(name: str, layout: Layout) -> str:
+    """``name``, if it is ``"auto"`` or a back end that is installed and can express ``layout``."""
     if name != "auto" and name not in _MODULES:
-        raise InputError(f"unknown back end '{name}'; {suggest(name, ['auto', *_MODULES])}")
+        raise InputError(f"unknown back end '{name}'; {suggest(str(name), ['auto', *_MODULES])}")
+    if name == "triton" and not _has_triton():
+        raise InputError("the triton back end needs Triton; run pip install triton, or use backend='auto'")
+    if name == "torch-radon":
+        _module(name).check(layout)
     return name
 
 
 def resolve(name: str, device: torch.device) -> str:
     """The back end that serves tensors on ``device``."""
     if name == "auto":
-        return "numba" if device.type == "cpu" else "torch"
-    if name == "numba" and device.type != "cpu":
-        raise InputError(f"the numba back end runs on a CPU, but the tensor is on {device}; use backend='auto'")
+        return "numba" if device.type == "cpu" else "triton" if _triton_serves(device) else "torch"
+    interpreted = name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
+    home = "cpu" if name == "numba" else "cuda"
+    if name != "torch" and device.type != home and not interpreted:
+        hardware = "a CPU" if home == "cpu" else "a CUDA GPU"
+        raise InputError(f"the {name} back end runs on {hardware}, but the tensor is on {device}; use backend='auto'")
     return name
 
 
 def load(name: str, device: torch.device) -> Backend:
-    return cast(Backend, importlib.import_module(f"{__name__}.{_MODULES[resolve(name, device)]}"))
+    return cast(Backend, _module(resolve(name, device)))
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{__name__}.{_MODULES[name]}")
+
+
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+@functools.cache
+def _triton_serves(device: torch.device) -> bool:
+    if device.type != "cuda" or not _has_triton():
+        return False
+    try:
+        _module("triton").try_out(device)
+    except torch.OutOfMemoryError:  # says nothing about Triton, so it is not remembered
+        raise
+    except Exception as error:  # Triton, its compilers and the driver each raise their own kinds
+        warnings.warn(f"Triton does not run on {device}, so the slower torch back end serves: {error}", stacklevel=2)
+        return False
+    return True

@@ -19,8 +19,8 @@ _Block = tuple[slice, Tensor, Tensor, Tensor]
 
 def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
     rays = _rays(layout, images.device)[views]
-    planes = torch.cat([pad(images, (1, 1)).flatten(1), pad(images.mT, (1, 1)).flatten(1)], dim=1)
-    return _multiply(_ray_blocks(rays, layout, images), planes).unflatten(1, rays.shape[:2])
+    blocks, count = _ray_blocks(rays, layout, images), rays.shape[0] * rays.shape[1]
+    return _multiply(blocks, padded_planes(images), count).unflatten(1, rays.shape[:2])
 
 
 def project_adjoint(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
@@ -32,8 +32,8 @@ def project_adjoint(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
 
 
 def backproject(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
-    padded = pad(sinograms, (1, 1)).flatten(1)
-    return _multiply(_pixel_blocks(layout, views, sinograms), padded).unflatten(1, layout.grid.size)
+    (height, width), padded = layout.grid.size, pad(sinograms, (1, 1)).flatten(1)
+    return _multiply(_pixel_blocks(layout, views, sinograms), padded, height * width).unflatten(1, (height, width))
 
 
 def backproject_adjoint(images: Tensor, layout: Layout, views: slice) -> Tensor:
@@ -42,9 +42,16 @@ def backproject_adjoint(images: Tensor, layout: Layout, views: slice) -> Tensor:
     return padded.unflatten(1, shape)[..., 1:-1]
 
 
-def _multiply(blocks: Iterator[_Block], vectors: Tensor) -> Tensor:
-    sums = [(vectors[:, index] * left + vectors[:, index + 1] * right).sum(-1) for _, index, left, right in blocks]
-    return torch.cat(sums, dim=1)
+def padded_planes(images: Tensor) -> Tensor:
+    """Each image and then its transpose, padded as ``geometry.rays.ray_table`` expects, in one row."""
+    return torch.cat([pad(images, (1, 1)).flatten(1), pad(images.mT, (1, 1)).flatten(1)], dim=1)
+
+
+def _multiply(blocks: Iterator[_Block], vectors: Tensor, size: int) -> Tensor:
+    result = vectors.new_empty(len(vectors), size)  # small results kept between the blocks would fragment the heap
+    for rows, index, left, right in blocks:
+        result[:, rows] = (vectors[:, index] * left + vectors[:, index + 1] * right).sum(-1)
+    return result
 
 
 def _multiply_transposed(blocks: Iterator[_Block], vectors: Tensor, size: int) -> Tensor:

@@ -1,0 +1,108 @@
+"""The Triton back end: lays tensors out for the kernels, and launches them. It never waits for the device."""
+
+import contextlib
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmar.geometry import ImageGrid, Layout, ParallelBeam
+from torchmar.geometry.rays import detector, pixel_table, ray_table, step_lengths_cm
+from torchmar.projection.backends.gpu import kernels
+from torchmar.projection.backends.reference import padded_planes
+
+_RAYS, _ROWS, _COLUMNS = 128, 8, 16  # of one program; its four warps have a thread for each ray or pixel
+_LOAD_BYTES = 16  # the widest load of one thread
+
+
+def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
+    sums = _to_sinograms(kernels.project, images, [_rays(layout, images.device)], layout, views)
+    return sums.mul_(_lengths(layout, images.device, images.dtype)[views])
+
+
+def project_adjoint(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
+    where = layout, sinograms.device, sinograms.dtype
+    tables = [_rays(layout, sinograms.device), _frames(*where)]
+    return _to_images(kernels.project_adjoint, sinograms * _lengths(*where)[views], tables, layout, views)
+
+
+def backproject(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
+    tables = [_frames(layout, sinograms.device, sinograms.dtype)]
+    return _to_images(kernels.backproject, sinograms, tables, layout, views)
+
+
+def backproject_adjoint(images: Tensor, layout: Layout, views: slice) -> Tensor:
+    where = layout, images.device, images.dtype
+    tables = [_frames(*where), _ratios(*where)]
+    return _to_sinograms(kernels.backproject_adjoint, images, tables, layout, views, CURVED=detector(layout)[2])
+
+
+def try_out(device: torch.device) -> None:
+    """Launch a kernel. This raises where Triton lacks something that it needs, such as a C compiler or a newer GPU."""
+    layout = Layout(ParallelBeam(views=1, bins=2, bin_mm=1.0), ImageGrid(size=(2, 2), pixel_mm=1.0))
+    project(torch.zeros(1, 2, 2, dtype=torch.float32, device=device), layout, slice(None))
+
+
+def _to_sinograms(
+    kernel: Any, images: Tensor, tables: list[Tensor], layout: Layout, views: slice, **more: Any
+) -> Tensor:
+    count, bins = len(range(layout.beam.views)[views]), layout.beam.bins
+    out, programs = images.new_empty(len(images), count, bins), count * math.ceil(bins / _RAYS)
+    return _launch(kernel, programs, padded_planes(images), tables, out, layout, views, RAYS=_RAYS, **more)
+
+
+def _to_images(kernel: Any, sinograms: Tensor, tables: list[Tensor], layout: Layout, views: slice) -> Tensor:
+    height, width = layout.grid.size
+    out = sinograms.new_empty(len(sinograms), height, width)
+    programs = math.ceil(height / _ROWS) * math.ceil(width / _COLUMNS)
+    constants = {"CURVED": detector(layout)[2], "ROWS": _ROWS, "COLUMNS": _COLUMNS}
+    return _launch(kernel, programs, sinograms.flatten(1), tables, out, layout, views, **constants)
+
+
+def _launch(
+    kernel: Any, programs: int, items: Tensor, tables: list[Tensor], out: Tensor, layout: Layout, views: slice,
+    **constants: Any,
+) -> Tensor:  # fmt: skip
+    """Interleave the rows of ``items`` in groups, and run ``programs`` programs on each group to fill ``out``."""
+    channels = min(1 << (len(items) - 1).bit_length(), _LOAD_BYTES // items.element_size())
+    filled = pad(items, (0, 0, 0, spare)) if (spare := -len(items) % channels) else items
+    groups, chosen = filled.unflatten(0, (-1, channels)).mT.contiguous(), range(layout.beam.views)[views]
+    sizes = len(items), chosen.start, chosen.step, len(chosen), layout.beam.bins, *layout.grid.size
+    with torch.cuda.device(out.device) if out.is_cuda else contextlib.nullcontext():
+        kernel[(len(groups) * programs,)](groups, *tables, out, *sizes, CHANNELS=channels, **constants)
+    return out
+
+
+def _upload(table: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(table)).to(device, dtype)
+
+
+_cached = functools.lru_cache(maxsize=16)  # a few layouts on each of several GPUs
+
+
+@_cached
+def _rays(layout: Layout, device: torch.device) -> Tensor:
+    return _upload(ray_table(layout).transpose(0, 2, 1), device, torch.int64)
+
+
+@_cached
+def _lengths(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return _upload(step_lengths_cm(layout, np.float64), device, dtype)
+
+
+@_cached
+def _frames(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
+    (center, pitch, _), views = detector(layout), layout.beam.views
+    table = np.hstack([pixel_table(layout).reshape(views, -1), np.tile([center, 1 / pitch], (views, 1))])
+    return _upload(table, device, dtype)
+
+
+@_cached
+def _ratios(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
+    center, pitch, curved = detector(layout)
+    offsets, widest = (np.arange(-1, layout.beam.bins + 1) - center) * pitch, np.pi / 2 - 1e-6
+    return _upload(np.tan(offsets.clip(-widest, widest)) if curved else offsets, device, dtype)

@@ -1,0 +1,211 @@
+"""The four maps as Triton kernels.
+
+Every kernel gathers: a thread owns its outputs and sums them in a fixed order, so there are no atomics and results
+repeat bit for bit. Neighbouring threads take neighbouring rays or pixels, and so read neighbouring addresses. Inputs
+are ``(groups, positions, CHANNELS)``: the materials of an image, or the items of a batch, lie side by side and share
+one walk. ``rays`` is ``geometry.rays.ray_table`` as ``(views, 3, bins)``. A row of ``frames`` is the six numbers of
+``geometry.rays.pixel_table``, the central bin, and 1 / pitch.
+"""
+
+import triton
+import triton.language as tl
+
+from torchmar.geometry import rays as tables
+
+_FRACTION_BITS = tl.constexpr(tables.FRACTION_BITS)
+_UNIT = tl.constexpr(1 / tables.ONE)
+_SPAN_BITS = tl.constexpr(tables.SPAN_BITS)
+_SPAN_MASK = tl.constexpr(tables.SPAN_MASK)
+_FRAME = tl.constexpr(8)
+
+# Triton compiles anew for an integer that is 1 or a multiple of 16, and subsets would meet every combination.
+_kernel = triton.jit(do_not_specialize=["items", "first_view", "view_step", "views", "bins", "height", "width"])
+
+
+@triton.jit
+def _own_rays(views: tl.tensor, bins: tl.tensor, RAYS: tl.constexpr) -> tuple:
+    """This program's group, its row of the sinogram, and its bins."""
+    program, blocks = tl.program_id(0), (bins + RAYS - 1) // RAYS
+    row = program // blocks
+    return (row // views).to(tl.int64), row % views, program % blocks * RAYS + tl.arange(0, RAYS)
+
+
+@triton.jit
+def _own_pixels(height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tuple:
+    """This program's group, and the rows and columns of its tile."""
+    program, lane = tl.program_id(0), tl.arange(0, ROWS * COLUMNS)
+    across, down = (width + COLUMNS - 1) // COLUMNS, (height + ROWS - 1) // ROWS
+    band = program // across
+    return (
+        (band // down).to(tl.int64),
+        band % down * ROWS + lane // COLUMNS,
+        program % across * COLUMNS + lane % COLUMNS,
+    )
+
+
+@triton.jit
+def _read(source: tl.tensor, position: tl.tensor, wanted: tl.tensor, CHANNELS: tl.constexpr) -> tl.tensor:
+    return tl.load(source + position[:, None] * CHANNELS + tl.arange(0, CHANNELS)[None, :], wanted[:, None], 0.0)
+
+
+@triton.jit
+def _write(
+    out: tl.tensor, group: tl.tensor, items: tl.tensor, size: tl.tensor, position: tl.tensor, wanted: tl.tensor,
+    total: tl.tensor, CHANNELS: tl.constexpr,
+) -> None:  # fmt: skip
+    item = group * CHANNELS + tl.arange(0, CHANNELS)[None, :]
+    tl.store(out + item * size + position[:, None], total, wanted[:, None] & (item < items))
+
+
+@triton.jit
+def _land(frame: tl.tensor, column: tl.tensor, row: tl.tensor, CURVED: tl.constexpr) -> tuple:
+    """The bin on which each pixel lands, 1 / depth², and the pixel's ``across`` and ``along``."""
+    x, y = column.to(frame.dtype.element_ty), row.to(frame.dtype.element_ty)
+    across = tl.load(frame) * x + tl.load(frame + 1) * y + tl.load(frame + 2)
+    along = tl.load(frame + 3) * x + tl.load(frame + 4) * y + tl.load(frame + 5)
+    if CURVED:
+        # Triton's own arctangent is a vendor's library call, which its interpreter lacks. So quarter the angle, and
+        # sum enough of the series for the dtype.
+        depth_squared = across * across + along * along
+        half = across / (along + tl.sqrt(depth_squared))
+        quarter = half / (1 + tl.sqrt(1 + half * half))
+        TERMS: tl.constexpr = 19 if frame.dtype.element_ty == tl.float64 else 9
+        square, series = quarter * quarter, tl.full(quarter.shape, 0, quarter.dtype)
+        for term in tl.static_range(TERMS):
+            series = 1 / (2 * (TERMS - term) - 1) - square * series
+        offset = 4 * quarter * series
+    else:
+        depth_squared = along * along
+        offset = across / along
+    return tl.load(frame + 6) + offset * tl.load(frame + 7), 1 / depth_squared, across, along
+
+
+@triton.jit
+def _between(low: tl.tensor, high: tl.tensor, size: tl.tensor, wanted: tl.tensor) -> tuple:
+    """The first of the indices below ``size`` that lie from ``low`` to ``high``, and how many they are."""
+    limit = size.to(low.dtype)
+    first = tl.ceil(tl.minimum(tl.maximum(low, 0.0), limit)).to(tl.int32)
+    last = tl.floor(tl.maximum(tl.minimum(high, limit - 1), -1.0)).to(tl.int32)
+    return first, tl.where(wanted, last - first + 1, 0)
+
+
+@_kernel
+def project(
+    planes: tl.tensor, rays: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor, view_step: tl.tensor,
+    views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor, CHANNELS: tl.constexpr, RAYS: tl.constexpr,
+) -> None:  # fmt: skip
+    """Sum along each ray, in steps of length 1. ``planes`` holds the padded image, and then its padded transpose."""
+    group, slot, ray = _own_rays(views, bins, RAYS)
+    wanted, walk = ray < bins, rays + (first_view + slot * view_step) * 3 * bins + ray
+    start, slope, span = tl.load(walk, wanted, 0), tl.load(walk + bins, wanted, 0), tl.load(walk + 2 * bins, wanted, 0)
+    first, stop = (span & _SPAN_MASK).to(tl.int32), ((span >> _SPAN_BITS) & _SPAN_MASK).to(tl.int32)
+    upright = span >> 2 * _SPAN_BITS == 0
+    origin = group * (height * (width + 2) + width * (height + 2)) + tl.where(upright, 0, height * (width + 2))
+    # With the line's offset in the whole part of the position, one addition makes a step.
+    step = slope + (tl.where(upright, width + 2, height + 2).to(tl.int64) << _FRACTION_BITS)
+    lowest = tl.min(tl.where(first < stop, first, _SPAN_MASK))
+    position, total = start + lowest * step, tl.full((RAYS, CHANNELS), 0, out.dtype.element_ty)
+    for line in range(lowest, tl.max(tl.where(first < stop, stop, 0))):  # all rays keep to one line of the image
+        inside, index = (line >= first) & (line < stop), origin + (position >> _FRACTION_BITS)
+        left, right = _read(planes, index, inside, CHANNELS), _read(planes, index + 1, inside, CHANNELS)
+        total += left + (right - left) * (position.to(tl.uint32).to(total.dtype) * _UNIT)[:, None]
+        position += step
+    _write(out, group, items, views * bins, slot * bins + ray, wanted, total, CHANNELS)
+
+
+@_kernel
+def project_adjoint(
+    values: tl.tensor, rays: tl.tensor, frames: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor,
+    view_step: tl.tensor, views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
+    CHANNELS: tl.constexpr, CURVED: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    """The transpose of :func:`project`. Floats only find the rays near a pixel; its weights are the same integers."""
+    group, row, column = _own_pixels(height, width, ROWS, COLUMNS)
+    wanted, total = (row < height) & (column < width), tl.full((ROWS * COLUMNS, CHANNELS), 0, out.dtype.element_ty)
+    row, column = tl.minimum(row, height - 1), tl.minimum(column, width - 1)
+    for slot in range(views):
+        view = first_view + slot * view_step
+        frame = frames + view * _FRAME
+        landing, _, across, along = _land(frame, column, row, CURVED)
+        # A ray that touches a pixel passes between its neighbours, so bound how far from it those land.
+        ratio, along_x, along_y = across / along, tl.load(frame + 3), tl.load(frame + 4)
+        reach = tl.maximum(tl.abs(tl.load(frame) - ratio * along_x), tl.abs(tl.load(frame + 1) - ratio * along_y))
+        reach /= tl.maximum(along - tl.maximum(tl.abs(along_x), tl.abs(along_y)), 1e-9)
+        if CURVED:
+            least = tl.maximum(tl.abs(ratio) - reach, 0.0)
+            reach /= 1 + least * least
+        reach *= tl.abs(tl.load(frame + 7))
+        first, count = _between(landing - reach, landing + reach, bins, wanted)
+        for tap in range(tl.max(count)):
+            near, ray = tap < count, first + tap
+            walk = rays + view * 3 * bins + ray
+            upright = tl.load(walk + 2 * bins, near, 0) >> 2 * _SPAN_BITS == 0
+            position = tl.load(walk, near, 0) + tl.load(walk + bins, near, 0) * tl.where(upright, row, column)
+            past = (position >> _FRACTION_BITS).to(tl.int32) - tl.where(upright, column, row)  # 1 of it is the padding
+            fraction = position.to(tl.uint32).to(total.dtype) * _UNIT
+            value = _read(values, (group * views + slot) * bins + ray, near & (past >= 0) & (past <= 1), CHANNELS)
+            total += tl.where(past == 0, fraction, 1 - fraction)[:, None] * value
+    _write(out, group, items, height * width, row * width + column, wanted, total, CHANNELS)
+
+
+@_kernel
+def backproject(
+    values: tl.tensor, frames: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor, view_step: tl.tensor,
+    views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
+    CHANNELS: tl.constexpr, CURVED: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    """FBP's sum over views of the interpolated bin over depth²."""
+    group, row, column = _own_pixels(height, width, ROWS, COLUMNS)
+    wanted, total = (row < height) & (column < width), tl.full((ROWS * COLUMNS, CHANNELS), 0, out.dtype.element_ty)
+    row, column = tl.minimum(row, height - 1), tl.minimum(column, width - 1)
+    for slot in range(views):
+        landing, weight, _, _ = _land(frames + (first_view + slot * view_step) * _FRAME, column, row, CURVED)
+        landing = tl.minimum(tl.maximum(landing, -1.0), bins.to(landing.dtype))
+        whole = tl.floor(landing)
+        ray, origin = whole.to(tl.int32), (group * views + slot) * bins
+        left = _read(values, origin + ray, (ray >= 0) & (ray < bins), CHANNELS)
+        right = _read(values, origin + ray + 1, ray + 1 < bins, CHANNELS)
+        total += (left + (right - left) * (landing - whole)[:, None]) * weight[:, None]
+    _write(out, group, items, height * width, row * width + column, wanted, total, CHANNELS)
+
+
+@triton.jit
+def _line_of(frame: tl.tensor, ratio: tl.tensor, upright: tl.tensor) -> tuple:
+    """``a, b, c`` such that ``across / along`` is ``ratio`` where ``a * place + b * line + c`` is 0."""
+    per_column, per_row = tl.load(frame) - ratio * tl.load(frame + 3), tl.load(frame + 1) - ratio * tl.load(frame + 4)
+    constant = tl.load(frame + 2) - ratio * tl.load(frame + 5)
+    return tl.where(upright, per_column, per_row), tl.where(upright, per_row, per_column), constant
+
+
+@_kernel
+def backproject_adjoint(
+    planes: tl.tensor, frames: tl.tensor, ratios: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor,
+    view_step: tl.tensor, views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
+    CHANNELS: tl.constexpr, CURVED: tl.constexpr, RAYS: tl.constexpr,
+) -> None:  # fmt: skip
+    """The transpose of :func:`backproject`. A bin takes from the pixels between the rays of its two neighbours.
+
+    ``planes`` is as in :func:`project`. ``ratios`` is ``across / along`` for bins -1 to ``bins``.
+    """
+    group, slot, ray = _own_rays(views, bins, RAYS)
+    wanted, frame = ray < bins, frames + (first_view + slot * view_step) * _FRAME
+    per_column, per_row, _ = _line_of(frame, tl.load(ratios + ray + 1, wanted, 0.0), wanted)
+    upright = tl.abs(per_column) >= tl.abs(per_row)
+    a, b, c = _line_of(frame, tl.load(ratios + ray, wanted, 0.0), upright)
+    d, e, f = _line_of(frame, tl.load(ratios + ray + 2, wanted, 0.0), upright)
+    bounded = a * d > 1e-6  # or else the wedge is so wide that it holds a line's whole end
+    a, d = -1 / tl.where(bounded, a, 1.0), -1 / tl.where(bounded, d, 1.0)
+    lines, places = tl.where(upright, height, width), tl.where(upright, width, height)
+    origin = group * (height * (width + 2) + width * (height + 2)) + tl.where(upright, 0, height * (width + 2)) + 1
+    total = tl.full((RAYS, CHANNELS), 0, out.dtype.element_ty)
+    for line in range(tl.max(lines)):
+        one, other = (b * line + c) * a, (e * line + f) * d
+        low, high = tl.where(bounded, tl.minimum(one, other), 0.0), tl.where(bounded, tl.maximum(one, other), 1e9)
+        first, count = _between(low, high, places, wanted & (line < lines))
+        for tap in range(tl.max(count)):
+            near, place = tap < count, first + tap
+            column, row = tl.where(upright, place, line), tl.where(upright, line, place)
+            landing, weight, _across, _along = _land(frame, tl.where(near, column, 0), tl.where(near, row, 0), CURVED)
+            weight *= tl.maximum(1 - tl.abs(landing - ray.to(landing.dtype)), 0.0)
+            total += weight[:, None] * _read(planes, origin + line * (places + 2) + place, near, CHANNELS)
+    _write(out, group, items, views * bins, slot * bins + ray, wanted, total, CHANNELS)
