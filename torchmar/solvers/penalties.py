@@ -1,12 +1,16 @@
 """The paper's penalties. A penalty maps images ``(..., H, W)`` to one number each, ``(...)``."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchmar.solvers.fused_tv import FusedTV
-from torchmar.support.tensors import check_number, hold, is_plain_cpu, widen
+from torchmar.support.errors import InputError
+from torchmar.support.tensors import Holder, check_number, hold, is_plain_cpu, widen
 
 EPSILON = 1e-6
 
@@ -24,14 +28,16 @@ class TotalVariation(nn.Module):
         return FusedTV.apply(image, self.epsilon, self._formula) if is_plain_cpu(image) else self._formula(image)
 
     def _formula(self, image: Tensor) -> Tensor:
-        down, right = pad(image.diff(dim=-2), (0, 0, 0, 1)), pad(image.diff(dim=-1), (0, 1))
-        return (down**2 + right**2 + self.epsilon**2).sqrt().sum(-1).sum(-1)
+        return self._lengths(*_differences(image)).sum(-1).sum(-1)
+
+    def _lengths(self, down: Tensor, right: Tensor) -> Tensor:
+        return (down**2 + right**2 + self.epsilon**2).sqrt()
 
     def extra_repr(self) -> str:
         return f"epsilon={self.epsilon:g}"
 
 
-class PriorImagePenalty(nn.Module):
+class PriorImagePenalty(Holder):
     """φ_PI: ``alpha * φ(image) + (1 - alpha) * φ(image - prior)``.
 
     Args:
@@ -47,11 +53,38 @@ class PriorImagePenalty(nn.Module):
         hold(self, "alpha", alpha)
         self.base = TotalVariation() if base is None else base
 
-    def forward(self, image: Tensor, prior: Tensor) -> Tensor:
-        own, relative = self.terms(image, prior).values()
+    def forward(self, image: Tensor, prior: Tensor | None = None) -> Tensor:
+        if prior is None:
+            raise InputError("PriorImagePenalty needs a prior; give the solver prior=...")
+        return self._mix(*self.terms(image, prior).values())
+
+    def _mix(self, own: Tensor, relative: Tensor) -> Tensor:
         alpha = self.alpha.to(own).reshape(())
         return alpha * own + (1 - alpha) * relative
 
     def terms(self, image: Tensor, prior: Tensor) -> dict[str, Tensor]:
         """The two parts, before they are weighted. A solver reports them."""
         return {"image": self.base(image), "difference": self.base(image - prior)}
+
+
+def is_sharp(penalty: Callable[..., Tensor]) -> bool:
+    """Whether the penalty is made of our TV, whose curvature reaches 1 / epsilon where an image is flat."""
+    return type(penalty.base if type(penalty) is PriorImagePenalty else penalty) is TotalVariation
+
+
+def blunt_gradient(penalty: Any, image: Tensor, prior: Tensor | None, floor: Tensor) -> Tensor:
+    """A sharp penalty's gradient, whose own derivative is as if no term curved by more than 1 / ``floor``.
+
+    ``floor`` has one number for each image.
+    """
+    if isinstance(penalty, PriorImagePenalty) and prior is not None:
+        return penalty._mix(*(blunt_gradient(penalty.base, each, None, floor) for each in (image, image - prior)))
+    down, right = _differences(image)
+    share = (penalty._lengths(down.detach(), right.detach()) / floor[..., None, None]).clamp_max(1)
+    down, right = (torch.lerp(each.detach(), each, share) for each in (down, right))  # the same values
+    lengths = penalty._lengths(down, right)
+    return -pad(down / lengths, (0, 0, 1, 0)).diff(dim=-2) - pad(right / lengths, (1, 0)).diff(dim=-1)
+
+
+def _differences(image: Tensor) -> tuple[Tensor, Tensor]:
+    return pad(image.diff(dim=-2), (0, 0, 0, 1)), pad(image.diff(dim=-1), (0, 1))

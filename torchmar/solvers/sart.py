@@ -5,14 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
-from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
+from torch import Tensor
 
 from torchmar.physics.polyenergetic import PolyenergeticProjector
 from torchmar.projection import Projector
+from torchmar.solvers.recompute import recomputed
 from torchmar.solvers.superiorization import Perturbed, Superiorization
 from torchmar.support.errors import InputError
-from torchmar.support.tensors import check_number, check_shape, divide, hold, widen
+from torchmar.support.tensors import Holder, check_count, check_number, check_shape, divide, hold, least, widen
 
 _UNSEEN = 1e-10  # a column sum below this, with weights up to 1, belongs to a pixel that no ray informs
 
@@ -31,7 +31,7 @@ class Iteration:
 Callback = Callable[[Iteration], None]
 
 
-class BlockSART(nn.Module):
+class BlockSART(Holder):
     """Sinograms ``(..., views, bins)`` to images ``(..., H, W)`` in 1/cm, by an unrolled, differentiable loop.
 
     Three choices are independent: a polyenergetic ``model``, ``weights`` in the call, and ``superiorization``. With
@@ -64,8 +64,9 @@ class BlockSART(nn.Module):
     ) -> None:
         super().__init__()
         self.model, self.projector = model, model if isinstance(model, Projector) else model.projector
-        check_number("subsets", subsets, 1, self.projector.sinogram_shape[0])
-        check_number("iterations", iterations, 0, math.inf)
+        check_count("subsets", subsets, 1, self.projector.sinogram_shape[0])
+        check_count("iterations", iterations, 0, math.inf)
+        check_count("warm_up", warm_up, 0, math.inf)
         check_number("tolerance", tolerance or 0, 0, math.inf)
         check_number("relaxation", relaxation, 0, 2, open_ends=True)
         hold(self, "relaxation", relaxation)
@@ -91,17 +92,18 @@ class BlockSART(nn.Module):
             callback: gets an :class:`Iteration` after each sweep.
         """
         target, weights, image = self._prepare(sinogram, start, weights, prior)
+        prior = None if prior is None else prior.to(target)
         blocks = [self._block(slice(first, None, self.subsets), target, weights) for first in range(self.subsets)]
         exponent = torch.full(image.shape[:-2], -1, device=image.device)
         for number in range(1, self.iterations + 1):
             going = None if self.tolerance is None else self._residual(image, target, weights) >= self.tolerance
-            if going is not None and not going.any():
+            if going is not None and (going.numel() == 0 or least((~going).int())):
                 break
             perturbed = Perturbed(image, exponent, torch.zeros_like(exponent))
             if self.superiorization is not None and number > self.warm_up:
-                perturbed = self.superiorization(image, exponent, prior)
+                perturbed = self.superiorization(image, exponent, prior, rounds=self.iterations - self.warm_up)
             if torch.is_grad_enabled() and self._tracks(perturbed.image, target, weights):
-                swept, residual = checkpoint(self._sweep, perturbed.image, blocks, use_reentrant=False)
+                swept, residual = recomputed(self.model, self._sweep, perturbed.image, blocks)
             else:
                 swept, residual = self._sweep(perturbed.image, blocks)
             image = swept if going is None else torch.where(going[..., None, None], swept, image)

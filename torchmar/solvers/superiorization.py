@@ -6,14 +6,30 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
+from torch import Tensor
 
+from torchmar.solvers.penalties import blunt_gradient, is_sharp
+from torchmar.solvers.recompute import recomputed
 from torchmar.support.errors import InputError
-from torchmar.support.tensors import check_number, divide, hold, is_plain_cpu
+from torchmar.support.tensors import (
+    Holder,
+    check_count,
+    check_number,
+    divide,
+    full_precision,
+    hold,
+    is_plain_cpu,
+    is_transformed,
+    least,
+)
 
 _TRIALS_BETWEEN_SYNCS = 8  # at least; a GPU would otherwise wait for the host after every trial
 _SKIPPED = -1
+_NO_SLOPE = 1e-15
+# A step of rate r has the Jacobian 1 - r·H. With each of TV's terms curving by at most 1 / floor, H is at most
+# 8 / floor, so a floor of 4r keeps the Jacobian between -1 and 1.
+_STABLE = 4
+_MOST_EXACT_STEPS = 32  # each can magnify by about 1e7, and float64 ends at 1e308
 
 
 class Perturbed(NamedTuple):
@@ -24,7 +40,7 @@ class Perturbed(NamedTuple):
     rejected: Tensor
 
 
-class Superiorization(nn.Module):
+class Superiorization(Holder):
     """Perturbs an image along the penalty's normalised negative gradient, which autograd supplies.
 
     Trial ℓ has length ``step * decay**ℓ`` in 1/cm, as an L2 norm over the image, so its effect on a pixel depends on
@@ -38,6 +54,9 @@ class Superiorization(nn.Module):
         step: the first step's length. Like ``decay``, it may be a tensor or an ``nn.Parameter``.
         line_search: ``False`` accepts every trial: a fixed schedule, with no branches.
         max_trials: ends a round early.
+        exact_gradients: steps down TV are chaotic, so the exact derivative of many of them is huge and useless.
+            ``False`` limits TV's curvature in the backward pass, so that no step magnifies a gradient. The image is
+            the same. By default gradients are exact only in float64 runs of up to 32 steps, such as ``gradcheck``'s.
     """
 
     step: Tensor
@@ -52,64 +71,83 @@ class Superiorization(nn.Module):
         step: float | Tensor = 1.0,
         line_search: bool = True,
         max_trials: int = 10_000,
+        exact_gradients: bool | None = None,
     ) -> None:
         super().__init__()
-        check_number("perturbations", perturbations, 0, math.inf)
-        check_number("max_trials", max_trials, 1, math.inf)
+        check_count("perturbations", perturbations, 0, math.inf)
+        check_count("max_trials", max_trials, 1, math.inf)
         check_number("decay", decay, 0, 1, open_ends=True)
         check_number("step", step, 0, math.inf, open_ends=True)
         hold(self, "step", step)
         hold(self, "decay", decay)
         self.penalty, self.perturbations = penalty, perturbations
-        self.line_search, self.max_trials = line_search, max_trials
+        self.line_search, self.max_trials, self.exact_gradients = line_search, max_trials, exact_gradients
 
-    def forward(self, image: Tensor, exponent: Tensor, prior: Tensor | None = None) -> Perturbed:
-        """One round. ``exponent`` is each item's last ℓ, which starts at -1."""
-        bound = self.measure(image, prior)
-        if bound.shape != image.shape[:-2]:
-            raise InputError(
-                f"the penalty gave shape {tuple(bound.shape)} for images {tuple(image.shape)}; "
-                "it should give one number an image, as .sum((-2, -1)) does"
-            )
-        training = torch.is_grad_enabled() and any(each.requires_grad for each in (image, bound, self.step, self.decay))
-        if self.line_search:
-            with torch.no_grad():
-                result, schedule = self._search(image, exponent, prior, bound)
-            if not training:
-                return result
-        else:
-            schedule = [exponent + 1 + index for index in range(self.perturbations)]
-            result = Perturbed(image, exponent + self.perturbations, torch.zeros_like(exponent))
-        for accepted in schedule:
-            if training:
-                image = checkpoint(self._advance, image, accepted, prior, True, use_reentrant=False)
+    def forward(self, image: Tensor, exponent: Tensor, prior: Tensor | None = None, *, rounds: int = 1) -> Perturbed:
+        """One of a run's ``rounds``. ``exponent`` is each item's last ℓ, which starts at -1."""
+        with full_precision(image):  # a penalty in half precision cannot tell a small step from none
+            bound = self.measure(image, prior)
+            if bound.shape != image.shape[:-2]:
+                raise InputError(
+                    f"the penalty gave shape {tuple(bound.shape)} for images {tuple(image.shape)}; "
+                    "it should give one number an image, as .sum((-2, -1)) does"
+                )
+            tracked = is_transformed() or any(each.requires_grad for each in (image, bound, self.step, self.decay))
+            training = tracked and torch.is_grad_enabled()
+            if self.line_search:
+                search = torch.compiler.disable(self._search) if torch.compiler.is_compiling() else self._search
+                with torch.no_grad():
+                    result, schedule = search(image, exponent, prior, bound)
+                if not training:
+                    return result
             else:
-                image = self._advance(image, accepted, prior, False)
-        return Perturbed(image, result.exponent, result.rejected)
+                schedule = [exponent + 1 + index for index in range(self.perturbations)]
+                result = Perturbed(image, exponent + self.perturbations, torch.zeros_like(exponent))
+            damped = is_sharp(self.penalty) and not self._is_exact(image, rounds)
+            for accepted in schedule:
+                length = self.length(accepted, image) * (accepted != _SKIPPED)
+                if not training:
+                    image = self._advance(image, length, prior)[0]
+                elif damped:
+                    image = self._advance_damped(image, length, prior)
+                else:
+                    image = recomputed(self, self._advance_tracked, image, length, prior)
+            return Perturbed(image, result.exponent, result.rejected)
 
     def measure(self, image: Tensor, prior: Tensor | None) -> Tensor:
-        return self.penalty(image) if prior is None else self.penalty(image, prior)
+        return _evaluate(self.penalty, prior, image)
 
     def length(self, exponent: Tensor, like: Tensor) -> Tensor:
         """β for each ℓ."""
         return self.step.to(like).reshape(()) * self.decay.to(like).reshape(()) ** exponent
 
-    def _advance(self, image: Tensor, exponent: Tensor, prior: Tensor | None, training: bool) -> Tensor:
-        if torch.compiler.is_compiling():
-            gradient = torch.func.grad(lambda moved: self.measure(moved, prior).sum())(image)
-        else:
-            gradient = self._probe(image, prior, training)[1]()
-        return _move(image, self.length(exponent, image) * (exponent != _SKIPPED), gradient, _norm(gradient))
+    def _is_exact(self, image: Tensor, rounds: int) -> bool:
+        if self.exact_gradients is not None:
+            return self.exact_gradients
+        return image.dtype == torch.float64 and rounds * self.perturbations <= _MOST_EXACT_STEPS
 
-    def _probe(self, image: Tensor, prior: Tensor | None, training: bool) -> tuple[Tensor, Callable[[], Tensor]]:
-        """The penalty, and a function that gives its gradient."""
-        with torch.inference_mode(False), torch.enable_grad():
-            if not (training and image.requires_grad):
-                image = _ordinary(image).detach().requires_grad_()
-            value = self.measure(image, None if prior is None else _ordinary(prior))
-        if not value.requires_grad:
-            raise InputError("the penalty has no gradient; write it with torch operations on the image")
-        return value, functools.partial(_gradient, value, image, training)
+    def _advance(self, image: Tensor, length: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:
+        """One step that autograd does not follow, and the norm of the gradient."""
+        gradient = _probe(self.penalty, image, prior, False)[1]()
+        norm = _norm(gradient)
+        return _move(image, length, gradient, norm), norm
+
+    def _advance_tracked(
+        self, image: Tensor, length: Tensor, prior: Tensor | None, floor: Tensor | None = None
+    ) -> Tensor:
+        if floor is None:
+            gradient = _probe(self.penalty, image, prior, True)[1]()
+        else:
+            gradient = blunt_gradient(self.penalty, image, prior, floor)
+        return _move(image, length, gradient, _norm(gradient))
+
+    def _advance_damped(self, image: Tensor, length: Tensor, prior: Tensor | None) -> Tensor:
+        """The very same step, with a derivative that does not magnify."""
+        with torch.no_grad():
+            moved, norm = (each.detach() for each in self._advance(image, length, prior))
+            floor = _STABLE * divide(length.detach().abs(), norm, _NO_SLOPE)
+        tracked = recomputed(self, self._advance_tracked, image, length, prior, floor)
+        return moved + (tracked - tracked.detach())
 
     def _search(
         self, image: Tensor, exponent: Tensor, prior: Tensor | None, bound: Tensor
@@ -118,14 +156,14 @@ class Superiorization(nn.Module):
         first, taken, trials, at_hand = exponent, torch.zeros_like(exponent), 0, is_plain_cpu(image)
         slots = torch.arange(self.perturbations, device=image.device)
         schedule = exponent.new_full((*exponent.shape, self.perturbations), _SKIPPED)
-        gradient = self._probe(image, prior, False)[1]()
+        gradient = _probe(self.penalty, image, prior, False)[1]()
         norm = _norm(gradient)
-        while image.numel() and trials < self.max_trials and (needed := self.perturbations - int(taken.min())):
+        while image.numel() and trials < self.max_trials and (needed := self.perturbations - least(taken)):
             for _ in range(min(needed if at_hand else max(needed, _TRIALS_BETWEEN_SYNCS), self.max_trials - trials)):
                 active = taken < self.perturbations
                 trials, exponent = trials + 1, exponent + active
                 trial = _move(image, self.length(exponent, image), gradient, norm)
-                value, slope = self._probe(trial, prior, False)
+                value, slope = _probe(self.penalty, trial, prior, False)
                 accepted = active & (value <= bound)
                 if at_hand and not accepted.any():
                     continue
@@ -141,6 +179,26 @@ class Superiorization(nn.Module):
 
     def extra_repr(self) -> str:
         return f"perturbations={self.perturbations}, line_search={self.line_search}"
+
+
+def _evaluate(penalty: Callable[..., Tensor], prior: Tensor | None, image: Tensor) -> Tensor:
+    return penalty(image) if prior is None else penalty(image, prior)
+
+
+def _probe(
+    penalty: Callable[..., Tensor], image: Tensor, prior: Tensor | None, training: bool
+) -> tuple[Tensor, Callable[[], Tensor]]:
+    """The penalty, and a function that gives its gradient."""
+    if torch.compiler.is_compiling() or is_transformed():
+        value, pull_back, *_ = torch.func.vjp(lambda moved: _evaluate(penalty, prior, moved), image)
+        return value, lambda: pull_back(torch.ones_like(value))[0]
+    with torch.inference_mode(False), torch.enable_grad():
+        # A view of its own keeps the derivative partial when the prior is the image, or is made from it.
+        image = image.view_as(image) if training and image.requires_grad else _ordinary(image).detach().requires_grad_()
+        value = _evaluate(penalty, None if prior is None else _ordinary(prior), image)
+    if not value.requires_grad:
+        raise InputError("the penalty has no gradient; write it with torch operations on the image")
+    return value, functools.partial(_gradient, value, image, training)
 
 
 def _ordinary(tensor: Tensor) -> Tensor:
@@ -159,4 +217,4 @@ def _norm(gradient: Tensor) -> Tensor:
 
 def _move(image: Tensor, length: Tensor, gradient: Tensor, norm: Tensor) -> Tensor:
     """A step of the given length against the gradient. A zero gradient gives no step."""
-    return torch.addcmul(image, divide(-length, norm, 1e-15)[..., None, None], gradient)
+    return torch.addcmul(image, divide(-length, norm, _NO_SLOPE)[..., None, None], gradient)

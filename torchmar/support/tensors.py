@@ -1,7 +1,9 @@
 """Checks and conversions shared by the modules."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -44,6 +46,21 @@ def hold(module: nn.Module, name: str, value: float | Tensor) -> None:
         module.register_buffer(name, value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64))
 
 
+class Holder(nn.Module):
+    """A module that uses :func:`hold`. ``.half()`` does not round its buffers, and on Apple's MPS they are float32."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert(tensor: Tensor) -> Tensor:
+            if not any(tensor is buffer for buffer in self._buffers.values()):
+                return fn(tensor)
+            target = fn(tensor.new_empty(0, dtype=torch.float32))
+            if target.device.type == "mps":
+                return tensor.to(target.device, torch.float32)
+            return tensor.to(target.device) if target.element_size() < 4 else fn(tensor)
+
+        return super()._apply(convert, recurse)
+
+
 def divide(numerator: Tensor | float, denominator: Tensor, floor: float = 0.0) -> Tensor:
     """The quotient, or 0 where the denominator is not above ``floor``. Gradients are finite there too."""
     usable = denominator > floor
@@ -75,7 +92,42 @@ def is_plain_cpu(tensor: Tensor) -> bool:
     """Whether the values are at hand in main memory: not on a GPU, not being traced, not under ``torch.func``."""
     if torch.compiler.is_compiling() or type(tensor) not in (Tensor, nn.Parameter) or tensor.device.type != "cpu":
         return False
-    return not torch._C._are_functorch_transforms_active()
+    return not is_transformed()
+
+
+def is_transformed() -> bool:
+    """Whether this runs under ``vmap``, ``grad`` or another of ``torch.func``'s transforms."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def least(integers: Tensor) -> int:
+    """The least of all, even across the items of a ``vmap``. On a GPU this waits for the device."""
+    return int(_Least.apply(integers) if is_transformed() else integers.min())
+
+
+class _Least(torch.autograd.Function):
+    @staticmethod
+    def forward(integers: Tensor) -> Tensor:
+        return integers.min()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> None:
+        return None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int, ...], *inputs: Tensor) -> tuple[Tensor, None]:
+        return _Least.apply(*inputs), None
+
+
+def check_count(name: str, value: int, low: int, high: float) -> None:
+    """Refuse anything but a whole number from ``low`` to ``high``."""
+    if not isinstance(value, Integral):
+        raise InputError(f"{name} = {value!r} should be a whole number")
+    check_number(name, value, low, high)
 
 
 def check_number(name: str, value: float | Tensor, low: float, high: float, *, open_ends: bool = False) -> None:
