@@ -5,19 +5,19 @@ from typing import Self
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchmar.physics.materials import HIGHEST_KEV, LOWEST_KEV
 from torchmar.support.errors import InputError
 from torchmar.support.files import cached_array
-from torchmar.support.tensors import full_precision, hold, is_plain_cpu
+from torchmar.support.tensors import Holder, full_precision, hold, is_plain_cpu
 
 ALUMINIUM_MM = 6.0
 _NEGLIGIBLE = 1e-6  # of the beam
 _RAYS_AT_ONCE = 1 << 13  # so that a number for each ray and energy fits in a CPU's cache
 
 
-class Spectrum(nn.Module):
+class Spectrum(Holder):
     """How much each energy adds to a reading in air.
 
     Args:
