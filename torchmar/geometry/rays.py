@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from torchmar.geometry.beams import FanBeam
+from torchmar.geometry.beams import Beam, FanBeam
 from torchmar.geometry.layout import Layout
 
 FRACTION_BITS = 32
@@ -79,6 +79,11 @@ def pixel_table(layout: Layout) -> np.ndarray:
         along *= beam.source_to_center_mm / grid.pixel_mm
         along -= np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ to_centred
     return np.stack([across, along], axis=1)
+
+
+def ray_spacing_mm(beam: Beam) -> float:
+    """The distance between neighbouring rays at the centre of rotation."""
+    return float(np.abs(np.diff(beam.ray_offsets_mm())).max())
 
 
 def detector(layout: Layout) -> tuple[float, float, bool]:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchmar.methods.auto import Auto
 from torchmar.methods.base import Method, Parts
 from torchmar.methods.direct import FBPMethod, LIMethod, NMARMethod
 from torchmar.methods.settings import Settings
@@ -23,6 +24,7 @@ _METHODS: dict[str, type[Method]] = {
     "nmar": NMARMethod,
     "wpsart-tv": WPSARTTV,
     "wpsart-pics": WPSARTPICS,
+    "auto": Auto,
 }
 _TRAINABLE = ("alpha", "decay", "relaxation", "step")
 

@@ -10,14 +10,14 @@ from pydantic import Field
 from torchmar.physics.materials import Metal
 from torchmar.support.description import Count, Description, NonNegative, Number, Positive, Whole
 
-MethodName = Literal["fbp", "li", "nmar", "wpsart-tv", "wpsart-pics"]
+MethodName = Literal["fbp", "li", "nmar", "wpsart-tv", "wpsart-pics", "auto"]
 Window = Literal["ramp", "ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
 
 
 class Settings(Description):
     """The defaults of the iterative methods are the paper's for anatomical slices."""
 
-    method: MethodName = Field(default="wpsart-pics", description="The method.")
+    method: MethodName = Field(default="auto", description="The method.")
     window: Window = Field(default="shepp-logan", description="FBP's window.")
 
     threshold_hu: Positive = Field(default=3000.0, description="Nothing darker is metal.")
@@ -30,6 +30,11 @@ class Settings(Description):
         default=1.0, description="Blur before NMAR's thresholds."
     )
     nmar_offset: Positive = Field(default=1.0, description="Added to both sides of NMAR's division.")
+
+    metal_rays: Literal["auto", "use", "ignore"] = Field(
+        default="auto", description="Whether auto uses the rays through metal. By default a trial decides."
+    )
+    denoising: Annotated[Positive, Field(le=100)] = Field(default=1.0, description="Scales auto's last TV strength.")
 
     subsets: Count = Field(default=12, description="N_w, the subsets of views.")
     iterations: Whole = Field(default=32, description="i_max, the iterations on the measured data.")

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchmar.geometry import Beam, FanBeam, Layout
 from torchmar.projection import operators
-from torchmar.projection.projector import Projector
+from torchmar.projection.projector import ALL_VIEWS, Projector
 from torchmar.projection.redundancy import ray_weights
 from torchmar.support.errors import InputError, suggest
 from torchmar.support.tensors import Constants, check_shape, widen
@@ -63,20 +63,22 @@ class FBP(nn.Module):
             }
         )
 
-    def forward(self, sinogram: Tensor) -> Tensor:
-        check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
-        views = [0, self.projector.sinogram_shape[0], 1]
-        filtered = self._filter(widen(sinogram))
-        return operators.backproject(filtered, self._layout, views, self.projector.backend).to(sinogram.dtype)
+    def forward(self, sinogram: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
+        """The image from all views, or from a sinogram of just every n-th, which then stand for the others."""
+        indices = self.projector._indices(views)
+        count, (total, bins) = len(range(*indices)), self.projector.sinogram_shape
+        check_shape(sinogram, (count, bins), "sinogram")
+        filtered = self._filter(widen(sinogram), views, total / count)
+        return operators.backproject(filtered, self._layout, indices, self.projector.backend).to(sinogram.dtype)
 
-    def _filter(self, sinogram: Tensor) -> Tensor:
+    def _filter(self, sinogram: Tensor, views: slice, scale: float) -> Tensor:
         constant = self._constants.like(sinogram)
-        weighted = sinogram * constant["weights"]
+        weighted = sinogram * constant["weights"][views]
         before = weighted[..., :1] * constant["fade"][: self._before].flip(0)
         after = weighted[..., -1:] * constant["fade"][: self._after]
         filtered = torch.cat([before, weighted, after], dim=-1)
         if filtered.numel():  # the FFT refuses an empty batch
-            spectrum = torch.fft.rfft(filtered, n=self._length) * constant["response"]
+            spectrum = torch.fft.rfft(filtered, n=self._length) * (scale * constant["response"])
             filtered = torch.fft.irfft(spectrum, n=self._length)[..., : self._bins]
         return filtered
 

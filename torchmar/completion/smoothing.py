@@ -1,0 +1,43 @@
+"""Interpolation that trusts each ray by degrees."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_LEAK = 1e-9  # so that a view with no trusted ray comes out as zeros
+
+
+def smooth_by_trust(values: Tensor, trust: Tensor) -> Tensor:
+    """In each view, the u that minimises ``Σ trust · (u - values)² + Σ (u[next bin] - u)²``.
+
+    A ray with trust far above 1 is kept, one with trust t below 1 is averaged over about 1/√t bins, and a run of rays
+    with none is bridged by a straight line, as in :class:`LI`. Both tensors are ``(..., views, bins)`` and finite.
+    """
+    pulls = (trust * values).mT.contiguous()
+    grounds = (trust + _LEAK).expand_as(values).mT.contiguous()
+    return _solve(pulls, grounds, torch.ones_like(grounds[..., 1:, :])).mT
+
+
+def _solve(pulls: Tensor, grounds: Tensor, links: Tensor) -> Tensor:
+    """Cyclic reduction down the rows, read as a ladder of conductances: all terms are positive, so nothing cancels."""
+    size = pulls.shape[-2]
+    if size == 2:
+        passed = links / (links + grounds.flip(-2))
+        return (pulls + passed * pulls.flip(-2)) / (grounds + passed * grounds.flip(-2))
+    if size % 2 == 0:  # one more node, which nothing links to, leaves each odd node between two even ones
+        below = (0, 0, 0, 1)
+        return _solve(pad(pulls, below), pad(grounds, below, value=1.0), pad(links, below))[..., :-1, :]
+    before, after = links[..., 0::2, :], links[..., 1::2, :]
+    total = grounds[..., 1::2, :] + before + after
+    to_before, to_after = before / total, after / total
+
+    def handed_on(amounts: Tensor) -> Tensor:
+        kept, odd = amounts[..., 0::2, :].clone(), amounts[..., 1::2, :]
+        kept[..., :-1, :].addcmul_(to_before, odd)
+        kept[..., 1:, :].addcmul_(to_after, odd)
+        return kept
+
+    result = torch.empty_like(pulls)
+    result[..., 0::2, :] = even = _solve(handed_on(pulls), handed_on(grounds), before * to_after)
+    result[..., 1::2, :] = pulls[..., 1::2, :] / total + to_before * even[..., :-1, :] + to_after * even[..., 1:, :]
+    return result

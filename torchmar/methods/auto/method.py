@@ -1,0 +1,205 @@
+"""The steps of ``auto``, in order."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmar.methods.auto.evidence import Evidence
+from torchmar.methods.auto.texture import restore_texture
+from torchmar.methods.auto.through import MetalRays
+from torchmar.methods.base import Method, Parts, Result
+from torchmar.methods.direct import Completion, Found
+from torchmar.physics.calibration import USUAL_KVP, Measurement
+from torchmar.physics.hardening import Hardening, tissue_paths
+from torchmar.physics.spectrum import Spectrum
+from torchmar.solvers import Callback, Iteration, TotalVariation
+from torchmar.solvers.filtered import FilteredIteration, Goal
+from torchmar.solvers.shrinkage import shrink
+from torchmar.support.filters import blur, dilate, erode
+
+_FIRST_HU, _FIRST_THROUGH_HU = 150.0, 40.0  # TV's strength at the start, when it has streaks to clear
+_BEFORE_TRIAL, _TRIAL, _BETWEEN_UPDATES = 10, 6, 3  # steps
+_SOFTEST_MM, _USUAL_MM = 1.0, 6.0  # the filter that a fit can only add to, and what it adds at first
+_TEXTURE_NOISE_LEVELS = 3.0
+_BLOOM = 0.4
+_POOR_FIT = 0.03
+_UNUSED = (
+    "the rays through the metal do not fit a model of beam hardening (too few photons, or scatter), so they were "
+    "left out; detail that only they cross, as between two implants, is a guess"
+)
+_MISFIT = "the image leaves much of the data unexplained; check the geometry, and that the image covers the whole body"
+
+
+class Auto(Method):
+    """Each scan of a batch is solved by itself. What is estimated from a scan is a constant for autograd."""
+
+    def __init__(self, parts: Parts) -> None:
+        super().__init__(parts)
+        self.steps, self.solver = Completion(parts), FilteredIteration(parts.projector)
+        self._hu = self.calibration.water_per_cm / 1000
+
+    def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
+        batch, pixels = data.corrected.shape[:-2], self.projector.image_shape
+        if not batch and (prior is None or prior.ndim == 2):
+            return self._solve_one(data, prior, callback)
+        batch = torch.broadcast_shapes(batch, () if prior is None else prior.shape[:-2])
+        if not batch.numel():
+            return Result(data.corrected.new_zeros(*batch, *pixels))
+
+        def item(tensor: Tensor, index: tuple[int, ...]) -> Tensor:
+            return tensor.expand(*batch, -1, -1)[index]
+
+        results = [
+            self._solve_one(
+                Measurement(*(item(each, index) for each in data)),
+                None if prior is None else item(prior, index),
+                callback,
+            )
+            for index in np.ndindex(*batch)
+        ]
+        image, metal, trace, prior = (
+            torch.stack([getattr(result, name) for result in results]).unflatten(0, batch)
+            for name in ("image", "metal", "trace", "prior")
+        )
+        warnings = tuple(dict.fromkeys(warning for result in results for warning in result.warnings))
+        return Result(image, metal, trace, prior, {"items": [result.estimates for result in results]}, warnings)
+
+    def _solve_one(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
+        # 1. NMAR gives the first image, and with it the noise of each ray.
+        found = self.steps.find(data.corrected)
+        prior = self.steps.prior(data.corrected, found) if prior is None else prior
+        image = rough = self.steps.fbp(self.steps.nmar(data.corrected, found.trace, prior))
+        evidence = Evidence(self.projector, self.calibration, data, found.trace, image)
+        has_metal, total = bool(found.metal.any()), self.settings.iterations
+
+        # 2. Fit the rays that miss the metal, and let TV fill in for the others.
+        goal = Goal(evidence.sinogram - self._bone_hardening(image), evidence.trust(evidence.trace))
+        count, first = (total, _FIRST_HU) if has_metal else (min(total, _BEFORE_TRIAL), 0.0)
+        image = shrink(image, self._strengths(evidence, first, 2)[0])[0].clamp_min(0)
+        outside = self._iterate(image, goal, self._strengths(evidence, first, count), "outside", callback)
+        image = _last(image, itertools.islice(outside, _BEFORE_TRIAL))
+
+        # 3. Calibrate the metal, and go on with its rays too if a trial shows that the model explains them.
+        rays, through = None, None
+        if has_metal and self.settings.metal_rays != "ignore":
+            rays, through = self._try_metal_rays(image, evidence, found, callback)
+        if rays is None or through is None:
+            image = _last(image, outside)
+        else:
+            image, goal = through, rays.goal
+
+        # 4. Give back the texture and the metal.
+        eager = Goal(goal.sinogram, goal.trust * evidence.eagerness(_TEXTURE_NOISE_LEVELS))
+        wish = self.solver.wish(image, eager)
+        image, texture = restore_texture(image, wish, self.solver.fbp, image > 500 * self._hu)
+        misfit = float(blur(wish.detach(), 2.0).abs().median())
+        if misfit > _POOR_FIT:  # what lies outside the image piles up along its border
+            image = torch.where(pad(torch.ones_like(found.metal[2:-2, 2:-2]), (2, 2, 2, 2)), image, rough)
+        if rays is None or through is None:
+            found = _trimmed(found)
+        else:
+            found = self._modelled(found, rays, image)
+            image = _bridged(image, dilate(found.metal, 1))
+        image = self.steps.put_back(image.clamp_min(0), found)
+
+        estimates: dict[str, Any] = {
+            "ray_noise": round(evidence.noise, 5),
+            "image_noise_hu": round(evidence.image_noise / self._hu, 1),
+            "texture_share": round(texture, 2),
+            "misfit": round(misfit, 5),
+            "metal_rays_used": through is not None,
+        }
+        if rays is not None and through is not None:
+            estimates |= rays.estimates()
+            if not self.calibration.spectrum_given:
+                estimates["filter_mm"] = round(_SOFTEST_MM + rays.implant.beam.filter_mm, 1)
+        warnings = (_UNUSED,) * (rays is not None and through is None) + (_MISFIT,) * (misfit > _POOR_FIT)
+        return Result(image, found.metal, evidence.trace, prior, estimates, warnings)
+
+    def _try_metal_rays(
+        self, image: Tensor, evidence: Evidence, found: Found, callback: Callback | None
+    ) -> tuple[MetalRays, Tensor | None]:
+        """The calibration, and the image from all rays unless the trial fails."""
+        settings, unknown = self.settings, not self.calibration.spectrum_given
+        rays = MetalRays(
+            self.projector, evidence, found.metal, image, self._beam(), metal=settings.metal, fit_filter=unknown
+        )
+        insisted = settings.metal_rays == "use"
+        if not (insisted or rays.plausible):
+            return rays, None
+        rays.update(image)
+        strengths = self._strengths(evidence, _FIRST_THROUGH_HU, max(settings.iterations * 3 // 4, _TRIAL))
+        through = self._iterate(image, rays.goal, strengths, "through", callback, rays.update)
+        image = _last(image, itertools.islice(through, _TRIAL))
+        return rays, _last(image, through) if insisted or rays.explained else None
+
+    def _iterate(
+        self,
+        start: Tensor,
+        goal: Goal,
+        strengths: list[float],
+        stage: str,
+        callback: Callback | None,
+        update: Callable[[Tensor], None] | None = None,
+    ) -> Iterator[Tensor]:
+        for number, (image, wish) in enumerate(self.solver(start, goal, strengths), 1):
+            if update is not None and number % _BETWEEN_UPDATES == 0 and (number < len(strengths) or number == _TRIAL):
+                update(image)
+            if callback is not None:
+                scalars = {
+                    "residual": wish.detach().norm(),
+                    "penalty": TotalVariation()(image.detach()),
+                    "step": torch.tensor(strengths[number - 1]),
+                }
+                callback(Iteration(number, len(strengths), image.detach(), scalars, stage))
+            yield image
+
+    def _strengths(self, evidence: Evidence, first_hu: float, count: int) -> list[float]:
+        last = evidence.strength * self.settings.denoising
+        return np.geomspace(max(first_hu * self._hu, last), last, count).tolist()
+
+    def _beam(self) -> Hardening:
+        calibration = self.calibration
+        if calibration.spectrum_given:
+            return Hardening(calibration.spectrum, calibration.reference_kev)
+        softest = Spectrum.tube(calibration.kvp or USUAL_KVP, aluminium_mm=_SOFTEST_MM).binned(4.0)
+        return Hardening(softest, calibration.reference_kev, _USUAL_MM)
+
+    @torch.no_grad()
+    def _bone_hardening(self, image: Tensor) -> Tensor | float:
+        """What bone adds to each ray. A guessed spectrum would do more harm than good."""
+        if not self.calibration.spectrum_given:
+            return 0.0
+        beam = self._beam()
+        paths = tissue_paths(self.projector, image, beam.water_per_cm)
+        return beam(paths) - paths.tissue
+
+    def _modelled(self, found: Found, rays: MetalRays, image: Tensor) -> Found:
+        """The metal as the model has it: pixels that are half full, or half as full as a thin wire's fullest."""
+        share = rays.implant.share()
+        values = image + share * rays.implant.beam.excess_per_cm
+        bright = self.to_hu(values) > self.settings.threshold_hu
+        return Found(values, bright & (share > dilate(share, 2).clamp_max(1) / 2), found.trace)
+
+
+def _trimmed(found: Found) -> Found:
+    """Without the dim rim that dense metal blooms into."""
+    values = found.uncorrected.detach()
+    return found._replace(metal=erode(found.metal, 1) | (found.metal & (values > _BLOOM * dilate(values, 1))))
+
+
+def _bridged(image: Tensor, rim: Tensor) -> Tensor:
+    """At the metal's rim only the sum of tissue and metal is known, so take the tissue from around it."""
+    known = (~rim).to(image)
+    return torch.where(rim, blur(image * known, 1.0) / blur(known, 1.0).clamp_min(1e-6), image)
+
+
+def _last(image: Tensor, later: Iterator[Tensor]) -> Tensor:
+    for image in later:  # noqa: B007, B020
+        pass
+    return image
