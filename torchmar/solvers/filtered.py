@@ -18,7 +18,7 @@ from torchmar.support.filters import blur
 
 _MOMENTUM = 0.9
 _DIRECTIONS_PER_PIXEL = 0.6  # with fewer across the image, a full step of FBP overshoots along the rays
-_PIXEL_BLUR = 0.35  # of a pixel: detail finer than the grid would alias
+_BLUR_PIXELS, _BLUR_BINS = 0.35, 0.55  # detail finer than the grid would alias, and finer than the rays is noise
 
 
 @dataclass
@@ -47,7 +47,7 @@ class FilteredIteration(nn.Module):
         self._blocks, self._rate = min(max(int(plenty), 1), 4), min(plenty, 1.0)
         if distinct < beam.views and distinct % self._blocks == 0:
             self._blocks = 1  # or a block would hold each of its lines twice
-        self._blur_bins = _PIXEL_BLUR * grid.pixel_mm / ray_spacing_mm(beam)
+        self._blur_bins = max(_BLUR_PIXELS * grid.pixel_mm / ray_spacing_mm(beam), _BLUR_BINS)
 
     def forward(self, image: Tensor, goal: Goal, strengths: list[float]) -> Iterator[tuple[Tensor, Tensor]]:
         """One step for each of TV's ``strengths`` in 1/cm. Yields the image, and the residual that the step met."""

@@ -11,7 +11,7 @@ from torchmar.projection import Projector
 from torchmar.support.filters import dilate
 
 _FULL_TRUST = 0.016  # a ray with this much noise has trust 1, so noisier ones are averaged with their neighbours
-_STRENGTH = 0.45  # TV's last strength, as a share of the noise that such rays leave in the image
+_STRENGTH = 0.45  # TV's last strength, as a share of the noise that such rays leave in the image, or all of a quiet scan's
 _BODY = 0.3  # of the longest path
 
 
@@ -36,7 +36,7 @@ class Evidence:
             self.noise = math.sqrt(self.variance[body].median() if body.any() else self.variance.median())
         self.sinogram = data.corrected - (self.variance / 2).clamp_max(0.1)
         self.image_noise = image_noise(projector.geometry, projector.grid, self.noise)
-        self.strength = _STRENGTH * self.image_noise * min(_FULL_TRUST / self.noise, 1)
+        self.strength = self.image_noise * min(_STRENGTH * _FULL_TRUST / self.noise, 1)
 
     def trust(self, unusable: Tensor, doubt: Tensor | float = 0.0) -> Tensor:
         """For :func:`smooth_by_trust`. ``doubt`` is a variance on top of the noise."""

@@ -15,7 +15,7 @@ from torchmar.support.filters import blur, dilate
 
 _KINDS_OF_METAL = ["titanium", "steel", "amalgam", "tantalum", "gold"]  # any alloy is near one, but for its density
 _STARVED = 0.4  # the noise of about six photons
-_MISFIT_DOUBT, _GRAZING_DOUBT = 0.1, 0.01
+_MISFIT_DOUBT, _GRAZING_DOUBT = 0.1, 0.03
 _BLUR, _NOISE_LEFT = 2.0, 1 / 7  # a Gaussian over the sinogram, and the share of white noise that it leaves
 _HARDEST_TUBE_MM = 25.0
 _EXPLAINED = 0.3
