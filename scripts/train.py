@@ -9,6 +9,7 @@ The loss is taken on the final image only, so all that the network learns comes 
 import os
 import time
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -24,7 +25,14 @@ import torchmar
 FIELD_MM = 320.0
 LOSS_HU = 100.0  # errors below this count squared, and larger ones linearly
 WINDOW_HU = 400.0
-SOLVER = {"iterations": 3, "subsets": 6, "perturbations": 4, "step": 0.05, "alpha": 0.2, "line_search": False}
+SOLVER: dict[str, Any] = {
+    "iterations": 3,
+    "subsets": 6,
+    "perturbations": 4,
+    "step": 0.05,
+    "alpha": 0.2,
+    "line_search": False,
+}
 
 
 def make_scanner(size: int) -> torchmar.Scanner:
@@ -82,7 +90,7 @@ class LearnedPrior(nn.Module):
             last,
         )
         projector = torchmar.Projector(scanner.geometry, scanner.image)
-        self.method = torchmar.make_method(projector, scanner.data, method="wpsart-pics", **SOLVER)  # type: ignore[arg-type]
+        self.method = torchmar.make_method(projector, scanner.data, method="wpsart-pics", **SOLVER)
 
     def forward(self, sinogram: Tensor, images: Tensor) -> Tensor:
         """The reconstruction in HU."""

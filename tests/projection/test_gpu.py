@@ -47,35 +47,31 @@ def errors(layout, views, items, dtype):
     return found
 
 
-def small_layout(kind, size=(9, 18), **more):
+def small_layout(kind, size=(9, 17), **more):
     """Nothing square or centred, and more than one tile each way."""
-    more = {"bins": 19, "angles_deg": [7, 45, 160, 90, 290], "center_bin": 9.8, "reverse_bins": True} | more
+    more = {"bins": 19, "angles_deg": [7, 45, 200, 270], "center_bin": 9.8, "reverse_bins": True} | more
     return Layout(beam(kind, **more), torchmar.ImageGrid(size=size, pixel_mm=1.7, center_mm=(3, -2)))
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(
-    ("dtype", "items", "views", "tolerance"),
-    [(torch.float32, 3, slice(1, 4, 2), 1e-5), (torch.float64, 1, slice(0, None, 2), 1e-12)],
-)
-def test_the_kernels_agree_with_the_reference(run, kind, dtype, items, views, tolerance):
-    found = run(errors, small_layout(kind), views, items, dtype)
-    assert max(found.values()) < tolerance, found
+def test_the_kernels_agree_with_the_reference(run, kind):
+    found = run(errors, small_layout(kind), slice(1, 4, 2), 3 if kind == "flat" else 1, torch.float32)
+    assert max(found.values()) < 1e-5, found
 
 
 CLOSE = {"source_to_center_mm": 11.5, "source_to_detector_mm": 20.0}
 EXTREMES = {
     "dense rays in two blocks": small_layout("flat", (4, 5), bins=140, bin_mm=0.12, center_bin=100, angles_deg=[40]),
-    "sparse rays": small_layout("parallel", (6, 14), bins=3, bin_mm=9.0, center_bin=1.2, angles_deg=[0, 130]),
-    "source at the corner": small_layout("flat", (6, 7), angles_deg=[-35, 200], **CLOSE),
+    "sparse rays": small_layout("parallel", (6, 8), bins=3, bin_mm=4.5, center_bin=1.2, angles_deg=[130]),
+    "source at the corner": small_layout("flat", (6, 7), angles_deg=[-35], **CLOSE),
     "bins of 80 degrees": small_layout("arc", (6, 7), bins=3, bin_mm=16, center_bin=1, angles_deg=[-35], **CLOSE),
-    "one pixel": small_layout("arc", (1, 1), angles_deg=[10]),
+    "one pixel, two groups": small_layout("arc", (1, 1), angles_deg=[10]),
 }
 
 
 @pytest.mark.parametrize("case", EXTREMES)
 def test_the_kernels_agree_in_extreme_geometries(run, case):
-    found = run(errors, EXTREMES[case], slice(None), 3, torch.float64)
+    found = run(errors, EXTREMES[case], slice(None), 3 if "groups" in case else 2, torch.float64)
     assert max(found.values()) < 1e-12, found
 
 

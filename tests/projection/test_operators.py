@@ -34,11 +34,10 @@ def polyenergetic():
     return torchmar.WaterCorrectedProjector(tiny_projector(), torchmar.Spectrum([50, 70, 100], [2e5, 3e5, 1e5]))
 
 
-def solver(line_search=False, perturbations=1, iterations=1):
+def solver(line_search=False, perturbations=1):
     penalty = torchmar.TotalVariation(epsilon=1.0)
     steering = torchmar.Superiorization(penalty, perturbations=perturbations, step=0.1, line_search=line_search)
-    steps = {"subsets": 2, "iterations": iterations, "superiorization": steering}
-    return FromFBP(torchmar.BlockSART(tiny_projector(), **steps))
+    return FromFBP(torchmar.BlockSART(tiny_projector(), subsets=1, iterations=1, superiorization=steering))
 
 
 class FromFBP(nn.Module):
@@ -148,7 +147,7 @@ def test_threads_share_a_module(name):
     torch.testing.assert_close(found, [value_and_gradient(module, each) for each in tensor])
 
 
-@pytest.mark.parametrize("name", ["projector", "adjoint", "fbp", "polyenergetic", "solver"])
+@pytest.mark.parametrize("name", ["polyenergetic", "solver"])  # between them, they use all four kernels
 def test_it_compiles_to_one_graph(name):
     module, tensor = example(name)
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
@@ -156,9 +155,9 @@ def test_it_compiles_to_one_graph(name):
 
 
 def test_a_line_search_compiles_with_a_break():
-    module, tensor = solver(line_search=True).to(DEVICE), example("solver")[1]
-    compiled = torch.compile(module, backend="eager")
-    torch.testing.assert_close(value_and_gradient(compiled, tensor), value_and_gradient(module, tensor))
+    module, image = solver(line_search=True).inner.superiorization.to(DEVICE), example("projector")[1]
+    first = torch.full((3,), -1, device=DEVICE)
+    torch.testing.assert_close(torch.compile(module, backend="eager")(image, first), module(image, first))
 
 
 class Projections(torch.utils.data.Dataset):

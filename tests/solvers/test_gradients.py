@@ -6,6 +6,7 @@ import weakref
 import pytest
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 import torchmar
 from tests.helpers import beam, noise
@@ -88,13 +89,28 @@ def test_gradients_reach_a_learned_penalty_even_under_functional_call():
     check_slopes(loss, others | {"model.spectrum.weights": given["spectrum"].flip(0)})
 
 
-def test_the_solver_has_second_derivatives():
-    given = inputs()
+@pytest.mark.parametrize("exact", [True, False])
+def test_the_solver_has_second_derivatives(exact):
+    given = inputs() | {"step": torch.tensor(0.01, dtype=torch.float64)}
 
     def image(prior):
-        return solve(given | {"prior": prior}, torchmar.TotalVariation(epsilon=0.1), iterations=1)
+        return solve(
+            given | {"prior": prior}, torchmar.TotalVariation(epsilon=0.1), iterations=1, exact_gradients=exact
+        )
 
     assert torch.autograd.gradgradcheck(image, given["prior"].requires_grad_(), fast_mode=True)
+
+
+def test_the_solver_runs_inside_a_callers_checkpoint():
+    given, runs = {name: tensor.float().requires_grad_() for name, tensor in inputs().items()}, []
+
+    def loss():
+        runs.append(1)
+        return solve(given).square().sum()
+
+    found = torch.autograd.grad(checkpoint(loss, use_reentrant=False), list(given.values()))
+    assert len(runs) == 2
+    torch.testing.assert_close(found, torch.autograd.grad(loss(), list(given.values())))
 
 
 def test_vmap_gives_each_item_its_own_search_and_gradient():

@@ -6,6 +6,7 @@ Images are ``(..., H, W)`` and sinograms ``(..., angles, det_count)``.
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -48,8 +49,8 @@ class _Transform(nn.Module):
             raise InputError(f"volume is a {type(volume).__name__}; give a Volume2D, and its size to set_size")
         radians = torch.as_tensor(angles, dtype=torch.float64, device="cpu").detach()
         self.det_count, self.det_spacing, self.angles, self.volume = det_count, det_spacing, radians.float(), volume
-        # At angle 0 torch-radon's source is below the image, and ours is to its right.
-        rays = {"bins": det_count, "bin_mm": det_spacing * _UNIT_MM, "angles_deg": radians.rad2deg() - 90}
+        degrees = radians.rad2deg() - 90  # at 0 torch-radon's source is below the image, and ours is to its right
+        rays: dict[str, Any] = {"bins": det_count, "bin_mm": det_spacing * _UNIT_MM, "angles_deg": degrees}
         self._beam: geometry.Beam = geometry.ParallelBeam(**rays)
         if fan is not None:
             source_mm, detector_mm = fan[0] * _UNIT_MM, sum(fan) * _UNIT_MM

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -56,34 +55,38 @@ class PriorImagePenalty(Holder):
     def forward(self, image: Tensor, prior: Tensor | None = None) -> Tensor:
         if prior is None:
             raise InputError("PriorImagePenalty needs a prior; give the solver prior=...")
-        return self._mix(*self.terms(image, prior).values())
-
-    def _mix(self, own: Tensor, relative: Tensor) -> Tensor:
-        alpha = self.alpha.to(own).reshape(())
-        return alpha * own + (1 - alpha) * relative
+        return _mix(self.alpha, *self.terms(image, prior).values())
 
     def terms(self, image: Tensor, prior: Tensor) -> dict[str, Tensor]:
         """The two parts, before they are weighted. A solver reports them."""
         return {"image": self.base(image), "difference": self.base(image - prior)}
 
 
-def is_sharp(penalty: Callable[..., Tensor]) -> bool:
-    """Whether the penalty is made of our TV, whose curvature reaches 1 / epsilon where an image is flat."""
-    return type(penalty.base if type(penalty) is PriorImagePenalty else penalty) is TotalVariation
+def sharp_tv(penalty: Callable[..., Tensor]) -> TotalVariation | None:
+    """The TV that one of our two penalties is made of. Where an image is flat, its curvature reaches 1 / epsilon."""
+    base = penalty.base if type(penalty) is PriorImagePenalty else penalty
+    return base if type(base) is TotalVariation else None
 
 
-def blunt_gradient(penalty: Any, image: Tensor, prior: Tensor | None, floor: Tensor) -> Tensor:
-    """A sharp penalty's gradient, whose own derivative is as if no term curved by more than 1 / ``floor``.
+def blunt_gradient(
+    penalty: TotalVariation, floor: Tensor, image: Tensor, prior: Tensor | None = None, alpha: Tensor | None = None
+) -> Tensor:
+    """The gradient of φ_TV, or of φ_PI. Its own derivative is as if no term curved by more than 1 / ``floor``.
 
     ``floor`` has one number for each image.
     """
-    if isinstance(penalty, PriorImagePenalty) and prior is not None:
-        return penalty._mix(*(blunt_gradient(penalty.base, each, None, floor) for each in (image, image - prior)))
+    if prior is not None and alpha is not None:
+        return _mix(alpha, blunt_gradient(penalty, floor, image), blunt_gradient(penalty, floor, image - prior))
     down, right = _differences(image)
     share = (penalty._lengths(down.detach(), right.detach()) / floor[..., None, None]).clamp_max(1)
     down, right = (torch.lerp(each.detach(), each, share) for each in (down, right))  # the same values
     lengths = penalty._lengths(down, right)
     return -pad(down / lengths, (0, 0, 1, 0)).diff(dim=-2) - pad(right / lengths, (1, 0)).diff(dim=-1)
+
+
+def _mix(alpha: Tensor, own: Tensor, relative: Tensor) -> Tensor:
+    alpha = alpha.to(own).reshape(())
+    return alpha * own + (1 - alpha) * relative
 
 
 def _differences(image: Tensor) -> tuple[Tensor, Tensor]:

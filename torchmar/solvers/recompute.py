@@ -1,5 +1,6 @@
 """Checkpointing: keep the inputs of a step, and compute the rest again in the backward pass."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,33 @@ def recomputed(module: nn.Module, function: Callable[..., Any], *arguments: Any)
         return torch.func.functional_call(bound, held, inputs, tie_weights=False)
 
     return checkpoint(run, *arguments, use_reentrant=False)
+
+
+def with_derivative_of(function: Callable[..., Tensor], value: Tensor, *inputs: Tensor) -> Tensor:
+    """``value``, differentiated as if it were ``function(*inputs)``. The function may read no other trained tensor."""
+    if torch.compiler.is_compiling() or is_transformed():
+        tracked = function(*inputs)
+        return value + (tracked - tracked.detach())
+    return _Deferred.apply(function, value, *inputs)
+
+
+class _Deferred(torch.autograd.Function):
+    """Unlike a checkpoint it does not run the function in the forward pass, and so keeps no graph of it either."""
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Tensor], value: Tensor, *inputs: Tensor) -> Tensor:
+        ctx.function = function
+        ctx.save_for_backward(*inputs)
+        return value.detach()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.enable_grad():
+            inputs = [each.view_as(each) for each in ctx.saved_tensors]  # so that each derivative is a partial one
+            result = ctx.function(*inputs)
+        wanted = list(itertools.compress(inputs, ctx.needs_input_grad[2:]))
+        found = iter(torch.autograd.grad(result, wanted, gradients, create_graph=torch.is_grad_enabled()))
+        return tuple(next(found) if needed else None for needed in ctx.needs_input_grad)
 
 
 class _Bound(nn.Module):

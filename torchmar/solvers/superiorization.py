@@ -1,5 +1,6 @@
 """Superiorization: bounded steps down a penalty, between the sweeps of a solver (the paper's Algorithm 4)."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -7,9 +8,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
-from torchmar.solvers.penalties import blunt_gradient, is_sharp
-from torchmar.solvers.recompute import recomputed
+from torchmar.solvers.penalties import PriorImagePenalty, TotalVariation, blunt_gradient, sharp_tv
+from torchmar.solvers.recompute import recomputed, with_derivative_of
 from torchmar.support.errors import InputError
 from torchmar.support.tensors import (
     Holder,
@@ -103,13 +105,13 @@ class Superiorization(Holder):
             else:
                 schedule = [exponent + 1 + index for index in range(self.perturbations)]
                 result = Perturbed(image, exponent + self.perturbations, torch.zeros_like(exponent))
-            damped = is_sharp(self.penalty) and not self._is_exact(image, rounds)
+            tv = None if self._is_exact(image, rounds) else sharp_tv(self.penalty)
             for accepted in schedule:
                 length = self.length(accepted, image) * (accepted != _SKIPPED)
                 if not training:
                     image = self._advance(image, length, prior)[0]
-                elif damped:
-                    image = self._advance_damped(image, length, prior)
+                elif tv is not None:
+                    image = self._advance_damped(tv, image, length, prior)
                 else:
                     image = recomputed(self, self._advance_tracked, image, length, prior)
             return Perturbed(image, result.exponent, result.rejected)
@@ -132,22 +134,23 @@ class Superiorization(Holder):
         norm = _norm(gradient)
         return _move(image, length, gradient, norm), norm
 
-    def _advance_tracked(
-        self, image: Tensor, length: Tensor, prior: Tensor | None, floor: Tensor | None = None
-    ) -> Tensor:
-        if floor is None:
-            gradient = _probe(self.penalty, image, prior, True)[1]()
-        else:
-            gradient = blunt_gradient(self.penalty, image, prior, floor)
+    def _advance_tracked(self, image: Tensor, length: Tensor, prior: Tensor | None) -> Tensor:
+        gradient = _probe(self.penalty, image, prior, True)[1]()
         return _move(image, length, gradient, _norm(gradient))
 
-    def _advance_damped(self, image: Tensor, length: Tensor, prior: Tensor | None) -> Tensor:
+    def _advance_damped(self, tv: TotalVariation, image: Tensor, length: Tensor, prior: Tensor | None) -> Tensor:
         """The very same step, with a derivative that does not magnify."""
         with torch.no_grad():
             moved, norm = (each.detach() for each in self._advance(image, length, prior))
             floor = _STABLE * divide(length.detach().abs(), norm, _NO_SLOPE)
-        tracked = recomputed(self, self._advance_tracked, image, length, prior, floor)
-        return moved + (tracked - tracked.detach())
+
+        def step(start: Tensor, length: Tensor, *others: Tensor) -> Tensor:
+            gradient = blunt_gradient(tv, floor, start, *others)
+            return _move(start, length, gradient, _norm(gradient))
+
+        if isinstance(self.penalty, PriorImagePenalty) and prior is not None:
+            return with_derivative_of(step, moved, image, length, prior, self.penalty.alpha)
+        return with_derivative_of(step, moved, image, length)
 
     def _search(
         self, image: Tensor, exponent: Tensor, prior: Tensor | None, bound: Tensor
@@ -192,7 +195,9 @@ def _probe(
     if torch.compiler.is_compiling() or is_transformed():
         value, pull_back, *_ = torch.func.vjp(lambda moved: _evaluate(penalty, prior, moved), image)
         return value, lambda: pull_back(torch.ones_like(value))[0]
-    with torch.inference_mode(False), torch.enable_grad():
+    # A caller's checkpoint would run the caller again for each gradient, so a graph that is ours alone evades it.
+    private = contextlib.nullcontext() if training else saved_tensors_hooks(Tensor.detach, Tensor.detach)
+    with torch.inference_mode(False), torch.enable_grad(), private:
         # A view of its own keeps the derivative partial when the prior is the image, or is made from it.
         image = image.view_as(image) if training and image.requires_grad else _ordinary(image).detach().requires_grad_()
         value = _evaluate(penalty, None if prior is None else _ordinary(prior), image)
