@@ -3,6 +3,8 @@
 import concurrent.futures
 import multiprocessing
 import re
+import sys
+import types
 
 import numpy as np
 import pytest
@@ -94,23 +96,27 @@ def test_materials_and_gradients_pass_through_the_kernels(run):
 @pytest.mark.parametrize("name", MAPS)
 def test_the_kernels_compile_for_gpus(name, architecture, dtype, kind, monkeypatch, tmp_path):
     from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
 
     from torchmar.projection.backends import gpu
 
-    kernel, launches = getattr(gpu.kernels, name), []
-    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(kernel, "run", lambda *values, grid, warmup, **constants: launches.append((values, constants)))
-    layout = small_layout(kind)
-    getattr(gpu, name)(given(name, layout, slice(None), 4).to("meta", dtype), layout, slice(None))
-    ((values, constants),) = launches
-    assert all(value.is_meta for value in values if torch.is_tensor(value))
+    # Triton's own launch, up to the point where it would need the device.
+    driver = types.SimpleNamespace(
+        get_current_device=lambda: f"sm_{architecture}",
+        get_current_stream=lambda device: 0,
+        get_current_target=lambda: GPUTarget("cuda", architecture, 32),
+    )
+    kernel, results, layout = getattr(gpu.kernels, name), [], small_layout(kind)
+    launch = kernel.run
 
-    pointers = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
-    types = [pointers[value.dtype] if torch.is_tensor(value) else "i32" for value in values]
-    signature = dict(zip(kernel.arg_names, types + ["constexpr"] * len(constants), strict=True))
-    aligned = {(index,): [["tt.divisibility", 16]] for index, each in enumerate(types) if each != "i32"}
-    compiled = triton.compile(ASTSource(kernel, signature, constants, aligned), GPUTarget("cuda", architecture, 32))
+    def compile_only(*values, warmup, **options):
+        assert all(value.is_meta for value in values if torch.is_tensor(value))
+        results.append(launch(*values, warmup=True, **options))
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(sys.modules["triton.runtime.jit"], "driver", types.SimpleNamespace(active=driver))
+    monkeypatch.setattr(kernel, "run", compile_only)
+    getattr(gpu, name)(given(name, layout, slice(None), 4).to("meta", dtype), layout, slice(None))
+    (compiled,) = results
     assembly = compiled.asm["ptx"]
     assert compiled.asm["cubin"]
     assert f"sm_{architecture}" in assembly

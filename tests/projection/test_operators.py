@@ -52,7 +52,7 @@ class FromFBP(nn.Module):
 def whole_method(**settings):
     settings = {"subsets": 2, "iterations": 2, "prior_iterations": 1, "perturbations": 1, "epsilon": 1.0} | settings
     data = torchmar.DataFormat(spectrum=[(50, 2), (70, 3), (100, 1)])
-    return torchmar.make_method(tiny_projector(), data, method="wpsart-pics", **settings)
+    return torchmar.make_method(tiny_projector(), data, method="wpsart-pics", step=0.02, **settings)
 
 
 OPERATORS = {
@@ -152,6 +152,17 @@ def test_it_compiles_to_one_graph(name):
     module, tensor = example(name)
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
     torch.testing.assert_close(value_and_gradient(compiled, tensor), value_and_gradient(module, tensor))
+
+
+def test_any_penalty_compiles_to_one_graph():
+    module = torchmar.Superiorization(lambda image: image.sin().sum((-2, -1)), perturbations=1, line_search=False)
+    module, image, first = module.to(DEVICE), example("projector")[1], torch.full((3,), -1, device=DEVICE)
+
+    def perturb(image):
+        return module(image, first).image
+
+    compiled = torch.compile(perturb, fullgraph=True, backend="aot_eager")
+    torch.testing.assert_close(value_and_gradient(compiled, image), value_and_gradient(perturb, image))
 
 
 def test_a_line_search_compiles_with_a_break():

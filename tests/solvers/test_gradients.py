@@ -166,7 +166,10 @@ def test_gradients_pass_through_the_whole_of_wpsart_pics(scan):
 
 @pytest.mark.parametrize("name", ["nmar", "wpsart-pics"])
 def test_gradients_reach_the_callers_prior(scan, name):
-    module, sinogram = method(scan, name, iterations=2, perturbations=2), torch.tensor(scan.sinogram).double()
+    module, sinogram = (
+        method(scan, name, iterations=2, perturbations=2, step=0.05),
+        torch.tensor(scan.sinogram).double(),
+    )
     prior = 0.2 + 0.02 * noise(32, 32)
     check_slopes(lambda given: (module(sinogram, **given) * noise(32, 32)).sum(), {"prior": prior})
 
@@ -199,7 +202,7 @@ def stored_bytes(run):
 
 def test_autograd_stores_about_one_image_for_each_step(scan):
     def stored(iterations):
-        module = method(scan, "wpsart-tv", iterations=iterations, perturbations=3)
+        module = method(scan, "wpsart-tv", iterations=iterations, perturbations=3, step=0.05)
         return stored_bytes(lambda: module(torch.tensor(scan.sinogram).requires_grad_()))
 
     images = (stored(4) - stored(2)) / 2 / (32 * 32 * 4)

@@ -4,7 +4,7 @@ The conventions are torch-radon's, not torchmar's: angles in radians, lengths wi
 Images are ``(..., H, W)`` and sinograms ``(..., angles, det_count)``.
 """
 
-import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +16,7 @@ from torchmar import geometry
 from torchmar.projection import Projector
 from torchmar.projection.fbp import WINDOWS
 from torchmar.support.errors import InputError, suggest
-from torchmar.support.tensors import check_shape, widen
+from torchmar.support.tensors import Constants, check_shape, widen
 
 __all__ = ["FanBeam", "ParallelBeam", "Radon", "RadonFanbeam", "Volume2D"]
 
@@ -55,6 +55,8 @@ class _Transform(nn.Module):
         if fan is not None:
             source_mm, detector_mm = fan[0] * _UNIT_MM, sum(fan) * _UNIT_MM
             self._beam = geometry.FanBeam(source_to_center_mm=source_mm, source_to_detector_mm=detector_mm, **rays)
+        self._length = max(64, 1 << (2 * self._beam.bins - 1).bit_length())
+        self._filters = Constants(_responses(self._length))
         self._projectors: dict[tuple[float, ...], Projector] = {}
         if volume.height > 0:
             self._projector()
@@ -89,21 +91,21 @@ class _Transform(nn.Module):
         """The ramp filter, scaled so that :meth:`backward` of the result is the image."""
         if filter_name.lower() not in WINDOWS:
             raise InputError(f"unknown filter '{filter_name}'; {suggest(filter_name, WINDOWS)}")
-        if not isinstance(sinogram, Tensor) or sinogram.ndim < 2 or not sinogram.is_floating_point():
-            raise InputError("the sinogram should be a floating-point tensor of shape (..., angles, det_count)")
+        views = sinogram.shape[-2] if isinstance(sinogram, Tensor) and sinogram.ndim > 1 else len(self.angles)
+        check_shape(sinogram, (views, self.det_count), "sinogram")
         if sinogram.numel() == 0:  # the FFT refuses an empty batch
             return sinogram.clone()
-        (views, bins), values = sinogram.shape[-2:], widen(sinogram)
-        length = max(64, 1 << (2 * bins - 1).bit_length())
-        response = values.new_tensor(_response(length, filter_name.lower())) * (np.pi / views)
-        return torch.fft.irfft(torch.fft.rfft(values, n=length) * response, n=length)[..., :bins].to(sinogram.dtype)
+        values = widen(sinogram)
+        spectrum = torch.fft.rfft(values, n=self._length) * self._filters.like(values)[filter_name.lower()]
+        filtered = torch.fft.irfft(spectrum, n=self._length)[..., : self.det_count]
+        return (filtered * (math.pi / views)).to(sinogram.dtype)
 
 
-@functools.cache
-def _response(length: int, window: str) -> list[float]:
+def _responses(length: int) -> dict[str, np.ndarray]:
+    """The spectrum of the band-limited ramp kernel, under each window."""
     lags = np.minimum(np.arange(length), length - np.arange(length))
-    kernel = np.where(lags == 0, 0.25, -(lags % 2) / (np.pi * np.maximum(lags, 1)) ** 2)
-    return (np.fft.rfft(kernel).real * WINDOWS[window](2 * np.fft.rfftfreq(length))).tolist()
+    ramp = np.fft.rfft(np.where(lags == 0, 0.25, -(lags % 2) / (np.pi * np.maximum(lags, 1)) ** 2)).real
+    return {name: ramp * window(2 * np.fft.rfftfreq(length)) for name, window in WINDOWS.items()}
 
 
 def _spread(angles: _Angles) -> _Angles:

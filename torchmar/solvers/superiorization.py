@@ -112,6 +112,8 @@ class Superiorization(Holder):
                     image = self._advance(image, length, prior)[0]
                 elif tv is not None:
                     image = self._advance_damped(tv, image, length, prior)
+                elif torch.compiler.is_compiling():  # the compiler cannot take a derivative inside a checkpoint
+                    image = self._advance_tracked(image, length, prior)
                 else:
                     image = recomputed(self, self._advance_tracked, image, length, prior)
             return Perturbed(image, result.exponent, result.rejected)
