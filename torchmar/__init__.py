@@ -24,6 +24,7 @@ _ROOMS = {
     "solvers": ["BlockSART", "Iteration", "PriorImagePenalty", "Superiorization", "TotalVariation"],
     "methods.base": ["Method", "Result"],
     "methods.factory": ["make_method", "reconstruct"],
+    "methods.virtual": ["correct_image"],
     "simulation": ["Implant", "simulate"],
     "io.scanners": ["load_scanner"],
     "io.scans": ["load_scan", "save_scan"],

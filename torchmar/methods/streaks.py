@@ -1,0 +1,135 @@
+"""Taking streaks out of an image whose sinogram is lost.
+
+Whatever went wrong in the scanner, it went wrong on rays through the metal. So the artifact is the FBP of some
+sinogram that is zero outside the metal trace, and of all such artifacts we subtract the one that leaves the plainest
+image. Each round makes an edge-preserving prior, and takes from the image that part of its difference from the prior
+which lies in the trace. Nothing else is ever subtracted, so the prior's smoothness does not reach the result.
+
+Images are ``(H, W)`` in HU.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from torchmar.completion import LI
+from torchmar.geometry import ImageGrid, ParallelBeam
+from torchmar.methods.plateaus import AIR_HU
+from torchmar.projection import FBP, Projector
+from torchmar.solvers import Callback, Iteration
+from torchmar.support.filters import blur
+
+_COARSEST, _FEWEST_PIXELS = 320, 128
+_EDGE = 2.5  # a step this many times the smoothing's strength is smoothed half as hard
+_PRIOR_STEPS, _PRIOR_STEP = 15, 0.3
+_COVERED, _GRAZE = 0.3, 0.3  # of a pixel
+
+
+class Stage(NamedTuple):
+    """Rounds on pixels ``coarseness`` times as large, while the prior's smoothing falls from one strength to another."""
+
+    coarseness: int
+    rounds: int
+    first_hu: float
+    last_hu: float
+    momentum: float  # much of it on the finest grid would amplify aliasing
+
+
+class Bounds(NamedTuple):
+    """Masks of the pixels whose values are not what the scanner's FBP gave."""
+
+    ceiling: Tensor  # it gave this or more
+    floor: Tensor  # it gave this or less
+    metal: Tensor  # it gave metal, or the metal's bloom
+
+
+def schedule(shape: tuple[int, ...], severity_hu: float) -> list[Stage]:
+    """Broad streaks go first, on a coarse grid where rounds are cheap. Worse streaks take harder smoothing."""
+    halvings = max(math.ceil(math.log2(max(shape) / _COARSEST)), int(min(shape) >= _FEWEST_PIXELS))
+    first = min(max(1.8 * severity_hu, 400.0), 1500.0)
+    finer = [Stage(2**level, 4 + round(first / 500), first / 6, 40.0, 0.3) for level in reversed(range(max(halvings, 1)))]
+    return [Stage(2**halvings, 24 + round(first / 120), first, 60.0, 0.7), *finer]
+
+
+def virtual_projector(shape: tuple[int, ...], pixel_mm: float, backend: str) -> Projector:
+    """Every line through the image. The lines through the metal are the same whichever scanner took them."""
+    beam = ParallelBeam(views=math.ceil(1.4 * max(shape)), bins=math.ceil(math.hypot(*shape)) + 8, bin_mm=pixel_mm)
+    return Projector(beam, ImageGrid(size=shape, pixel_mm=pixel_mm), backend=backend)
+
+
+class TracePart(nn.Module):
+    """The part of an image that rays through the metal account for: what :class:`LI` would take away."""
+
+    def __init__(self, projector: Projector, metal: Tensor) -> None:
+        super().__init__()
+        self.projector, self.fbp, self.interpolate = projector, FBP(projector), LI()
+        self.trace = projector(metal.float()) > _GRAZE * projector.grid.pixel_mm / 10
+
+    def forward(self, image: Tensor) -> Tensor:
+        sinogram = self.projector(image)
+        return self.fbp(sinogram - self.interpolate(sinogram, self.trace))
+
+
+def remove_streaks(
+    hu: Tensor, bounds: Bounds, stages: list[Stage], backend: str, callback: Callback | None = None
+) -> tuple[Tensor, Tensor]:
+    """The tissue without streaks or metal, and the artifact that was subtracted. Clipped pixels follow the prior."""
+    artifact, prior, scale, done = torch.zeros_like(hu), hu.clamp_min(AIR_HU), 1, 0
+    for stage in stages:
+        given, ceiling, floor, metal = (_shrink(part, stage.coarseness) for part in (hu, *bounds))
+        artifact, prior = (_regrid(part, scale, stage.coarseness, given.shape) for part in (artifact, prior))
+        in_trace = TracePart(virtual_projector(given.shape, 1.0, backend), metal)
+        no_upper, no_lower = (ceiling > 0) | (metal > _COVERED), (floor > _COVERED) | (metal > _COVERED)
+        image = previous = given - artifact
+        flow, scale = prior.new_zeros(2, *prior.shape), stage.coarseness
+        for number in range(stage.rounds):
+            strength = stage.first_hu * (stage.last_hu / stage.first_hu) ** (number / (stage.rounds - 1))
+            ahead, previous = image + stage.momentum * (image - previous), image
+            lower, upper = ahead.masked_fill(no_lower, -math.inf), ahead.masked_fill(no_upper, math.inf)
+            prior, flow = _smooth(lower, upper, strength, prior, flow, _PRIOR_STEPS * (1 if number else 3))
+            change = in_trace(prior.clamp(lower, upper) - prior)
+            image, done = ahead - change, done + 1
+            if callback is not None:
+                total = sum(each.rounds for each in stages)
+                callback(Iteration(done, total, image, {"change_hu": change.square().mean().sqrt()}, "streaks"))
+        artifact = given - image
+    tissue = prior.clamp(image.masked_fill(no_lower, -math.inf), image.masked_fill(no_upper, math.inf))
+    return _regrid(tissue, scale, 1, hu.shape), _regrid(artifact, scale, 1, hu.shape)
+
+
+def _smooth(
+    lower: Tensor, upper: Tensor, strength: float, prior: Tensor, flow: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Steps of Chambolle and Pock's method towards the image of least reweighted TV near ``[lower, upper]``."""
+    limit = strength / (1 + torch.hypot(*_gradient(blur(prior, 0.7))) / (_EDGE * strength))
+    ahead = prior
+    for _ in range(steps):
+        flow = flow.add(_gradient(ahead), alpha=1 / (8 * _PRIOR_STEP))
+        flow = flow / (torch.hypot(*flow) / limit).clamp_min(1)
+        moved = prior.add(_divergence(flow), alpha=_PRIOR_STEP)
+        moved = moved.lerp(moved.clamp(lower, upper), _PRIOR_STEP / (1 + _PRIOR_STEP)).clamp_min(AIR_HU)
+        ahead, prior = prior.lerp(moved, 2.0), moved
+    return prior, flow
+
+
+def _gradient(image: Tensor) -> Tensor:
+    return torch.stack([pad(image.diff(dim=0), (0, 0, 0, 1)), pad(image.diff(dim=1), (0, 1))])
+
+
+def _divergence(flow: Tensor) -> Tensor:
+    return pad(flow[0], (0, 0, 1, 0)).diff(dim=0) + pad(flow[1], (1, 0)).diff(dim=1)
+
+
+def _shrink(image: Tensor, times: int) -> Tensor:
+    return avg_pool2d(image.float()[None], times, ceil_mode=True)[0]
+
+
+def _regrid(image: Tensor, coarseness: int, wanted: int, shape: torch.Size) -> Tensor:
+    if wanted >= coarseness:
+        return _shrink(image, wanted // coarseness)
+    return interpolate(image[None, None], scale_factor=coarseness // wanted, mode="bilinear")[
+        0, 0, : shape[0], : shape[1]
+    ]

@@ -1,0 +1,117 @@
+"""Correcting a reconstructed image, through a virtual scan of it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmar.methods import plateaus
+from torchmar.methods.base import Result
+from torchmar.methods.factory import make_method
+from torchmar.methods.settings import Settings
+from torchmar.methods.streaks import Bounds, TracePart, remove_streaks, schedule, virtual_projector
+from torchmar.solvers import Callback, Iteration
+from torchmar.support.errors import InputError
+from torchmar.support.filters import dilate, ramp
+
+_CLIPPED = 0.95  # of the threshold: files clip at 3071 HU, or a little under 3000
+_BLOOM_MM = 1.0
+_RIM = 0.6  # of the threshold: a brighter pixel beside the metal is partly metal
+_STAND_IN = 3.0  # of the threshold: about titanium, which the other methods find without fail
+_FEWEST_PIXELS, _SMALLEST_PLATEAU, _LOWEST_CLIP_HU = 16, 10, 1500.0
+
+
+def correct_image(
+    hu: np.ndarray,
+    pixel_mm: float,
+    *,
+    device: torch.device | str = "cpu",
+    callback: Callback | None = None,
+    **settings: Any,
+) -> np.ndarray:
+    """CT images ``(..., H, W)`` in HU with less metal artifact, as float32. A slice without metal is not changed.
+
+    ``settings`` are those of :func:`make_method`. Clipped metal and padding need no preparation.
+    """
+    images, checked = np.array(hu, np.float32), Settings(**settings)
+    if images.ndim < 2 or not 0 < pixel_mm < np.inf:
+        raise InputError(f"give images (..., H, W) and a pixel_mm above 0, not shape {images.shape} and {pixel_mm}")
+    for index in np.ndindex(images.shape[:-2]):
+        images[index] = correct_slice(images[index], pixel_mm, checked, device, callback=callback).image.cpu().numpy()
+    return images
+
+
+def image_method(settings: Settings) -> str:
+    """The name of the method that :func:`correct_slice` runs."""
+    return settings.method if "method" in settings.model_fields_set else "auto"
+
+
+@torch.no_grad()
+def correct_slice(
+    hu: np.ndarray,
+    pixel_mm: float,
+    settings: Settings,
+    device: torch.device | str = "cpu",
+    backend: str = "auto",
+    callback: Callback | None = None,
+) -> Result:
+    """One slice. The result's image and the callback's are in HU. Pixels that are NaN count as padding."""
+    if min(hu.shape) < _FEWEST_PIXELS:
+        raise InputError(f"the image has shape {hu.shape}; a slice needs at least {_FEWEST_PIXELS} pixels a side")
+
+    def tensor(array: np.ndarray) -> Tensor:
+        return torch.as_tensor(np.ascontiguousarray(array), device=device)
+
+    hu, level = np.asarray(hu, np.float32), _CLIPPED * settings.threshold_hu
+    padding = plateaus.padding(hu)
+    plateau = (hu >= level) & ~padding
+    if not plateau.any() or image_method(settings) == "fbp":
+        return Result(tensor(hu), tensor(plateau), warnings=() if plateau.any() else _low_clip(hu[~padding]))
+    given, outside = tensor(np.where(padding, plateaus.AIR_HU, np.minimum(hu, level))), tensor(padding)
+    ceiling, floor = tensor(plateau), given <= plateaus.AIR_HU
+    stages = schedule(hu.shape, plateaus.severity_hu(given.cpu().numpy(), plateau, pixel_mm))
+
+    bloom = min(max(round(_BLOOM_MM / pixel_mm), 1), 3)
+    plateau = plateaus.filled(plateau, pixel_mm)
+    thick = plateaus.thick_parts(plateau, pixel_mm)
+    if plateaus.outliers(plateau, thick).any():
+        trial = [stages[0]._replace(rounds=14, last_hu=100.0)]
+        _, artifact = remove_streaks(given, Bounds(ceiling, floor, dilate(tensor(thick), bloom)), trial, backend)
+        plateau = plateaus.without_streaks(plateau, thick, artifact.cpu().numpy())
+    metal = tensor(plateau)
+
+    if image_method(settings) == "auto":
+        tissue, _ = remove_streaks(given, Bounds(ceiling, floor, dilate(metal, bloom)), stages, backend, callback)
+    else:
+        tissue = _by_sinogram(given, metal, pixel_mm, settings, backend, callback)
+    metal = tensor(plateaus.without_halo(plateau, (given - tissue).cpu().numpy()))
+    tissue = tissue.clamp(min(hu[~padding].min(), plateaus.AIR_HU), level)
+    rim = dilate(metal, 1) * ramp(given, _RIM * settings.threshold_hu, level)
+    return Result(torch.where(metal | outside, tensor(hu), tissue.lerp(given, rim)), metal)
+
+
+def _by_sinogram(
+    hu: Tensor, metal: Tensor, pixel_mm: float, settings: Settings, backend: str, callback: Callback | None
+) -> Tensor:
+    """Run a method for sinograms on the image's projection, and keep the part of its change that lies in the trace."""
+    projector, bloom = virtual_projector(hu.shape, pixel_mm, backend), dilate(metal, 1)
+    chosen = {"polyenergetic": False} | settings.model_dump(exclude_unset=True)  # a projected image has one energy
+    method = make_method(projector, **chosen).to(hu.device)
+
+    def report(iteration: Iteration) -> None:
+        if callback is not None:
+            callback(dataclasses.replace(iteration, image=method.to_hu(iteration.image)))
+
+    per_cm = (hu.masked_fill(metal, _STAND_IN * settings.threshold_hu) / 1000 + 1) * method.calibration.water_per_cm
+    corrected = method.to_hu(method(projector(per_cm), callback=report))
+    tissue, corrected = hu.masked_fill(bloom, 0.0), corrected.masked_fill(bloom, 0.0)
+    return tissue + TracePart(projector, bloom)(corrected - tissue)
+
+
+def _low_clip(values: np.ndarray) -> tuple[str, ...]:
+    peak = values.max(initial=-np.inf)
+    if peak < _LOWEST_CLIP_HU or (values == peak).sum() < _SMALLEST_PLATEAU:
+        return ()
+    return (f"the image is clipped at {peak:g} HU, too low to count as metal; if it is, add --threshold-hu {peak:g}",)
