@@ -20,21 +20,23 @@ from torchmar.geometry import ImageGrid, ParallelBeam
 from torchmar.methods.plateaus import AIR_HU
 from torchmar.projection import FBP, Projector
 from torchmar.solvers import Callback, Iteration
-from torchmar.support.filters import blur
+from torchmar.support.filters import blur, dilate, ramp
 
 _COARSEST, _FEWEST_PIXELS = 320, 128
 _EDGE = 2.5  # a step this many times the smoothing's strength is smoothed half as hard
 _PRIOR_STEPS, _PRIOR_STEP = 15, 0.3
+_BONE_HU = (150.0, 300.0)
 _COVERED, _GRAZE = 0.3, 0.3  # of a pixel
 
 
 class Stage(NamedTuple):
-    """Rounds on pixels ``coarseness`` times as large, while the prior's smoothing falls from one strength to another."""
+    """Rounds on pixels ``coarseness`` times as large, while the prior's smoothing weakens from first to last."""
 
     coarseness: int
     rounds: int
     first_hu: float
     last_hu: float
+    bone_edge_hu: float  # a higher step at something bright is spared, or bone that points at the metal would go
     momentum: float  # much of it on the finest grid would amplify aliasing
 
 
@@ -49,15 +51,18 @@ class Bounds(NamedTuple):
 def schedule(shape: tuple[int, ...], severity_hu: float) -> list[Stage]:
     """Broad streaks go first, on a coarse grid where rounds are cheap. Worse streaks take harder smoothing."""
     halvings = max(math.ceil(math.log2(max(shape) / _COARSEST)), int(min(shape) >= _FEWEST_PIXELS))
-    first = min(max(1.8 * severity_hu, 400.0), 1500.0)
-    finer = [Stage(2**level, 4 + round(first / 500), first / 6, 40.0, 0.3) for level in reversed(range(max(halvings, 1)))]
-    return [Stage(2**halvings, 24 + round(first / 120), first, 60.0, 0.7), *finer]
+    first, bone_edge = min(max(1.2 * severity_hu, 80.0), 1500.0), 25 + severity_hu**2 / 900
+    finer = [
+        Stage(2**level, 4 + round(first / 500), max(first / 6, 60.0), 40.0, bone_edge, 0.3)
+        for level in reversed(range(max(halvings, 1)))
+    ]
+    return [Stage(2**halvings, 24 + round(first / 120), first, 60.0, bone_edge, 0.7), *finer]
 
 
 def virtual_projector(shape: tuple[int, ...], pixel_mm: float, backend: str) -> Projector:
     """Every line through the image. The lines through the metal are the same whichever scanner took them."""
     beam = ParallelBeam(views=math.ceil(1.4 * max(shape)), bins=math.ceil(math.hypot(*shape)) + 8, bin_mm=pixel_mm)
-    return Projector(beam, ImageGrid(size=shape, pixel_mm=pixel_mm), backend=backend)
+    return Projector(beam, ImageGrid(size=(shape[0], shape[1]), pixel_mm=pixel_mm), backend=backend)
 
 
 class TracePart(nn.Module):
@@ -89,7 +94,8 @@ def remove_streaks(
             strength = stage.first_hu * (stage.last_hu / stage.first_hu) ** (number / (stage.rounds - 1))
             ahead, previous = image + stage.momentum * (image - previous), image
             lower, upper = ahead.masked_fill(no_lower, -math.inf), ahead.masked_fill(no_upper, math.inf)
-            prior, flow = _smooth(lower, upper, strength, prior, flow, _PRIOR_STEPS * (1 if number else 3))
+            limit = _edge_weights(prior, strength, stage.bone_edge_hu)
+            prior, flow = _smooth(lower, upper, limit, prior, flow, _PRIOR_STEPS * (1 if number else 3))
             change = in_trace(prior.clamp(lower, upper) - prior)
             image, done = ahead - change, done + 1
             if callback is not None:
@@ -100,11 +106,16 @@ def remove_streaks(
     return _regrid(tissue, scale, 1, hu.shape), _regrid(artifact, scale, 1, hu.shape)
 
 
+def _edge_weights(prior: Tensor, strength: float, bone_edge_hu: float) -> Tensor:
+    """TV's weight at each pixel, which is small at the edges that the prior has so far."""
+    edge, bone = torch.hypot(*_gradient(blur(prior, 0.7))), ramp(dilate(prior, 1), *_BONE_HU)
+    return strength / (1 + edge / (_EDGE * strength) + bone * (torch.hypot(*_gradient(prior)) / bone_edge_hu) ** 2)
+
+
 def _smooth(
-    lower: Tensor, upper: Tensor, strength: float, prior: Tensor, flow: Tensor, steps: int
+    lower: Tensor, upper: Tensor, limit: Tensor, prior: Tensor, flow: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Steps of Chambolle and Pock's method towards the image of least reweighted TV near ``[lower, upper]``."""
-    limit = strength / (1 + torch.hypot(*_gradient(blur(prior, 0.7))) / (_EDGE * strength))
+    """Steps of Chambolle and Pock's method towards the image near ``[lower, upper]`` of least weighted TV."""
     ahead = prior
     for _ in range(steps):
         flow = flow.add(_gradient(ahead), alpha=1 / (8 * _PRIOR_STEP))

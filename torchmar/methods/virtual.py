@@ -17,7 +17,8 @@ from torchmar.support.errors import InputError
 from torchmar.support.filters import dilate, ramp
 
 _CLIPPED = 0.95  # of the threshold: files clip at 3071 HU, or a little under 3000
-_BLOOM_MM = 1.0
+_BLOOM_MM, _BONE_HU = 1.0, 700.0
+_CLIPPED_STREAKS_HU = 400.0  # milder streaks do not reach the top of the scale
 _RIM = 0.6  # of the threshold: a brighter pixel beside the metal is partly metal
 _STAND_IN = 3.0  # of the threshold: about titanium, which the other methods find without fail
 _FEWEST_PIXELS, _SMALLEST_PLATEAU, _LOWEST_CLIP_HU = 16, 10, 1500.0
@@ -43,11 +44,6 @@ def correct_image(
     return images
 
 
-def image_method(settings: Settings) -> str:
-    """The name of the method that :func:`correct_slice` runs."""
-    return settings.method if "method" in settings.model_fields_set else "auto"
-
-
 @torch.no_grad()
 def correct_slice(
     hu: np.ndarray,
@@ -67,29 +63,41 @@ def correct_slice(
     hu, level = np.asarray(hu, np.float32), _CLIPPED * settings.threshold_hu
     padding = plateaus.padding(hu)
     plateau = (hu >= level) & ~padding
-    if not plateau.any() or image_method(settings) == "fbp":
+    if not plateau.any() or settings.method == "fbp":
         return Result(tensor(hu), tensor(plateau), warnings=() if plateau.any() else _low_clip(hu[~padding]))
     given, outside = tensor(np.where(padding, plateaus.AIR_HU, np.minimum(hu, level))), tensor(padding)
     ceiling, floor = tensor(plateau), given <= plateaus.AIR_HU
-    stages = schedule(hu.shape, plateaus.severity_hu(given.cpu().numpy(), plateau, pixel_mm))
+    in_trace = TracePart(virtual_projector(hu.shape, pixel_mm, backend), dilate(ceiling, 1))(
+        given.clamp_min(plateaus.AIR_HU)
+    )
+    severity = plateaus.severity_hu(given.cpu().numpy(), in_trace.cpu().numpy(), plateau, pixel_mm)
+    if plateaus.is_enamel(hu, plateau, severity):
+        return Result(tensor(hu), torch.zeros_like(ceiling), estimates={"streak_hu": round(severity)})
+    stages = schedule(hu.shape, severity)
 
     bloom = min(max(round(_BLOOM_MM / pixel_mm), 1), 3)
     plateau = plateaus.filled(plateau, pixel_mm)
     thick = plateaus.thick_parts(plateau, pixel_mm)
-    if plateaus.outliers(plateau, thick).any():
+    if severity > _CLIPPED_STREAKS_HU and plateaus.outliers(plateau, thick).any():
         trial = [stages[0]._replace(rounds=14, last_hu=100.0)]
         _, artifact = remove_streaks(given, Bounds(ceiling, floor, dilate(tensor(thick), bloom)), trial, backend)
         plateau = plateaus.without_streaks(plateau, thick, artifact.cpu().numpy())
     metal = tensor(plateau)
 
-    if image_method(settings) == "auto":
+    if settings.method == "auto":
         tissue, _ = remove_streaks(given, Bounds(ceiling, floor, dilate(metal, bloom)), stages, backend, callback)
     else:
         tissue = _by_sinogram(given, metal, pixel_mm, settings, backend, callback)
     metal = tensor(plateaus.without_halo(plateau, (given - tissue).cpu().numpy()))
     tissue = tissue.clamp(min(hu[~padding].min(), plateaus.AIR_HU), level)
+    # Beside the metal the prior fills in, and where it took the metal for bone the implant would swell.
+    tissue = torch.where(dilate(metal, bloom + 1), tissue.minimum(given.clamp_min(_BONE_HU)), tissue)
     rim = dilate(metal, 1) * ramp(given, _RIM * settings.threshold_hu, level)
-    return Result(torch.where(metal | outside, tensor(hu), tissue.lerp(given, rim)), metal)
+    return Result(
+        torch.where(metal | outside, tensor(hu), tissue.lerp(given, rim)),
+        metal,
+        estimates={"streak_hu": round(severity)},
+    )
 
 
 def _by_sinogram(
@@ -97,7 +105,8 @@ def _by_sinogram(
 ) -> Tensor:
     """Run a method for sinograms on the image's projection, and keep the part of its change that lies in the trace."""
     projector, bloom = virtual_projector(hu.shape, pixel_mm, backend), dilate(metal, 1)
-    chosen = {"polyenergetic": False} | settings.model_dump(exclude_unset=True)  # a projected image has one energy
+    # The projection of an image has one energy.
+    chosen: dict[str, Any] = {"polyenergetic": False} | settings.model_dump(exclude_unset=True)
     method = make_method(projector, **chosen).to(hu.device)
 
     def report(iteration: Iteration) -> None:
