@@ -16,6 +16,7 @@ from torchmar.support.errors import InputError, suggest
 VERSION = 1  # a file may say `version = 1`; one that does not is version 1
 SCANNER_TABLES = ("geometry", "image", "data")
 _KINDS = ("parallel", "fan-flat", "fan-arc")
+_WORDS = ("kind", "method", "window", "prior_from", "metal", "implants")  # whose values may be in any case
 _PRESETS = Path(str(resources.files("torchmar.io") / "presets"))
 
 Tables = dict[str, dict[str, Any]]
@@ -49,6 +50,9 @@ def read_tables(path: Path) -> Tables:
                 raise InputError(f"'{name}' stands outside any table; put it under one of [{'], ['.join(known)}]")
             if name not in known:
                 raise InputError(f"unknown table [{name}]; {suggest(name, known)}")
+            for row in (table, *(table["implant"] if isinstance(table.get("implant"), list) else ())):
+                if isinstance(row, dict):
+                    row.update({key: row[key].strip().lower() for key in _WORDS if isinstance(row.get(key), str)})
         if isinstance(spectrum := tables.get("data", {}).get("spectrum"), str):
             tables["data"]["spectrum"] = read_spectrum(path.parent / spectrum)
         for name, record in (("data", DataFormat), ("method", Settings), ("simulation", Simulation)):

@@ -1,72 +1,111 @@
 """Our scan file, and scans from other people's sinogram files."""
 
 import json
+import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from torchmar.io.arrays import read_sinogram
 from torchmar.io.scanners import from_tables, load_scanner, to_tables
+from torchmar.io.sinograms import Sinograms
+from torchmar.io.stored import Planes, check_loadable
 from torchmar.io.text import blaming
 from torchmar.physics.scan import Scan, Scanner
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, parsing
 from torchmar.support.files import atomic
 
 VERSION = 1
-_HEADER = "torchmar_scan"
-_ARRAYS = ("sinogram", "truth_hu", "truth_metal")
+_HEADER, _LONGEST_HEADER = "torchmar_scan", 64 << 20
+_TRUTHS = ("truth_hu", "truth_metal")
 
 
 def save_scan(scan: Scan, path: str | Path) -> None:
     """Write a scan with its scanner and truth to one ``.npz`` file. It replaces a file of that name."""
     header = json.dumps({"version": VERSION, "scanner": to_tables(scan.scanner)})
-    arrays = {name: getattr(scan, name) for name in _ARRAYS if getattr(scan, name) is not None}
+    arrays = {name: getattr(scan, name) for name in ("sinogram", *_TRUTHS) if getattr(scan, name) is not None}
     with atomic(Path(path)) as temporary, temporary.open("wb") as file:
         np.savez(file, allow_pickle=False, **{_HEADER: np.array(header)}, **arrays)
 
 
-def load_scan(path: str | Path, scanner: Scanner | str | Path | None = None) -> Scan:
-    """Read a scan file, or any sinogram file together with its scanner (a preset's name, a file or a ``Scanner``)."""
-    path = Path(path)
+def load_scan(
+    path: str | Path,
+    scanner: Scanner | str | Path | None = None,
+    *,
+    dtype: str | None = None,
+    flat: str | Path | None = None,
+    dark: str | Path | None = None,
+) -> Scan:
+    """Read a scan file, or any sinogram file together with its scanner (a preset's name, a file or a ``Scanner``).
+
+    All its slices are read. Repaired readings raise a warning.
+
+    Args:
+        dtype: the type of a ``.raw`` file's numbers, in NumPy's words. By default, little-endian float32.
+        flat, dark: for counts, files with these fields, or the names of arrays in the same file.
+    """
     if scanner is not None and not isinstance(scanner, Scanner):
         scanner = load_scanner(scanner)
-    stored = stored_scanner(path)
+    stack = open_sinograms(Path(path), scanner, dtype=dtype, flat=flat, dark=dark)
     with blaming(path):
-        scanner = scanner or stored
-        if scanner is None:
-            raise InputError("does not describe its scanner; give --scanner with a preset's name or a scanner file")
-        if stored is None:
-            return Scan(read_sinogram(path, scanner), scanner)
-        with _open(path) as file:
-            # A truth on another grid would give wrong errors.
-            names = _ARRAYS if stored.image == scanner.image else _ARRAYS[:1]
-            try:
-                return Scan(
-                    scanner=scanner, **{name: file[name] for name in names if name in file or name == "sinogram"}
-                )
-            except (KeyError, zipfile.BadZipFile) as error:
-                raise InputError(f"is damaged ({error}); copy or simulate it again") from None
+        check_loadable((len(stack), *stack.scanner.geometry.shape))
+    scans, notes = zip(*map(stack.read, range(len(stack))), strict=True)
+    for note in dict.fromkeys(note for some in (stack.notes, *notes) for note in some):
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+
+    def gathered(name: str) -> Any:
+        parts = [getattr(scan, name) for scan in scans]
+        return None if parts[0] is None else np.reshape(parts, stack.leading + parts[0].shape)
+
+    sinogram, scanner = gathered("sinogram"), scans[0].scanner
+    if len({scan.scanner.data.photons for scan in scans}) > 1:  # each slice had a flat field of its own
+        scales = np.array([scanner.data.photons / scan.scanner.data.photons for scan in scans], np.float32)
+        sinogram *= scales.reshape(*stack.leading, 1, 1)
+    return Scan(sinogram, scanner, *map(gathered, _TRUTHS))
+
+
+def open_sinograms(path: Path, scanner: Scanner | None, **options: Any) -> Sinograms:
+    """``scanner`` replaces the one in a scan file. ``options`` are those of :class:`Sinograms`."""
+    if (stored := stored_scanner(path)) is not None:
+        return _ScanFile(path, scanner or stored, stored, **options)
+    if scanner is None:
+        raise InputError(f"{path}: does not describe its scanner; give --scanner with a preset's name or a file")
+    return Sinograms(path, scanner, **options)
 
 
 def stored_scanner(path: Path) -> Scanner | None:
     """The scanner in one of our scan files, or ``None`` for any other file."""
     with blaming(path):
-        path.stat()
-        if not zipfile.is_zipfile(path):
-            return None
-        with _open(path) as file:
-            if _HEADER not in file:
+        with path.open("rb") as file:
+            if file.read(4) != b"PK\x03\x04":
                 return None
-            try:
-                header = json.loads(str(file[_HEADER]))
-                version, tables = header["version"], header["scanner"]
-            except (ValueError, KeyError, TypeError, zipfile.BadZipFile):
-                raise InputError("has a damaged header; copy or simulate it again") from None
-        if version != VERSION:
-            raise InputError(f"has version {version}, and this torchmar reads version {VERSION}; upgrade torchmar")
-        return from_tables(tables)
+        with parsing("a .npz file"), zipfile.ZipFile(path) as archive:
+            if f"{_HEADER}.npy" not in archive.namelist():
+                return None
+            if archive.getinfo(f"{_HEADER}.npy").file_size > _LONGEST_HEADER:
+                raise ValueError("its header is too long")
+            with archive.open(f"{_HEADER}.npy") as member:
+                header = json.loads(str(np.lib.format.read_array(member, allow_pickle=False)))
+            if (version := header["version"]) != VERSION:
+                raise InputError(f"has version {version}, and this torchmar reads version {VERSION}; upgrade torchmar")
+            return from_tables(header["scanner"])
 
 
-def _open(path: Path) -> np.lib.npyio.NpzFile:
-    return np.lib.npyio.NpzFile(path.open("rb"), own_fid=True, allow_pickle=False)
+class _ScanFile(Sinograms):
+    def __init__(self, path: Path, scanner: Scanner, stored: Scanner, **options: Any) -> None:
+        named = Scanner(scanner.geometry, scanner.image, scanner.data.replace(key="sinogram"))
+        super().__init__(path, named, suffix=".npz", **options)
+        self.format, self.scanner, self.tables = "scan file", scanner, to_tables(scanner)
+        # A truth on another grid would give wrong errors.
+        self._truths = [name for name in _TRUTHS if name in self._held and stored.image == scanner.image]
+
+    def read(self, number: int) -> tuple[Scan, list[str]]:
+        scan, notes = super().read(number)
+        with blaming(self.path), parsing("a scan file"):
+            truths = {}
+            for name in self._truths:
+                shape = self._held[name].shape
+                planes = Planes(shape, (len(shape) - 2, len(shape) - 1))
+                truths[name] = self._held[name].fetch(planes.index(number if planes.leading else 0))
+            return Scan(scan.sinogram, scan.scanner, **truths), notes

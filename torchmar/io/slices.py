@@ -1,35 +1,55 @@
-"""One CT slice, as the object of a simulation."""
+"""One CT slice, as the object of a simulation or as a truth."""
 
 from pathlib import Path
 
 import numpy as np
 
+from torchmar.io import arrays
+from torchmar.io.dicom import files as dicom
+from torchmar.io.stored import check_image_size, rescaled
 from torchmar.io.text import blaming
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, parsing
+
+_TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", None))
 
 
 def read_slice(path: Path) -> tuple[np.ndarray, float | None]:
     """A DICOM or ``.npy`` slice in HU, and its pixel size in mm if the file gives one."""
     with blaming(path):
-        hu, pixel_mm = _read_npy(path) if path.suffix.lower() == ".npy" else _read_dicom(path)
-        if hu.ndim != 2:
-            raise InputError(f"has shape {hu.shape}; give one slice")
-        return np.maximum(hu, -1000.0), pixel_mm  # scanners pad the corners with values below air
+        if not dicom.is_dicom(path):
+            return _read_arrays(path)[0], None
+        with dicom.reading():
+            header = dicom.read_header(path)
+            if dicom.frame_count(header) != 1:
+                raise InputError(f"has {dicom.frame_count(header)} frames; give one slice")
+            check_image_size((header.Rows, header.Columns))
+            spacing = dicom.frame_value(header, 0, "PixelMeasuresSequence", "PixelSpacing")
+            hu = rescaled(dicom.read_frame(path, header, 0), *dicom.rescale(header, 0))
+        return _without_padding(hu), float(spacing[0]) if spacing else None
 
 
-def _read_npy(path: Path) -> tuple[np.ndarray, None]:
-    try:
-        return np.load(path, allow_pickle=False).astype(float), None
-    except (ValueError, EOFError) as error:
-        raise InputError(f"is not a whole .npy file of numbers ({error})") from None
+def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    """A slice in HU, and the metal's share of each pixel if the file gives it."""
+    with blaming(path):
+        if not dicom.is_dicom(path):
+            return _read_arrays(path)
+    return read_slice(path)[0], None
 
 
-def _read_dicom(path: Path) -> tuple[np.ndarray, float | None]:
-    import pydicom
+def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    held = arrays.list_arrays(path)
+    names = next((pair for pair in _TRUTH_NAMES if pair[0] in held), None)
+    if names is None:
+        raise InputError("has no array 'hu'; give an image in HU under that name, or as a .npy or DICOM file")
+    with parsing("an image"):
+        hu, metal = (np.squeeze(held[name].whole()).astype(float) if name in held else None for name in names)
+    assert hu is not None
+    if hu.ndim != 2 or (metal is not None and metal.shape != hu.shape):
+        raise InputError(f"has shape {hu.shape}; give one slice, and any metal on the same grid")
+    if arrays.suffix(path) in arrays.NIFTI_SUFFIXES:
+        hu = hu.T
+    return _without_padding(hu), metal
 
-    try:
-        file = pydicom.dcmread(path)
-        hu = pydicom.pixels.apply_modality_lut(file.pixel_array, file).astype(float)
-    except (pydicom.errors.InvalidDicomError, AttributeError, ValueError, RuntimeError) as error:
-        raise InputError(f"is not a readable DICOM image or .npy file ({error})") from None
-    return hu, float(file.PixelSpacing[0]) if "PixelSpacing" in file else None
+
+def _without_padding(hu: np.ndarray) -> np.ndarray:
+    return np.maximum(hu.astype(float), -1000.0)  # scanners pad the corners with values below air

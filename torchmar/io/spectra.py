@@ -1,5 +1,6 @@
 """Spectrum files."""
 
+import csv
 import re
 from pathlib import Path
 
@@ -7,24 +8,49 @@ from torchmar.io.text import blaming, read_text
 from torchmar.physics.spectrum import Spectrum
 from torchmar.support.errors import InputError
 
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand times 1.234
+
 
 def read_spectrum(path: Path) -> list[tuple[float, float]]:
-    """Rows of (keV, weight) from two columns of text. Comments and lines before the first row are skipped."""
-    rows: list[tuple[float, float]] = []
+    """Rows of (keV, weight) from two columns of text. Comments, blank rows and headings are skipped."""
     with blaming(path):
+        rows: dict[int, list[str]] = {}
         for number, line in enumerate(read_text(path).splitlines(), 1):
-            cells = [cell for cell in re.split(r"[\s,]+", line.partition("#")[0]) if cell]
-            try:
-                energy, weight = map(float, cells)
-            except ValueError:
-                if cells and rows:
-                    raise InputError(
-                        f"line {number} should be an energy in keV and a weight, not {line!r:.60}"
-                    ) from None
-                continue
-            if weight != 0:
-                rows.append((energy, weight))
+            cells = _cells(line.partition("#")[0])
+            if len(cells) == 2 and all(map(_NUMBER.fullmatch, cells)):
+                rows[number] = cells
+            elif cells and (rows or (len(cells) > 1 and not re.search(r"[^\W\d_]{2}", line))):
+                raise InputError(f"line {number} should be an energy in keV and a weight, not {line!r:.60}")
         if not rows:
             raise InputError("has no rows; it should have two columns, the energy in keV and its weight")
-        Spectrum(*zip(*rows, strict=True))  # checks the values
-    return rows
+        energies, weights = (_column({number: row[side] for number, row in rows.items()}) for side in (0, 1))
+        kept = sorted((energy, weight) for energy, weight in zip(energies, weights, strict=True) if weight != 0)
+        if energies not in (sorted(energies), sorted(energies, reverse=True)) and weights == sorted(set(weights)):
+            raise InputError("seems to have its weights first; put the energy in keV in the first column")
+        Spectrum([row[0] for row in kept], [row[1] for row in kept])  # checks the values
+    return kept
+
+
+def _cells(line: str) -> list[str]:
+    """Commas part the cells only where nothing else does. Elsewhere they are decimal commas."""
+    line = line.replace("\xa0", " ").replace("−", "-").strip()
+    spaced = re.fullmatch(r"\S*[^\s,] +[^\s,]\S*", line) or "," not in line
+    mark = next((mark for mark in ";\t|" if mark in line), " " if spaced else ",")
+    cells = next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
+    return [cell for cell in (cell.strip(" ,'") for cell in cells) if cell]
+
+
+def _column(cells: dict[int, str]) -> list[float]:
+    marked = {number: cell for number, cell in cells.items() if re.search("[.,]", cell)}
+    commas = [cell for cell in marked.values() if "," in cell]
+    mixed = 0 < len(commas) < len(marked)
+    # Thousands are marked in the large numbers only, while fixed decimals are in all.
+    plain = [cell for number, cell in cells.items() if number not in marked and float(cell)]
+    if mixed or (commas and plain and all(map(_GROUPED.fullmatch, commas))):
+        number = next(number for number, cell in marked.items() if "," in cell)
+        raise InputError(
+            f"line {number}: the comma in {marked[number]!r} may mark decimals or thousands; "
+            "write decimals with a point, and no separator between thousands"
+        )
+    return [float(cell.replace(",", ".")) for cell in cells.values()]

@@ -1,7 +1,8 @@
 """The one exception that stands for a mistake in what the user gave us."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -13,3 +14,15 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     known = list(choices)
     close = difflib.get_close_matches(word.lower(), known, n=1)
     return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"
+
+
+@contextlib.contextmanager
+def parsing(what: str) -> Iterator[None]:
+    """Around a library that reads a user's file. Such libraries raise almost anything on a damaged one."""
+    try:
+        yield
+    except (InputError, FileNotFoundError, PermissionError, MemoryError):
+        raise
+    except Exception as error:
+        detail = " ".join(str(error).split())[:160] or type(error).__name__
+        raise InputError(f"is truncated, damaged or not {what} ({detail}); copy or export it again") from None

@@ -1,0 +1,75 @@
+"""Reading one DICOM file, with one frame or many."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+from pydicom import Dataset, uid
+
+from torchmar.support.errors import InputError, parsing
+
+_FIRST_GROUPS = (b"\x02\x00", b"\x08\x00")
+
+
+@contextlib.contextmanager
+def reading() -> Iterator[None]:
+    """Real files break many of the standard's rules, and pydicom's warnings would quote their values."""
+    with warnings.catch_warnings(action="ignore"), parsing("a DICOM image"):
+        yield
+
+
+def is_dicom(path: Path) -> bool:
+    """By its marker, or for old files that have none, by its first tag or its name."""
+    with path.open("rb") as file:
+        start = file.read(132)
+    bare = start[:2] in _FIRST_GROUPS and start[2:4] in (b"\0\0", b"\1\0", b"\5\0", b"\x08\0", b"\x16\0")
+    return start[128:] == b"DICM" or path.suffix.lower() in (".dcm", ".ima") or (bare and path.suffix != ".raw")
+
+
+def read_header(path: Path, *, pixels: bool = False) -> Dataset:
+    header = pydicom.dcmread(path, stop_before_pixels=not pixels, force=True)
+    if "TransferSyntaxUID" not in header.file_meta:
+        implicit = header.original_encoding[0]
+        header.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
+    return header
+
+
+def frame_count(header: Dataset) -> int:
+    return int(header.get("NumberOfFrames") or 1)
+
+
+def frame_value(header: Dataset, frame: int, group: str, name: str) -> Any:
+    """An attribute of one frame. Enhanced files keep it in a functional group, of that frame or shared by all."""
+    own, shared = (header.get(f"{scope}FunctionalGroupsSequence") or [] for scope in ("PerFrame", "Shared"))
+    for groups in ([own[frame]] if frame < len(own) else []) + list(shared):
+        for item in groups.get(group) or []:
+            if item.get(name) not in (None, ""):
+                return item.get(name)
+    return None if header.get(name) == "" else header.get(name)
+
+
+def rescale(header: Dataset, frame: int) -> tuple[float, float]:
+    slope, intercept = (
+        frame_value(header, frame, "PixelValueTransformationSequence", f"Rescale{name}")
+        for name in ("Slope", "Intercept")
+    )
+    return float(slope or 1), float(intercept or 0)
+
+
+def read_frame(path: Path, header: Dataset, frame: int) -> np.ndarray:
+    """The stored values. Of a file with many frames only this one is read, where the encoding allows."""
+    syntax = header.file_meta.TransferSyntaxUID
+    try:
+        available = pydicom.pixels.get_decoder(syntax).is_available
+    except NotImplementedError:
+        raise InputError(f"is compressed as {syntax.name}, which cannot be read; export it uncompressed") from None
+    if not available:
+        raise InputError(
+            f"is compressed as {syntax.name}; to read it, run: pip install python-gdcm pylibjpeg[openjpeg]"
+        )
+    seekable = frame_count(header) > 1 and header.preamble is not None and not syntax.is_deflated
+    return pydicom.pixels.pixel_array(path if seekable else read_header(path, pixels=True), index=frame)

@@ -1,0 +1,70 @@
+"""What a run has done so far, kept in its folder so that the same command can go on after an interruption."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from torchmar.io.runs import UNFINISHED
+from torchmar.support.errors import InputError
+from torchmar.support.files import atomic
+
+VERSION = 1
+
+
+def fingerprint(files: Iterable[Path], *more: object) -> str:
+    """Changes when one of the files is changed or replaced, or when anything in ``more`` does."""
+    stamps = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()]
+    return hashlib.sha256(repr((VERSION, stamps, more)).encode()).hexdigest()[:32]
+
+
+def unfinished_job(folder: Path) -> str | None:
+    """The fingerprint of the run that stopped in ``folder``, if one did."""
+    return next((path.stem for path in (folder / UNFINISHED).glob("*.job")), None)
+
+
+class Ledger:
+    """Holds the folder's lock until it is closed. What another job left there is discarded."""
+
+    def __init__(self, folder: Path, job: str) -> None:
+        self._folder = folder / UNFINISHED
+        try:
+            self._folder.mkdir(exist_ok=True)
+            self._lock = filelock.FileLock(self._folder / "lock", timeout=0)
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise InputError(f"another run is writing to {folder}; wait for it, or choose another --out") from None
+        except OSError as error:
+            raise InputError(f"cannot write to {folder} ({error.strerror}); choose another --out") from None
+        if unfinished_job(folder) != job:
+            for path in self._folder.glob("*.*"):
+                path.unlink()
+            (self._folder / f"{job}.job").touch()
+
+    def has(self, key: str) -> bool:
+        return (self._folder / f"{key}.npz").exists()
+
+    def put(self, key: str, facts: dict[str, Any], **arrays: np.ndarray) -> None:
+        with atomic(self._folder / f"{key}.npz") as temporary:
+            np.savez(temporary, allow_pickle=False, facts=np.array(json.dumps(facts)), **arrays)
+
+    def array(self, key: str, name: str) -> np.ndarray:
+        with np.load(self._folder / f"{key}.npz") as file:
+            return file[name]
+
+    def facts(self, key: str) -> dict[str, Any]:
+        return json.loads(str(self.array(key, "facts")))
+
+    def drop(self, key: str) -> None:
+        (self._folder / f"{key}.npz").unlink(missing_ok=True)
+
+    def close(self, *, keep: bool) -> None:
+        """A ledger without entries is not worth keeping."""
+        self._lock.release()
+        if not keep or not any(self._folder.glob("*.npz")):
+            shutil.rmtree(self._folder, ignore_errors=True)

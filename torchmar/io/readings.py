@@ -1,0 +1,108 @@
+"""Repairing a few bad readings in a sinogram, and refusing one that cannot be what its scanner says."""
+
+import numpy as np
+from scipy import ndimage
+
+from torchmar.support.errors import InputError
+
+_MOST_REPAIRED = 0.05
+_LEAST_LOG, _MOST_LOG = -1.0, 100.0  # noise in air is a little negative; a log of 100 would be five metres of water
+_CROWDED = 0.25  # of a 5 × 5 neighbourhood. A dead bin or a lost view fills a fifth of it.
+
+
+def check_bytes(values: np.ndarray) -> None:
+    """Numbers read with the wrong type or byte order are spread over all exponents."""
+    size = np.abs(values[np.isfinite(values)])
+    if (size > 1e16).sum() > 0.01 * values.size or ((size > 0) & (size < 1e-20)).sum() > 0.3 * values.size:
+        raise InputError(
+            "holds absurd numbers, so its type or byte order is another; give --dtype, such as float64, uint16 or '>f4'"
+        )
+
+
+def checked(values: np.ndarray, kind: str) -> tuple[np.ndarray, list[str]]:
+    """One sinogram ``(views, bins)`` of a ``[data]`` kind, repaired, and notes on what was done."""
+    finite = np.isfinite(values)
+    if not finite.any():
+        raise InputError("has no reading that is a number: all are NaN or infinite; export it again")
+    if kind == "counts":
+        _check_counts(values, finite)
+        dark, broken = finite & (values < 0), ~finite
+    else:
+        _check_logs(values, finite, kind)
+        dark, broken = np.isposinf(values), np.isnan(values) | (values < _LEAST_LOG)
+    if not (dark | broken).any():
+        return values, []
+
+    # Behind dense metal no photon arrives, and such readings come in crowds. One that stands alone is a fault.
+    unlit = dark | ((values == 0) & (kind == "counts"))
+    starved = dark & (ndimage.uniform_filter(unlit.astype(np.float32), 5) > _CROWDED)
+    broken |= dark & ~starved
+    if broken.mean() > _MOST_REPAIRED:
+        raise InputError(
+            f"has {broken.sum():,} of {broken.size:,} readings that are NaN, infinite or negative, and at most "
+            f"{_MOST_REPAIRED:.0%} are repaired; export it again"
+        )
+    values = _interpolated(np.where(starved & (kind == "counts"), np.float32(0), values), broken)
+    notes = {
+        f"repaired {broken.sum():,} NaN, infinite or negative readings from their neighbours": broken,
+        f"took {starved.sum():,} {'negative' if kind == 'counts' else 'infinite'} readings to mean no photons": starved,
+    }
+    return values, [note for note, mask in notes.items() if mask.any()]
+
+
+def _interpolated(values: np.ndarray, broken: np.ndarray) -> np.ndarray:
+    """Along the bins, or for a view that is mostly lost, along the views."""
+    lost = broken & (broken.mean(1, keepdims=True) > 0.5)
+    for lines, gaps, unknown in ((values, broken & ~lost, broken), (values.T, lost.T, lost.T)):
+        for row in np.flatnonzero(gaps.any(1)):
+            known = np.flatnonzero(~unknown[row] & np.isfinite(lines[row]))
+            wanted = np.flatnonzero(gaps[row])
+            lines[row, wanted] = np.interp(wanted, known, lines[row, known]) if known.size else 0
+    return values
+
+
+def _edge_and_middle(values: np.ndarray, finite: np.ndarray) -> tuple[float, float]:
+    """The typical reading at the detector's ends, where there is least of any object, and in its middle third."""
+    bins, clean = values.shape[1], np.where(finite, values, 0)
+    return float(np.median(clean[:, [0, -1]])), float(clean[:, bins // 3 : bins - bins // 3].mean())
+
+
+def _check_not_hu(values: np.ndarray) -> None:
+    if (values < -500).mean() > _MOST_REPAIRED and values.min() > -4000:
+        raise InputError(
+            "looks like an image in HU, not a sinogram; give images as DICOM or NIfTI, and without --scanner"
+        )
+
+
+def _check_counts(values: np.ndarray, finite: np.ndarray) -> None:
+    _check_not_hu(values[finite])
+    edge, middle = _edge_and_middle(values, finite)
+    if np.percentile(values[finite], 99) < _MOST_LOG and middle > 0 and edge < middle / 2:
+        raise InputError('is darkest where there should be air, so it holds logs and not counts; set kind = "log"')
+    if (values < 0).mean() > 0.5:
+        raise InputError("is mostly negative, which counts cannot be; check [data] kind, and the dark field")
+
+
+def _check_logs(values: np.ndarray, finite: np.ndarray, kind: str) -> None:
+    _check_not_hu(values[finite])
+    low, high = np.percentile(values[finite], [5, 95])
+    edge, middle = _edge_and_middle(values, finite)
+    if low >= 0 and edge > 0.8 * high and middle < 0.8 * edge:
+        raise InputError(
+            f'is brightest in air, as counts are, but the scanner says kind = "{kind}"; set kind = "counts"'
+        )
+    if high > _MOST_LOG:
+        raise InputError(
+            f'has readings around {high:.3g}, far too large for kind = "{kind}"; if they are counts set '
+            'kind = "counts", and otherwise scale them to line integrals, -log(I / I0)'
+        )
+    if low < _LEAST_LOG and middle < 0:
+        raise InputError("is mostly negative; a sinogram of logs should hold -log(I / I0), so change its sign")
+    # Every view sees the whole object, while an image has empty rows above and below it.
+    totals = np.where(finite, values, 0).sum(1)
+    empty = totals < 0.02 * totals.max()
+    if values.shape[0] == values.shape[1] and high > 0.05 and empty[0] and empty[-1]:
+        raise InputError(
+            "has empty rows at the top and bottom, so it is an image, or a sinogram with its bins first; "
+            "give a sinogram as (views, bins)"
+        )

@@ -1,0 +1,51 @@
+"""What every input comes down to: a stack of slices that are read one at a time."""
+
+import abc
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from torchmar.io.scanners import Tables
+from torchmar.physics.scan import Scan
+
+Corrected = Callable[[int], np.ndarray | None]  # a slice's result in HU, or None if it failed
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """A reconstructed image. ``padding`` marks the pixels that its file declares to hold no reading."""
+
+    hu: np.ndarray
+    pixel_mm: float
+    padding: np.ndarray | None = None
+
+
+class Stack(abc.ABC):
+    """``format``, ``tables`` and all notes go into reports, so they hold nothing that could identify a patient."""
+
+    format: str
+    tables: Tables
+    leading: tuple[int, ...]  # the shape of the stack, () for one slice
+    path: Path
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return math.prod(self.leading)
+
+    @abc.abstractmethod
+    def read(self, number: int) -> tuple[Scan | Slice, list[str]]:
+        """One slice, and notes on what was repaired."""
+
+    def origin(self, number: int) -> tuple[Path, int]:
+        """The file that holds a slice, and its place there."""
+        return self.path, number
+
+    def export(self, folder: Path, corrected: Corrected, method: str) -> None:  # noqa: B027
+        """Write the results in the input's format, if it is a format for images."""
+
+    def upright(self, image: np.ndarray) -> np.ndarray:
+        """A slice as a picture should show it."""
+        return image

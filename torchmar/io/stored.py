@@ -1,0 +1,110 @@
+"""Arrays that stay on disk until a slice of them is wanted, and the limits on their size."""
+
+import math
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, Literal
+
+import numpy as np
+
+from torchmar.support.errors import InputError
+
+MOST_SLICES, LONGEST_SIDE, MOST_READINGS, MOST_BYTES_AT_ONCE = 100_000, 8192, 50_000_000, 4 << 30
+Index = tuple[int | slice, ...]
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fetch: Callable[[Index], np.ndarray]
+
+    def whole(self) -> np.ndarray:
+        check_loadable(self.shape)
+        return self.fetch((slice(None),) * len(self.shape))
+
+
+@dataclass(frozen=True)
+class Planes:
+    """The slices of an array of ``shape`` whose rows and columns run along ``axes``, counted from 0."""
+
+    shape: tuple[int, ...]
+    axes: tuple[int, int]
+
+    def __post_init__(self) -> None:
+        if not 0 < (count := math.prod(self.leading)) <= MOST_SLICES:
+            raise InputError(f"has {count:,} slices, and a file may have 1 to {MOST_SLICES:,}; split or check it")
+
+    @property
+    def leading(self) -> tuple[int, ...]:
+        return tuple(side for axis, side in enumerate(self.shape) if axis not in self.axes and side != 1)
+
+    def index(self, number: int) -> Index:
+        where = np.unravel_index(number, [1 if axis in self.axes else side for axis, side in enumerate(self.shape)])
+        return tuple(slice(None) if axis in self.axes else int(place) for axis, place in enumerate(where))
+
+    def oriented(self, plane: np.ndarray) -> np.ndarray:
+        """From the stored order of the two axes to rows and columns, or back."""
+        return plane.T if self.axes[0] > self.axes[1] else plane
+
+
+def check_loadable(shape: tuple[int, ...]) -> None:
+    if 8 * math.prod(shape) > MOST_BYTES_AT_ONCE:
+        raise InputError(
+            f"has an array of shape {shape}, over the {MOST_BYTES_AT_ONCE // 8:,} numbers that are read at once; "
+            "split it, or save it as .npy or HDF5 and give it to `torchmar reconstruct`, which streams those"
+        )
+
+
+def check_image_size(shape: tuple[int, ...]) -> None:
+    if max(shape) > LONGEST_SIDE:
+        raise InputError(f"the image is {shape[0]} × {shape[1]}, over the limit of {LONGEST_SIDE} pixels a side")
+
+
+def check_length(found: int, wanted: int) -> None:
+    if found < wanted:
+        raise InputError(f"is truncated: it has {found:,} bytes, and its header needs {wanted:,}; copy it again")
+
+
+def mapped(
+    file: Path | IO[bytes], shape: tuple[int, ...], dtype: np.dtype, offset: int = 0, order: Literal["C", "F"] = "C"
+) -> StoredArray:
+    """Plain bytes in a file. Each fetch maps it anew, so that what was read does not stay in memory."""
+    size = file.stat().st_size if isinstance(file, Path) else os.fstat(file.fileno()).st_size
+    check_length(size, offset + math.prod(shape) * dtype.itemsize)
+    source: Any = file
+    return StoredArray(shape, dtype, lambda index: np.array(np.memmap(source, dtype, "r", offset, shape, order)[index]))
+
+
+def unpacked(stream: Any, size: int) -> IO[bytes]:
+    """A nameless temporary file with the next ``size`` bytes of a compressed stream, which is slow to seek in."""
+    if size > shutil.disk_usage(tempfile.gettempdir()).free:
+        raise InputError(f"unpacks to {size:,} bytes, more than is free in {tempfile.gettempdir()}; set TMPDIR")
+    file = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as the array that reads it)
+    while block := stream.read(min(size - file.tell(), 1 << 20)):
+        file.write(block)
+    stream.read(1)  # reaching the end checks the checksum
+    file.flush()
+    return file
+
+
+def rescaled(stored: np.ndarray, slope: float, intercept: float) -> np.ndarray:
+    """A file's pixel values in HU."""
+    return np.ascontiguousarray(stored.astype(float) * slope + intercept, np.float32)
+
+
+def requantised(
+    stored: np.ndarray, hu: np.ndarray, slope: float, intercept: float, bits: int | None = None
+) -> np.ndarray:
+    """The values that stand for ``hu`` in ``stored``'s type. Pixels that were not corrected keep their bits."""
+    values = (hu.astype(float) - intercept) / slope
+    if stored.dtype.kind != "f":
+        span = 2 ** (bits or 8 * stored.itemsize)
+        lowest = -span // 2 if stored.dtype.kind == "i" else 0
+        values = np.rint(values).clip(lowest, lowest + span - 1)
+    kept = (hu == rescaled(stored, slope, intercept)) | np.isnan(hu)
+    return np.where(kept, stored, np.where(kept, 0, values).astype(stored.dtype))
