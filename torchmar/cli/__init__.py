@@ -10,8 +10,9 @@ import torchmar
 from torchmar.support.errors import InputError
 
 _COMMANDS = {
+    "compare": "Run several methods on one slice, and write a page that shows them.",
     "demo": "Simulate hip implants and run each method on them.",
-    "reconstruct": "Turn a scan into an image with less metal artifact.",
+    "reconstruct": "Turn sinograms, DICOM or NIfTI into images with less metal artifact.",
     "simulate": "Write a simulated scan of a phantom or a CT slice.",
 }
 
@@ -48,6 +49,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         status = 2
     except OSError as error:
         click.echo(f"error: {error}", err=True)
+        status = 1
+    except MemoryError:
+        click.echo("error: out of memory; check the image's size, or use fewer --workers", err=True)
         status = 1
     except click.Abort:
         click.echo("interrupted", err=True)

@@ -15,15 +15,20 @@ from torchmar.methods.settings import MethodName, Settings
 @options.device
 def command(out: Path | None, overwrite: bool, device: str) -> None:
     """Simulate a pelvis with two titanium hips, run each method on it, and leave a picture and a table."""
-    from torchmar.batch.single import Run, choose_device
+    import numpy as np
+
+    from torchmar.batch.job import Job
+    from torchmar.batch.work import Recipe, choose_device
     from torchmar.cli.progress import progress_bar
+    from torchmar.io.inputs import Reader
     from torchmar.io.runs import claim_folder
     from torchmar.io.scans import save_scan
     from torchmar.report.pictures import save_panels
     from torchmar.simulation import simulate
     from torchmar.support.files import atomic
 
-    chosen, methods = choose_device(device), typing.get_args(MethodName)
+    choose_device(device)
+    methods = typing.get_args(MethodName)
     folder = claim_folder(out, "demo", overwrite=overwrite, results=("demo.png", "table.md", "scan.npz", *methods))
     with progress_bar("simulating"):
         scan = simulate("pelvis")
@@ -34,9 +39,10 @@ def command(out: Path | None, overwrite: bool, device: str) -> None:
         "|-------------|---------------:|----------------:|--------:|",
     ]
     for name in methods:
-        (folder / name).mkdir(exist_ok=True)
         with progress_bar(name) as progress:
-            images[name], record = Run(scan, Settings(method=name), chosen).execute(folder / name, "scan.npz", progress)
+            job = Job(folder / "scan.npz", Reader(), Recipe(Settings(method=name), device))
+            job.execute(job.claim(folder / name, overwrite=True), progress)
+        images[name], record = np.load(folder / name / "image.npy"), job.record
         body, near = record["errors"].values()
         rows.append(f"| {name:<11} | {body:14.1f} | {near:15.1f} | {record['timings_s']['reconstruction']:7.1f} |")
     assert scan.truth_hu is not None

@@ -1,63 +1,60 @@
 """``torchmar reconstruct``."""
 
+import contextlib
+import functools
 from pathlib import Path
 from typing import Any
 
 import click
 
 from torchmar.cli import options
+from torchmar.support.errors import InputError
 
 
 @click.command("reconstruct")
 @click.argument("source", metavar="INPUT", type=options.PATH)
-@options.scanner
-@options.pixel_mm
-@options.device
 @options.out_folder
 @options.overwrite
-@options.config
-@click.option("--key", help="The sinogram's name in a file that holds several arrays.")
-@click.option("--backend", default="auto", help="The projector's back end.  [default: the fastest for the device]")
+@options.reading
+@options.device
+@options.backend
+@click.option("--workers", type=click.IntRange(1, 512), metavar="N", help="Share the slices among N local processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Share the slices among the workers of a Dask cluster.")
 @options.settings
 def command(
     source: Path,
-    scanner: str | None,
-    pixel_mm: float | None,
-    device: str,
     out: Path | None,
     overwrite: bool,
-    config: Path | None,
-    key: str | None,
+    device: str,
     backend: str,
+    workers: int | None,
+    scheduler: str | None,
     **flags: Any,
-) -> None:
-    """Reconstruct INPUT: a scan file from `torchmar simulate`, or with --scanner a .raw, .npy or .h5 sinogram.
+) -> int:
+    """Reduce the metal artifact in INPUT, a file or a folder.
 
-    The run's folder gets image.npy (HU), picture.png, run.json and TensorBoard events.
+    DICOM, NIfTI images and scan files from `torchmar simulate` need no flags. Sinograms (.raw, .npy, .npz, .mat,
+    HDF5, TIFF, NIfTI) need --scanner. The run's folder gets image.npy (HU), DICOM or NIfTI if that came in,
+    picture.png, run.json and TensorBoard events. To resume an interrupted run, repeat it with the same --out.
     """
-    from torchmar.batch.single import RESULTS, Run, choose_device
+    from torchmar.batch.cluster import connect
+    from torchmar.batch.job import Job
+    from torchmar.batch.work import Recipe
     from torchmar.cli.progress import progress_bar
-    from torchmar.io import scanners
-    from torchmar.io.runs import claim_folder
-    from torchmar.io.scans import load_scan, stored_scanner
-    from torchmar.io.text import blaming
-    from torchmar.methods.settings import Settings
 
-    stored, configured = stored_scanner(source), scanners.read_tables(config) if config else {}
-    if stored is not None:  # a scan file knows its scanner better than the config that it may have been made from
-        configured = scanners.merge(configured, scanners.to_tables(stored))
-    tables = scanners.merge(
-        configured,
-        scanners.scanner_tables(scanner) if scanner else {},
-        {"image": {"pixel_mm": pixel_mm}, "data": {"key": key}, "method": flags},
-    )
-    settings = Settings(**tables["method"])
-    with blaming(scanner or config or source):
-        described = scanners.from_tables(tables) if scanner or "geometry" in tables else None
-    run = Run(load_scan(source, described), settings, choose_device(device), backend)
-    folder = claim_folder(out, settings.method, overwrite=overwrite, results=RESULTS)
-    with progress_bar(settings.method) as progress:
-        _, record = run.execute(folder, source.name, progress)
-    for warning in record["warnings"]:
-        click.echo(f"warning: {warning}", err=True)
-    click.echo(f"wrote {folder} in {record['timings_s']['total']:.1f} s ({record['backend']} on {record['device']})")
+    if workers is not None and scheduler is not None:
+        raise InputError("give --workers to start a cluster, or --scheduler to join one, not both")
+    reader, settings = options.interpret(flags)
+    job = Job(source, reader, Recipe(settings, device, backend), here=scheduler is None)
+    tell = functools.partial(click.echo, err=True)
+    with connect(workers, scheduler, tell) if workers or scheduler else contextlib.nullcontext() as mapper:
+        folder = job.claim(out, overwrite=overwrite)
+        if out is None and not job.one_slice:
+            tell(f"writing to {folder}; if this run stops, repeat it with --out {folder}")
+        with progress_bar(settings.method) as progress:
+            job.execute(folder, progress, mapper)
+    served = f" ({job.record['backend']} on {job.record['device']})" if job.record else ""
+    click.echo(f"wrote {folder} in {job.seconds:.1f} s{served}")
+    if job.failures:
+        tell(f"error: {len(job.failures)} failed, see {folder / 'failures.txt'}; the same --out retries those")
+    return 1 if job.failures else 0

@@ -35,6 +35,7 @@ def command(
 
     The scan file holds the scanner and the truth, so `torchmar reconstruct` takes it with no flags.
     """
+    from torchmar.cli.progress import saying_when_compiling
     from torchmar.io import scanners
     from torchmar.io.experiments import simulate_from
     from torchmar.io.scans import save_scan
@@ -46,7 +47,8 @@ def command(
         scanners.scanner_tables(scanner) if scanner else {},
         {"data": {"photons": photons, "kvp": kvp}, "simulation": flags},
     )
-    scan = simulate_from(source, tables, pixel_mm)
+    with saying_when_compiling(lambda message: click.echo(message, err=True)):
+        scan = simulate_from(source, tables, pixel_mm)
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         save_scan(scan, out)

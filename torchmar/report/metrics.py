@@ -6,6 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 _CLEARANCE_PIXELS, _NEAR_MM = 3, 30.0
+_SCALE_HU, _SOFT_TISSUE_HU = (-1024.0, 3071.0), (-200.0, 200.0)
+_BONE_HU, _METAL_HU, _CLIPPED_METAL_HU = 300.0, 3000.0, 2850.0
 
 
 class Truth:
@@ -15,7 +17,7 @@ class Truth:
     """
 
     def __init__(self, hu: np.ndarray, metal: np.ndarray | None, pixel_mm: float) -> None:
-        self.hu = hu
+        self.hu, self.metal = hu, None if metal is None else metal >= 0.5
         has_metal = metal is not None and metal.any()
         distance = ndimage.distance_transform_edt(metal == 0) if has_metal else np.full(hu.shape, np.inf)
         self.body = ndimage.binary_fill_holes(hu > -500) & (distance > _CLEARANCE_PIXELS)
@@ -25,6 +27,35 @@ class Truth:
         """The RMSE in HU over each region that is not empty."""
         regions = {"body_rmse_hu": self.body, "near_metal_rmse_hu": self.near}
         return {name: rmse(hu[inside], self.hu[inside]) for name, inside in regions.items() if inside.any()}
+
+    def scores(self, hu: np.ndarray) -> dict[str, float]:
+        """:meth:`errors` and the other measures of docs/commands.md, each where its region is not empty."""
+        scores, span = self.errors(hu), _SCALE_HU[1] - _SCALE_HU[0]
+        if self.body.any():
+            # Truths differ in whether they show the metal, so it must not reach the windows beside it.
+            image, truth = (np.clip(each, *_SCALE_HU) for each in (np.where(self.body, hu, self.hu), self.hu))
+            scores["psnr_db"] = psnr(image[self.body], truth[self.body], span)
+            scores["ssim"] = float(ssim_map(image - _SCALE_HU[0], truth - _SCALE_HU[0], span)[self.body].mean())
+        soft = (self.near if self.near.any() else self.body) & (self.hu > _SOFT_TISSUE_HU[0])
+        if (errors := np.sort((hu - self.hu)[soft & (self.hu < _SOFT_TISSUE_HU[1])])).size >= 20:
+            scores["streak_hu"] = float(errors[-(errors.size // 20) :].mean() - errors[: errors.size // 20].mean())
+        masks = {"bone_dice": (self.body & (hu > _BONE_HU), self.body & (self.hu > _BONE_HU))}
+        if self.metal is not None:
+            masks["metal_dice"] = hu > np.clip(np.nanmax(hu) - 1, _CLIPPED_METAL_HU, _METAL_HU), self.metal
+        return scores | {name: dice(found, true) for name, (found, true) in masks.items() if true.any()}
+
+
+def dice(found: np.ndarray, true: np.ndarray) -> float:
+    return float(2 * (found & true).sum() / (found.sum() + true.sum()))
+
+
+def ssim_map(image: np.ndarray, truth: np.ndarray, peak: float) -> np.ndarray:
+    """The structural similarity of Wang et al. (2004) at each pixel, with their Gaussian window of 1.5 pixels."""
+    x, y = image.astype(float), truth.astype(float)
+    mean_x, mean_y, squares, product = (ndimage.gaussian_filter(each, 1.5) for each in (x, y, x * x + y * y, x * y))
+    level, contrast = (0.01 * peak) ** 2, (0.03 * peak) ** 2
+    means, both = mean_x**2 + mean_y**2, mean_x * mean_y
+    return (2 * both + level) / (means + level) * (2 * (product - both) + contrast) / (squares - means + contrast)
 
 
 def rmse(image: np.ndarray, truth: np.ndarray) -> float:

@@ -1,62 +1,66 @@
 """A run's TensorBoard events."""
 
-from collections.abc import Callable, Mapping
+import html
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from torchmar.methods.base import Result
 from torchmar.report.metrics import Truth
 from torchmar.report.pictures import window
 from torchmar.solvers import Iteration
 
 _PICTURES_IN_STAGE = 8  # encoding one takes as long as several subsets
+_MASKS = ("metal", "trace")
 
 
 class TensorBoardLog:
-    """A solver's callback that writes the scalars of every iteration, and some of the iterates, for one slice."""
+    """A solver's callback that writes the scalars of every iteration, and some of the iterates. Images are in HU.
 
-    def __init__(self, folder: Path, to_hu: Callable[[Tensor], Tensor], truth: Truth | None = None) -> None:
-        self._writer, self._to_hu, self._truth = SummaryWriter(str(folder), flush_secs=2), to_hu, truth
+    It replaces the events of an earlier run in the same folder, which TensorBoard would draw over its own.
+    """
 
-    def __call__(self, iteration: Iteration) -> None:
-        stage, number = iteration.stage, iteration.number
-        scalars = {name: float(value) for name, value in iteration.scalars.items()}
-        for name, value in (scalars | self._errors(iteration.image)).items():
-            self._writer.add_scalar(f"{stage}/{name}", value, number)
-        if number in (1, iteration.total) or number % max(iteration.total // _PICTURES_IN_STAGE, 1) == 0:
-            self._picture(f"{stage}/iterate", window(self._hu(iteration.image)), number)
-
-    def parameters(self, tables: Mapping[str, Mapping[str, Any]]) -> None:
+    def __init__(self, folder: Path, tables: Mapping[str, Mapping[str, Any]], truth: Truth | None = None) -> None:
+        for events in folder.glob("events.out.tfevents.*.torchmar"):
+            events.unlink()
+        self._writer, self._truth = SummaryWriter(str(folder), flush_secs=2, filename_suffix=".torchmar"), truth
         for name, table in tables.items():
             rows = (f"| {key} | {_brief(value)} |" for key, value in table.items())
             self._writer.add_text(f"parameters/{name}", "\n".join(["| key | value |", "|---|---|", *rows]), 0)
 
-    def result(self, result: Result) -> None:
-        for name, value in self._errors(result.image).items():
-            self._writer.add_scalar(f"result/{name}", value, 0)
-        for name, image in (("image", result.image), ("prior", result.prior)):
-            if image is not None:
-                self._picture(f"result/{name}", window(self._hu(image)), 0)
-        for name, mask in (("metal", result.metal), ("trace", result.trace)):
-            if mask is not None:
-                self._picture(f"result/{name}", window(mask.float().cpu().numpy(), (0, 1)), 0)
+    def __call__(self, iteration: Iteration) -> None:
+        stage, number, hu = iteration.stage, iteration.number, iteration.image.cpu().numpy()
+        scalars = {name: float(value) for name, value in iteration.scalars.items()}
+        if self._truth is not None and hu.shape == self._truth.hu.shape:
+            scalars |= self._truth.errors(hu)
+        for name, value in scalars.items():
+            self._writer.add_scalar(f"{stage}/{name}", value, number)
+        if number in (1, iteration.total) or number % max(iteration.total // _PICTURES_IN_STAGE, 1) == 0:
+            self._writer.add_image(f"{stage}/iterate", window(hu), number, dataformats="HW")
+
+    def slices(self, facts: Mapping[int, Mapping[str, Any]]) -> None:
+        """What each slice came to. The step is the slice's number."""
+        for number, each in facts.items():
+            for name, value in {
+                "seconds": each["seconds"],
+                "metal_pixels": each["metal_pixels"],
+                **each["errors"],
+            }.items():
+                if value is not None:
+                    self._writer.add_scalar(f"result/{name}", value, number)
+
+    def pictures(self, images: Mapping[str, np.ndarray]) -> None:
+        for name, image in images.items():
+            grey = window(image, (0, 1)) if name in _MASKS else window(image)
+            self._writer.add_image(f"result/{name}", grey, 0, dataformats="HW")
 
     def close(self) -> None:
         self._writer.close()
 
-    def _hu(self, image: Tensor) -> np.ndarray:
-        return self._to_hu(image.detach()).cpu().numpy()
-
-    def _errors(self, image: Tensor) -> dict[str, float]:
-        return {} if self._truth is None else self._truth.errors(self._hu(image))
-
-    def _picture(self, tag: str, grey: np.ndarray, step: int) -> None:
-        self._writer.add_image(tag, grey, step, dataformats="HW")
-
 
 def _brief(value: Any) -> str:
-    return f"{len(value)} values" if isinstance(value, list) and len(value) > 2 else str(value)
+    if isinstance(value, list) and len(value) > 2:
+        return f"{len(value)} values"
+    return html.escape(str(value)).replace("|", "&#124;").replace("](", "]&#40;").replace("\n", " ")

@@ -1,0 +1,101 @@
+"""Filling a run folder from the finished slices of one stack."""
+
+import collections
+import contextlib
+import platform
+import time
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import torchmar
+from torchmar.batch.work import Recipe
+from torchmar.io import runs
+from torchmar.io.ledger import Ledger
+from torchmar.io.scanners import Tables
+from torchmar.io.stacks import Stack
+from torchmar.report.metrics import Truth
+from torchmar.report.pictures import save_panels
+from torchmar.report.tensorboard import TensorBoardLog
+
+_OF_A_SLICE = ("metal_pixels", "estimates", "errors")
+
+
+def configuration(stack: Stack, recipe: Recipe) -> Tables:
+    return stack.tables | {"method": recipe.settings.model_dump(mode="json")}
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "numba", "spekpy", "xraydb")}
+    return {"torchmar": torchmar.__version__, "python": platform.python_version(), **libraries}
+
+
+def write_results(
+    folder: Path,
+    stack: Stack,
+    recipe: Recipe,
+    ledger: Ledger,
+    keys: Sequence[str],
+    started: float,
+    truth: Truth | None,
+    *,
+    logged: bool,
+) -> dict[str, Any]:
+    """Returns the contents of ``run.json``. ``keys`` name the slices in the ledger, which lacks those that failed.
+
+    ``logged`` says that TensorBoard's events were written while the method ran.
+    """
+    facts = {number: ledger.facts(key) for number, key in enumerate(keys) if ledger.has(key)}
+    shown = max(facts, key=lambda number: (facts[number]["metal_pixels"] or 0, -abs(2 * number - len(keys))))
+    image, method, tables = ledger.array(keys[shown], "image"), recipe.settings.method, configuration(stack, recipe)
+
+    def corrected(number: int) -> np.ndarray | None:
+        return ledger.array(keys[number], "image") if number in facts else None
+
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in [*runs.results_in(folder), *folder.glob(".*.partial*"), *folder.glob("dicom/.*.partial*")]:
+        path.unlink()
+    slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, range(len(keys))))
+    runs.write_images(folder, stack.leading + image.shape, slices)
+    stack.export(folder, corrected, method)
+    panels = {} if method == "fbp" else {"uncorrected": ledger.array(keys[shown], "uncorrected")}
+    panels[f"{method}, slice {shown}" if stack.leading else method] = image
+    panels |= {} if truth is None else {"truth": truth.hu}
+    save_panels(folder / "picture.png", [{label: stack.upright(panel) for label, panel in panels.items()}])
+    if not logged:
+        with contextlib.closing(TensorBoardLog(folder, tables)) as summary:
+            summary.slices(facts)
+            summary.pictures({"image": image})
+
+    solving = sum(each["seconds"] for each in facts.values())
+    record = {
+        "input": stack.format,
+        "configuration": tables,
+        **{name: facts[shown][name] for name in ("device", "backend", "threads")},
+        "versions": versions(),
+        "timings_s": {"reconstruction": round(solving, 3), "total": round(time.perf_counter() - started, 3)},
+        **_by_slice(facts, len(keys), bool(stack.leading)),
+    }
+    record["warnings"] = [*stack.notes, *record["warnings"]]
+    runs.write_record(folder, record)
+    return record
+
+
+def _by_slice(facts: dict[int, dict[str, Any]], count: int, stacked: bool) -> dict[str, Any]:
+    if not stacked:
+        return {name: facts[0][name] for name in (*_OF_A_SLICE, "warnings")}
+    places = collections.defaultdict(list)
+    for number, each in facts.items():
+        for warning in each["warnings"]:
+            places[warning].append(number)
+    return {
+        "slices": [{name: facts[n][name] for name in _OF_A_SLICE} if n in facts else None for n in range(count)],
+        "failed_slices": [number for number in range(count) if number not in facts],
+        "warnings": [
+            f"{f'slice {numbers[0]}' if len(numbers) == 1 else f'{len(numbers)} slices'}: {warning}"
+            for warning, numbers in places.items()
+        ],
+    }

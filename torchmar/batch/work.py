@@ -1,0 +1,153 @@
+"""The work on one slice. It touches no file, so it runs the same here and on a cluster's worker."""
+
+import dataclasses
+import functools
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmar.io.stacks import Slice
+from torchmar.methods.base import Method, Result
+from torchmar.methods.factory import make_method
+from torchmar.methods.settings import Settings
+from torchmar.methods.streaks import virtual_projector
+from torchmar.methods.virtual import correct_slice
+from torchmar.physics.calibration import USUAL_KVP, DataFormat
+from torchmar.physics.scan import Scan, Scanner
+from torchmar.projection import FBP, Projector
+from torchmar.report import plausibility
+from torchmar.report.metrics import Truth
+from torchmar.solvers import Callback, Iteration
+from torchmar.support.errors import InputError
+
+Subject = Scan | Slice
+
+
+@dataclass(frozen=True)
+class Recipe:
+    settings: Settings
+    device: str = "auto"
+    backend: str = "auto"
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Images are in HU. ``facts`` go into ``run.json``, and ``by_products`` are the prior, the metal and its trace."""
+
+    image: np.ndarray
+    uncorrected: np.ndarray
+    facts: dict[str, Any]
+    by_products: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def choose_device(name: str) -> torch.device:
+    """The named device, if it works. ``auto`` is a CUDA GPU where there is one, and else the CPU."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError):
+        raise InputError(f"the device '{name}' is not available to this PyTorch; use --device cpu") from None
+    return device
+
+
+def check(subject: Subject, recipe: Recipe) -> None:
+    """Refuse settings that do not suit the subject, before anything is written."""
+    device = choose_device(recipe.device)
+    if isinstance(subject, Scan):
+        _method(subject.scanner, recipe.settings, device, recipe.backend).projector.backend_on(device)
+    else:
+        _virtual_backend(subject, recipe, device)
+
+
+def truth_of(subject: Subject) -> Truth | None:
+    if isinstance(subject, Slice) or subject.truth_hu is None:
+        return None
+    return Truth(subject.truth_hu, subject.truth_metal, subject.scanner.image.pixel_mm)
+
+
+@torch.no_grad()
+def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) -> Outcome:
+    """The callback's iterates are in HU."""
+    started, device = time.perf_counter(), choose_device(recipe.device)
+    if isinstance(subject, Scan):
+        result, uncorrected, backend = _reconstruct(subject, recipe, device, callback)
+    else:
+        result, uncorrected, backend = _correct(subject, recipe, device, callback)
+    image, truth = result.image.cpu().numpy(), truth_of(subject)
+    facts = {
+        "device": str(device),
+        "backend": backend,
+        "threads": torch.get_num_threads(),
+        "seconds": round(time.perf_counter() - started, 3),
+        "metal_pixels": None if result.metal is None else int(result.metal.sum()),
+        "estimates": result.estimates,
+        "errors": {} if truth is None else truth.errors(image),
+        "warnings": list(result.warnings),
+    }
+    parts = {"prior": result.prior, "metal": result.metal, "trace": result.trace}
+    made = {name: part.float().cpu().numpy() for name, part in parts.items() if part is not None}
+    return Outcome(image, uncorrected, facts, made)
+
+
+def _correct(
+    image: Slice, recipe: Recipe, device: torch.device, callback: Callback | None
+) -> tuple[Result, np.ndarray, str]:
+    padding = np.zeros_like(image.hu, bool) if image.padding is None else image.padding
+    hu = np.where(padding, np.float32(np.nan), image.hu)
+    result = correct_slice(hu, image.pixel_mm, recipe.settings, device, recipe.backend, callback)
+    padded = torch.from_numpy(np.where(padding, image.hu, result.image.cpu().numpy()))
+    return dataclasses.replace(result, image=padded), image.hu, _virtual_backend(image, recipe, device)
+
+
+def _virtual_backend(image: Slice, recipe: Recipe, device: torch.device) -> str:
+    return virtual_projector(image.hu.shape, image.pixel_mm, recipe.backend).backend_on(device)
+
+
+def _reconstruct(
+    scan: Scan, recipe: Recipe, device: torch.device, callback: Callback | None
+) -> tuple[Result, np.ndarray, str]:
+    settings, scanner = recipe.settings, scan.scanner
+    method = _method(scanner, settings, device, recipe.backend)
+
+    def report(iteration: Iteration) -> None:
+        if callback is not None:
+            callback(dataclasses.replace(iteration, image=method.to_hu(iteration.image)))
+
+    def in_hu(image: Tensor | None) -> Any:
+        return None if image is None else method.to_hu(image)
+
+    sinogram = torch.as_tensor(np.array(scan.sinogram, np.float32), device=device)
+    result = method.run(sinogram, callback=None if callback is None else report)
+    lines = method.calibration(sinogram).corrected
+    plain = result.image if settings.method == "fbp" else FBP(method.projector, window=settings.window)(lines)
+    uncorrected = in_hu(plain).cpu().numpy()
+    warnings = (
+        *_assumptions(scanner.data, settings),
+        *plausibility.of_geometry(lines.cpu().numpy(), scanner.geometry),
+        *plausibility.of_units(uncorrected),
+        *result.warnings,
+    )
+    result = dataclasses.replace(result, image=in_hu(result.image), prior=in_hu(result.prior), warnings=warnings)
+    return result, uncorrected, method.projector.backend_on(device)
+
+
+@functools.lru_cache(maxsize=1)
+def _method(scanner: Scanner, settings: Settings, device: torch.device, backend: str) -> Method:
+    projector = Projector(scanner.geometry, scanner.image, backend=backend)
+    return make_method(projector, scanner.data, **settings.model_dump(exclude_unset=True)).to(device)
+
+
+def _assumptions(data: DataFormat, settings: Settings) -> list[str]:
+    notes = []
+    needs_spectrum = data.kind != "water-corrected" or settings.method.startswith("wpsart")
+    if needs_spectrum and data.kvp is None and data.spectrum is None:
+        notes.append(f"the scanner gives neither kvp nor spectrum, so {USUAL_KVP:g} kVp was assumed")
+    if data.kind == "counts" and data.photons is None:
+        notes.append("the scanner does not give photons, so the brightest rays were taken to be air")
+    return notes

@@ -1,0 +1,94 @@
+"""The page of ``torchmar compare``. Images go in as HU, so that the browser can window and subtract them."""
+
+import base64
+import math
+from collections.abc import Mapping, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+
+from torchmar.report.pictures import SOFT_TISSUE_HU
+from torchmar.support.files import atomic
+
+VERSION = 1
+_WINDOWS = {"Soft tissue": SOFT_TISSUE_HU, "Narrow": (-35, 115), "Bone": (-500, 1500), "Lung": (-1350, 150)}
+_SCORES = {  # the heading, the format, and which is best
+    "body_rmse_hu": ("Body RMSE (HU)", ".1f", min),
+    "near_metal_rmse_hu": ("Near-metal RMSE (HU)", ".1f", min),
+    "psnr_db": ("PSNR (dB)", ".2f", max),
+    "ssim": ("SSIM", ".4f", max),
+    "streak_hu": ("Streak amplitude (HU)", ".0f", min),
+    "bone_dice": ("Bone Dice", ".3f", max),
+    "metal_dice": ("Metal Dice", ".3f", max),
+}
+
+
+class Panel(NamedTuple):
+    name: str
+    hu: np.ndarray
+    scores: Mapping[str, float]
+    seconds: float | None
+    curves: Mapping[str, Sequence[float]]
+
+
+def write_page(
+    path: Path,
+    source: str,
+    panels: Sequence[Panel],
+    truth: np.ndarray | None,
+    tables: Mapping[str, Mapping[str, Any]],
+    notes: Sequence[str],
+) -> None:
+    """The first panel is the uncorrected image. All text is escaped."""
+    images = {panel.name: panel.hu for panel in panels} | ({} if truth is None else {"truth": truth})
+    columns = [
+        (key, heading, form, best(panel.scores[key] for panel in panels))
+        for key, (heading, form, best) in _SCORES.items()
+        if all(key in panel.scores for panel in panels)
+    ]
+    charts = {panel.name: [_chart(*curve) for curve in panel.curves.items()] for panel in panels if panel.curves}
+    template = (resources.files("torchmar.report") / "page.html").read_text("utf-8")
+    text = jinja2.Template(template, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).render(
+        version=VERSION,
+        source=source,
+        panels=panels,
+        images={name: _packed(hu) for name, hu in images.items()},
+        shape=panels[0].hu.shape,
+        reference=panels[0].name if truth is None else "truth",
+        windows=_WINDOWS,
+        columns=columns,
+        charts=charts,
+        tables=tables,
+        notes=notes,
+    )
+    with atomic(path) as temporary:
+        temporary.write_text(text, "utf-8", "backslashreplace")
+
+
+def _packed(hu: np.ndarray) -> str:
+    whole = np.rint(np.nan_to_num(hu, nan=-1000)).clip(-32768, 32767)
+    return base64.b64encode(whole.astype("<i2").tobytes()).decode()
+
+
+def _chart(title: str, values: Sequence[float]) -> dict[str, Any]:
+    """A line in a box of 200 × 100, on a logarithmic scale where it spans more than a decade."""
+    kept = {number: value for number, value in enumerate(values) if math.isfinite(value)}
+    low, high = min(kept.values(), default=0.0), max(kept.values(), default=0.0)
+    log = low > 0 and high > 10 * low
+    scale = math.log if log else float
+    height = scale(high) - scale(low) or 1.0
+    points = (
+        f"{200 * number / max(len(values) - 1, 1):.1f},{100 - 100 * (scale(value) - scale(low)) / height:.1f}"
+        for number, value in kept.items()
+    )
+    title = title.replace("_", " ").replace("rmse", "RMSE").replace(" hu", " (HU)") + (", log scale" if log else "")
+    return {
+        "title": title,
+        "low": f"{low:.3g}",
+        "high": f"{high:.3g}",
+        "count": len(values),
+        "points": " ".join(points),
+    }
