@@ -1,5 +1,6 @@
 """Small scanners and comparisons that the tests share."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -60,3 +61,18 @@ def small_scanner(kind="flat", **data):
 
 def projector_of(scanner):
     return torchmar.Projector(scanner.geometry, scanner.image)
+
+
+XCIST = {  # the reference NMAR's body and near-metal RMSE, from the data's README
+    "hips_titanium": (52.4, 62.8),
+    "spine_steel": (57.4, 109.8),
+    "dental_gold": (194.0, 336.3),
+    "shoulder_cobalt": (57.2, 104.1),
+}
+
+
+def xcist_scan(case):
+    stored, scanner = np.load(DATA / "xcist" / f"{case}_truth.npz"), torchmar.load_scanner("aapm")
+    scanner = dataclasses.replace(scanner, image=scanner.image.replace(pixel_mm=stored["pixel_mm"]))
+    scan = torchmar.load_scan(DATA / "xcist" / f"{case}_900x1000.raw", scanner)
+    return dataclasses.replace(scan, truth_hu=stored["hu"], truth_metal=stored["metal"])

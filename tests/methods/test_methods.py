@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchmar
-from tests.helpers import DATA, KINDS, needs_data, projector_of, small_scanner
+from tests.helpers import KINDS, XCIST, needs_data, projector_of, small_scanner, xcist_scan
 from torchmar.methods.settings import MethodName
 from torchmar.report.metrics import Truth
 
@@ -82,20 +82,10 @@ def test_a_misspelt_setting_is_named(hips):
         torchmar.reconstruct(hips, alhpa=0.2)
 
 
-XCIST = {  # the reference NMAR's body and near-metal RMSE, from the data's README
-    "hips_titanium": (52.4, 62.8),
-    "spine_steel": (57.4, 109.8),
-    "dental_gold": (194.0, 336.3),
-    "shoulder_cobalt": (57.2, 104.1),
-}
-
-
 @needs_data
 @pytest.mark.parametrize("case", XCIST)
 def test_nmar_matches_the_reference_on_scans_from_another_simulator(case):
-    stored, scanner = np.load(DATA / "xcist" / f"{case}_truth.npz"), torchmar.load_scanner("aapm")
-    scanner = dataclasses.replace(scanner, image=scanner.image.replace(pixel_mm=stored["pixel_mm"]))
-    scan = torchmar.load_scan(DATA / "xcist" / f"{case}_900x1000.raw", scanner)
-    truth = Truth(stored["hu"], stored["metal"], scanner.image.pixel_mm)
+    scan = xcist_scan(case)
+    truth = Truth(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm)
     found = truth.errors(torchmar.reconstruct(scan, method="nmar")).values()
     assert all(ours < 1.1 * reference for ours, reference in zip(found, XCIST[case], strict=True))

@@ -121,6 +121,18 @@ def test_the_kernels_agree_on_lesser_processors(processor, features, lanes):
     subprocess.run([sys.executable, "-c", program], env=environment, cwd=ROOT, check=True)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("views", "arc_deg"), [(24, 360), (24, -360), (22, 360), (24, 300)])
+def test_sharing_weights_among_quarter_turns_or_a_batch_changes_nothing(kind, views, arc_deg):
+    geometry = beam(kind, views=views, arc_deg=arc_deg, start_deg=7, center_bin=33.3)
+    fast, reference = (torchmar.Projector(geometry, torchmar.ImageGrid(size=41, pixel_mm=2), backend=b) for b in BACKENDS)
+    sinograms, every_other = noise(5, views, 72), slice(1, None, 2)
+    assert relative_error(fast.adjoint(sinograms.float()), reference.adjoint(sinograms)) < 1e-5
+    found = torchmar.FBP(fast)(sinograms[:, every_other].float(), views=every_other)
+    assert relative_error(found, torchmar.FBP(reference)(sinograms[:, every_other], views=every_other)) < 1e-5
+    assert torch.equal(fast.adjoint(sinograms.float())[2], fast.adjoint(sinograms[2].float()))
+
+
 def test_the_result_does_not_depend_on_the_threads():
     projector, threads = (
         torchmar.Projector(beam("arc"), torchmar.ImageGrid(size=130, pixel_mm=1)),

@@ -81,6 +81,19 @@ def pixel_table(layout: Layout) -> np.ndarray:
     return np.stack([across, along], axis=1)
 
 
+def quarter_turn(layout: Layout, views: np.ndarray) -> int:
+    """1 or -1 if each quarter of ``views`` is the one before, turned by that many right angles along with the grid.
+
+    Otherwise 0.
+    """
+    (height, width), count = layout.grid.size, len(views)
+    if height != width or any(layout.grid.center_mm) or count % 4:
+        return 0
+    angles = layout.beam.view_angles()[views]
+    turns = np.exp(1j * (angles[count // 4 :] - angles[: -count // 4]))
+    return next((turn for turn in (1, -1) if np.abs(turns - turn * 1j).max() < 1e-9), 0)
+
+
 def ray_spacing_mm(beam: Beam) -> float:
     """The distance between neighbouring rays at the centre of rotation."""
     return float(np.abs(np.diff(beam.ray_offsets_mm())).max())

@@ -31,6 +31,13 @@ def helper(function: Callable[..., Any]) -> Any:
     return _compile(function, parallel=False, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
+def inlined_helper(function: Callable[..., Any]) -> Any:
+    """A :func:`helper` that is copied into each call, so that constant arguments unroll its loops."""
+    return _compile(
+        function, parallel=False, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True
+    )
+
+
 def summing_helper(function: Callable[..., Any]) -> Any:
     """A :func:`helper` whose sums may be regrouped, which lets them vectorise."""
     return _compile(function, parallel=False, _nrt=False, no_cpython_wrapper=True, fastmath={"reassoc"})

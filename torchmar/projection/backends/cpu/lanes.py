@@ -131,6 +131,23 @@ def magnitude(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def reciprocal(_: Any, lanes: Any) -> Any:
+    """The processor's estimate and one Newton step, which is as good as float32 and spares the slow divider."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        (value,), one = values, _spread(context, builder, ir.FloatType()(1), types.float32, _FLOATS)
+        if COUNT == 16:
+            guess = _call(builder, "llvm.x86.avx512.rcp14.ps.512", value.type, value, value, ir.IntType(16)(-1))
+        else:
+            guess = _call(builder, "llvm.x86.avx.rcp.ps.256", value.type, value)
+        fused = f"llvm.fmuladd.v{COUNT}f32"
+        error = _call(builder, fused, value.type, builder.fneg(value), guess, one)
+        return _call(builder, fused, value.type, guess, error, guess)
+
+    return _FLOATS(_FLOATS), emit
+
+
+@intrinsic
 def positive_part(_: Any, lanes: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
         zero = ir.Constant(values[0].type, None)

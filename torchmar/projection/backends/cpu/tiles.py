@@ -4,6 +4,7 @@ A pixel that lands on bin u takes ``value[j] * max(0, 1 - |j - u| * depth * stee
 With the right steepness that is exactly its weight in Joseph's method. With steepness and depth 1 it is FBP's linear
 interpolation. The pixels of a tile land within about a vector's width of bins, so a tap is a load and a permutation.
 Landings are computed relative to the centre of a block of tiles, which keeps float32 accurate.
+Four sinograms share one set of weights: four items of a batch, or the four quarters of a full turn.
 """
 
 import functools
@@ -14,12 +15,13 @@ from numba import prange
 from torch import Tensor
 
 from torchmar.geometry import FanBeam, Layout
-from torchmar.geometry.rays import detector, pixel_table, step_lengths_cm
+from torchmar.geometry.rays import detector, pixel_table, quarter_turn, step_lengths_cm
 from torchmar.projection.backends.cpu import lanes
 from torchmar.projection.backends.cpu.lanes import COUNT
-from torchmar.support.jit import helper, kernel
+from torchmar.support.jit import helper, inlined_helper, kernel
 
 _BLOCK = 32
+_PIXELS, _TOGETHER = _BLOCK * _BLOCK, 4
 _HALF = (_BLOCK - 1) / 2
 _TILE_WIDTH, _TILE_HEIGHT = 4, max(COUNT // 4, 1)
 _X = (np.arange(COUNT) % _TILE_WIDTH - _HALF).astype(np.float32)
@@ -56,13 +58,20 @@ def backproject(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
 def _run(sinograms: Tensor, scale: np.ndarray | float, layout: Layout, views: slice, *, joseph: bool) -> Tensor:
     frames, margin = _frames(layout, joseph)
     _, pitch, curved = detector(layout)
-    values = np.zeros((sinograms.shape[1], layout.beam.bins + 2 * margin), np.float32)
     steepness = _steepness(layout, margin) if joseph else np.empty((0, 0), np.float32)
     chosen, out = np.arange(*views.indices(layout.beam.views)), sinograms.new_empty(len(sinograms), *layout.grid.size)
-    frames = frames if len(chosen) == layout.beam.views else frames.take(chosen, axis=1)
-    for sinogram, image in zip(sinograms.numpy(), out.numpy(), strict=True):
-        np.multiply(sinogram, scale, out=values[:, margin:-margin])
-        _backproject(values, steepness, frames, chosen, margin, pitch, curved, image)
+    turn, first = quarter_turn(layout, chosen), 0
+    while first < len(sinograms):
+        some = slice(first, first + (_TOGETHER if len(sinograms) - first >= _TOGETHER and not turn else 1))
+        values = np.zeros((some.stop - first, len(chosen), layout.beam.bins + 2 * margin), np.float32)
+        np.multiply(sinograms[some].numpy(), scale, out=values[..., margin:-margin])
+        if turn:
+            quarters, parts = values.reshape(4, len(chosen) // 4, -1), out.new_empty(4, *layout.grid.size)
+            _backproject(quarters, steepness, frames, chosen[: len(chosen) // 4], margin, pitch, curved, parts.numpy())
+            out[first] = parts[0] + parts[2].rot90(2) + (parts[1] + parts[3].rot90(2)).rot90(turn)
+        else:
+            _backproject(values, steepness, frames, chosen, margin, pitch, curved, out[some].numpy())
+        first = some.stop
     return out
 
 
@@ -115,58 +124,104 @@ def _fill(frames: np.ndarray, centres: np.ndarray, layout: Layout, joseph: bool)
     return int(((2 * extent + taps) * seen).max()) + COUNT + 2
 
 
-@helper
-def _land(frame: np.void, pitch: float, curved: bool, scratch: np.ndarray) -> None:
-    """For each pixel of a block, tile by tile: its landing less ``reach - 1``, and its depth."""
+@inlined_helper
+def _land(frame: np.void, pitch: float, curved: bool, joseph: bool, scratch: np.ndarray) -> None:
+    """For each pixel of a block, tile by tile: its landing less ``reach - 1``, and its depth (for FBP, 1 / depth²)."""
     x, y, place = lanes.load(_X, 0), lanes.load(_Y, 0), 0
     a, b, c, d, depth, shift = frame["a"], frame["b"], frame["c"], frame["d"], frame["depth"], frame["middle"]
     shift += 1 - frame["reach"]
     for row in range(0, _BLOCK, _TILE_HEIGHT):
         top, bottom = x * a + (y + row) * b, x * c + (y + row) * d + 1
         for _ in range(0, _BLOCK, _TILE_WIDTH):
-            ratio, distance = top / bottom, bottom * depth
+            nearness = lanes.reciprocal(bottom)
+            ratio, distance = top * nearness, bottom * depth if joseph else nearness * nearness * (1 / depth**2)
             if curved:
                 square = ratio * ratio
                 ratio = ratio - ratio * square * (1 / 3 - square * (1 / 5 - square * (1 / 7)))
-                distance = distance + distance * square * (1 / 2 - square * (1 / 8))
+                series = 1 / 2 - square * (1 / 8) if joseph else square * (1 - square) - 1
+                distance = distance + distance * square * series
             lanes.store(scratch, place, ratio * (1 / pitch) + shift)
-            lanes.store(scratch, place + _BLOCK * _BLOCK, distance)
+            lanes.store(scratch, place + _PIXELS, distance)
             top, bottom, place = top + a * _TILE_WIDTH, bottom + c * _TILE_WIDTH, place + COUNT
 
 
-@helper
+@inlined_helper
 def _gather(
-    frame: np.void, scratch: np.ndarray, values: np.ndarray, start: int, steepness: np.ndarray, steep_start: int
-) -> None:
-    """Add one view's taps to the block's sums."""
-    corner, slack, taps, lead = frame["corner"], frame["slack"], frame["taps"], 1 - frame["reach"]
-    for place in range(0, _BLOCK * _BLOCK, COUNT):
-        landing, depth = lanes.load(scratch, place), lanes.load(scratch, place + _BLOCK * _BLOCK)
-        base = np.int32(scratch[0, np.uint64(place + corner)]) - slack
+    frame: np.void, scratch: np.ndarray, values: np.ndarray, start: int, steepness: np.ndarray, steep_start: int,
+    joseph: bool, together: bool, taps: int,
+) -> None:  # fmt: skip
+    """Add one view's taps to the block's sums: of one sinogram, or of four ``together``."""
+    corner, slack, lead = frame["corner"], np.int64(frame["slack"]), 1 - frame["reach"]
+    apart = values.shape[1] * values.shape[2]
+    for place in range(0, _PIXELS, COUNT):
+        landing, depth = lanes.load(scratch, place), lanes.load(scratch, place + _PIXELS)
+        base = np.int64(scratch[0, np.uint64(place + corner)]) - slack
         offsets = lanes.at_most(lanes.truncate(landing) - base, COUNT - 1)
-        gap, total = lanes.to_float(offsets + base) - (landing - lead), lanes.fill(0)
-        if len(steepness):
-            gap = gap * depth
-            for tap in range(base, base + taps):
-                weight = 1 - lanes.magnitude(gap) * lanes.look_up(steepness, steep_start + tap, offsets)
-                total, gap = (
-                    total + lanes.positive_part(weight) * lanes.look_up(values, start + tap, offsets),
-                    gap + depth,
-                )
+        gap = lanes.to_float(offsets + base) - (landing - lead)
+        gap = gap * depth if joseph else gap
+        sums = place + 2 * _PIXELS
+        one = two = three = four = lanes.load(scratch, sums)
+        if together:
+            two, three = lanes.load(scratch, sums + _PIXELS), lanes.load(scratch, sums + 2 * _PIXELS)
+            four = lanes.load(scratch, sums + 3 * _PIXELS)
+        for tap in range(taps):
+            if joseph:
+                steep = lanes.look_up(steepness, steep_start + base + tap, offsets)
+                weight, gap = lanes.positive_part(1 - lanes.magnitude(gap) * steep), gap + depth
+            else:
+                weight, gap = lanes.positive_part(depth - lanes.magnitude(gap) * depth), gap + 1
+            at = start + base + tap
+            one = one + weight * lanes.look_up(values, at, offsets)
+            if together:
+                two = two + weight * lanes.look_up(values, at + apart, offsets)
+                three = three + weight * lanes.look_up(values, at + 2 * apart, offsets)
+                four = four + weight * lanes.look_up(values, at + 3 * apart, offsets)
+        lanes.store(scratch, sums, one)
+        if together:
+            lanes.store(scratch, sums + _PIXELS, two)
+            lanes.store(scratch, sums + 2 * _PIXELS, three)
+            lanes.store(scratch, sums + 3 * _PIXELS, four)
+
+
+@inlined_helper
+def _add_views(
+    values: np.ndarray, steepness: np.ndarray, frames: np.ndarray, views: np.ndarray, margin: int, pitch: float,
+    curved: bool, joseph: bool, together: bool, scratch: np.ndarray,
+) -> None:  # fmt: skip
+    for slot in range(len(views)):
+        frame = frames[views[slot]]
+        taps, origin = np.int64(frame["taps"]), margin + frame["origin"]
+        if not taps:
+            continue
+        _land(frame, pitch, curved, joseph, scratch)
+        start, steep_start = slot * values.shape[2] + origin, views[slot] * values.shape[2] + origin
+        if taps == 2:  # the usual counts get loops of their own, unrolled
+            _gather(frame, scratch, values, start, steepness, steep_start, joseph, together, np.int64(2))
+        elif taps == 3:
+            _gather(frame, scratch, values, start, steepness, steep_start, joseph, together, np.int64(3))
         else:
-            for tap in range(base, base + taps):
-                weight = 1 - lanes.magnitude(gap)
-                total, gap = total + lanes.positive_part(weight) * lanes.look_up(values, start + tap, offsets), gap + 1
-            total = total / (depth * depth)
-        lanes.store(scratch, place + 2 * _BLOCK * _BLOCK, lanes.load(scratch, place + 2 * _BLOCK * _BLOCK) + total)
+            _gather(frame, scratch, values, start, steepness, steep_start, joseph, together, taps)
 
 
 @helper
-def _untile(sums: np.ndarray, row: int, column: int, out: np.ndarray) -> None:
-    for y in range(min(_BLOCK, out.shape[0] - row)):
-        for x in range(min(_BLOCK, out.shape[1] - column)):
-            tile = y // _TILE_HEIGHT * (_BLOCK // _TILE_WIDTH) + x // _TILE_WIDTH
-            out[row + y, column + x] = sums[tile * COUNT + y % _TILE_HEIGHT * _TILE_WIDTH + x % _TILE_WIDTH]
+def _fill_block(
+    values: np.ndarray, steepness: np.ndarray, frames: np.ndarray, views: np.ndarray, margin: int, pitch: float,
+    curved: bool, scratch: np.ndarray, row: int, column: int, out: np.ndarray,
+) -> None:  # fmt: skip
+    yes, no = np.bool_(True), np.bool_(False)  # as constants they make four kernels without branches
+    if len(steepness) and len(values) > 1:
+        _add_views(values, steepness, frames, views, margin, pitch, curved, yes, yes, scratch)
+    elif len(steepness):
+        _add_views(values, steepness, frames, views, margin, pitch, curved, yes, no, scratch)
+    elif len(values) > 1:
+        _add_views(values, steepness, frames, views, margin, pitch, curved, no, yes, scratch)
+    else:
+        _add_views(values, steepness, frames, views, margin, pitch, curved, no, no, scratch)
+    for item in range(len(values)):
+        for y in range(min(_BLOCK, out.shape[1] - row)):
+            sums, line = scratch[2 + item, y // _TILE_HEIGHT * _BLOCK * _TILE_HEIGHT :], out[item, row + y, column:]
+            for x in range(min(_BLOCK, len(line))):
+                line[x] = sums[np.uint64(x // _TILE_WIDTH * COUNT + y % _TILE_HEIGHT * _TILE_WIDTH + x % _TILE_WIDTH)]
 
 
 @kernel
@@ -174,14 +229,11 @@ def _backproject(
     values: np.ndarray, steepness: np.ndarray, frames: np.ndarray, views: np.ndarray, margin: int, pitch: float,
     curved: bool, out: np.ndarray,
 ) -> None:  # fmt: skip
-    across, stride = (out.shape[1] + _BLOCK - 1) // _BLOCK, values.shape[1]
+    across = (out.shape[2] + _BLOCK - 1) // _BLOCK
     for task in prange(len(frames)):
         block = np.int64(task)
-        scratch = np.zeros((3, _BLOCK * _BLOCK), np.float32)  # landings, depths, sums
-        for slot in range(len(views)):
-            frame = frames[block, slot]
-            if frame["taps"]:
-                _land(frame, pitch, curved, scratch)
-                origin = margin + frame["origin"]
-                _gather(frame, scratch, values, slot * stride + origin, steepness, views[slot] * stride + origin)
-        _untile(scratch[2], block // across * _BLOCK, block % across * _BLOCK, out)
+        room = np.zeros((2 + len(values)) * _PIXELS + COUNT, np.float32)
+        skip = (-np.int64(room.ctypes.data) // 4) % COUNT  # so that no vector straddles two cache lines
+        scratch = room[skip : skip + len(room) - COUNT].reshape(-1, _PIXELS)  # landings, depths, each item's sums
+        row, column = block // across * _BLOCK, block % across * _BLOCK
+        _fill_block(values, steepness, frames[block], views, margin, pitch, curved, scratch, row, column, out)

@@ -1,0 +1,78 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+
+import torchmar
+from tests.helpers import KINDS, XCIST, needs_data, noise, projector_of, small_scanner, xcist_scan
+from torchmar.report.metrics import Truth
+
+
+def run(scan, **settings):
+    method = torchmar.make_method(projector_of(scan.scanner), scan.scanner.data, **settings)
+    result = method.run(torch.tensor(scan.sinogram))
+    hu = method.to_hu(result.image).numpy()
+    errors = Truth(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm).errors(hu)
+    return result, np.array(list(errors.values()))
+
+
+def told_nothing(scan):
+    return dataclasses.replace(scan, scanner=dataclasses.replace(scan.scanner, data=torchmar.DataFormat()))
+
+
+def water_corrected(kind="flat", **simulation):
+    scanner = small_scanner(kind)
+    scanner = dataclasses.replace(scanner, data=scanner.data.replace(kind="water-corrected", photons=2e7))
+    return told_nothing(torchmar.simulate("pelvis", scanner, **simulation))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_calibrates_itself_and_beats_nmar(kind):
+    scan = water_corrected(kind)
+    result, errors = run(scan)
+    assert (errors < 0.75 * run(scan, method="nmar")[1]).all()
+    assert result.estimates["metal_rays_used"]
+    assert result.estimates["metal_like"] == "titanium"
+    assert not result.warnings
+    assert (result.metal.numpy() != (scan.truth_metal >= 0.5)).sum() <= 0.1 * result.metal.sum()
+
+
+def test_rays_that_fit_no_model_are_left_out():
+    scan = water_corrected()
+    paths = projector_of(scan.scanner)(torch.tensor(scan.truth_metal)).numpy()
+    scattered = dataclasses.replace(scan, sinogram=scan.sinogram + 0.3 * paths**2 * (1 + noise(144, 1).sin().numpy()))
+    result, errors = run(scattered)
+    assert not result.estimates["metal_rays_used"]
+    assert "left out" in result.warnings[0]
+    assert (errors < run(scattered, method="nmar")[1]).all()
+    assert (errors < run(scattered, metal_rays="use")[1]).all()
+
+
+def test_without_metal_it_finds_none_and_beats_fbp():
+    scan = water_corrected(implants="none")
+    result, errors = run(scan)
+    assert not result.metal.any()
+    assert errors < run(scan, method="fbp")[1]
+
+
+def test_a_wrong_geometry_is_warned_of():
+    scan = water_corrected(implants="none")
+    wrong = dataclasses.replace(scan.scanner, geometry=scan.scanner.geometry.replace(arc_deg=250))
+    assert "check the geometry" in run(dataclasses.replace(scan, scanner=wrong))[0].warnings[-1]
+
+
+def test_gradients_reach_the_sinogram_and_the_prior(hips):
+    method = torchmar.make_method(projector_of(hips.scanner), iterations=4)
+    sinogram = torch.tensor(water_corrected().sinogram, requires_grad=True)
+    prior = torch.tensor(0.19 * (hips.truth_hu > -500), dtype=torch.float32, requires_grad=True)
+    method(sinogram, prior=prior)[40:56, 40:56].mean().backward()
+    assert prior.grad.isfinite().all()
+    assert prior.grad.any()
+    change = method.projector(0.002 * (prior.detach() > 0))  # the body grows denser by 0.002 /cm
+    assert float((sinogram.grad * change).sum()) == pytest.approx(0.002, rel=0.15)
+
+
+@needs_data
+def test_it_beats_the_reference_nmar_on_a_scan_from_another_simulator():
+    assert (run(xcist_scan("shoulder_cobalt"))[1] < np.multiply(XCIST["shoulder_cobalt"], (0.75, 0.65))).all()
