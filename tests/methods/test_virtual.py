@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import torchmar
 from tests.dicom import PIXEL_MM, pelvis
-from tests.helpers import DATA, needs_data
+from tests.helpers import DATA, needs_data, small_scanner
 from torchmar.methods import plateaus
 from torchmar.methods.settings import Settings
 from torchmar.methods.virtual import correct_slice
@@ -38,12 +38,16 @@ def test_the_methods_for_sinograms_run_on_the_virtual_scan(method):
     assert errors[0] < 0.7 * errors[1]
 
 
-def test_texture_far_from_the_metal_survives(corrected):
-    grain = np.random.default_rng(0).normal(0, 20, corrected.shape)
-    far = (ndimage.distance_transform_edt(pelvis()[0] < 3000) > 15) & (corrected > -500)
-    kept = torchmar.correct_image(pelvis()[0] + grain * far, PIXEL_MM) - corrected
-    assert np.corrcoef(kept[far], grain[far])[0, 1] > 0.85
-    assert kept[far].std() == pytest.approx(20, rel=0.2)
+def test_texture_far_from_the_metal_survives():
+    pin = torchmar.Implant(center_mm=(-60, 0), radii_mm=(5, 5), metal="steel")
+    hu = torchmar.reconstruct(torchmar.simulate("pelvis", small_scanner(), implant=[pin]), method="fbp").clip(max=3071)
+    image = torchmar.correct_image(hu, PIXEL_MM)
+    far = (ndimage.distance_transform_edt(hu < 3000) > 15) & (image > -500)
+    grain = np.random.default_rng(0).normal(0, 20, hu.shape) * far
+    before, after = grain[far], (torchmar.correct_image(hu + grain, PIXEL_MM) - image)[far]
+    assert np.abs(image - hu).max() > 100
+    assert np.corrcoef(before, after)[0, 1] > 0.85
+    assert after.std() == pytest.approx(before.std(), rel=0.2)
 
 
 def test_padding_and_slices_without_metal_keep_their_bits(corrected):

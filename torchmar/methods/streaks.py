@@ -26,6 +26,7 @@ _COARSEST, _FEWEST_PIXELS = 320, 128
 _EDGE = 2.5  # a step this many times the smoothing's strength is smoothed half as hard
 _PRIOR_STEPS, _PRIOR_STEP = 15, 0.3
 _BONE_HU = (150.0, 300.0)
+_DETAIL_PIXELS, _DETAIL_HU, _TOO_HIDDEN = 2.0, 50.0, (0.3, 0.5)
 _COVERED, _GRAZE = 0.3, 0.3  # of a pixel
 
 
@@ -104,6 +105,18 @@ def remove_streaks(
         artifact = given - image
     tissue = prior.clamp(image.masked_fill(no_lower, -math.inf), image.masked_fill(no_upper, math.inf))
     return _regrid(tissue, scale, 1, hu.shape), _regrid(artifact, scale, 1, hu.shape)
+
+
+def restore_texture(tissue: Tensor, artifact: Tensor, in_trace: TracePart) -> Tensor:
+    """Give back the fine detail that was subtracted, as far as it is no stronger than that of the other directions."""
+    projector, trace = in_trace.projector, in_trace.trace.float()
+    hidden = projector.adjoint(trace) / projector.adjoint(torch.ones_like(trace))  # the share of a pixel's rays
+    taken, kept = (image - blur(image, _DETAIL_PIXELS) for image in (artifact, tissue))
+    taken_power, kept_power = (
+        blur(detail**2, 2 * _DETAIL_PIXELS) for detail in (taken, kept.clamp(-_DETAIL_HU, _DETAIL_HU))
+    )
+    share = (hidden / (1 - hidden).clamp_min(0.1) * kept_power / taken_power.clamp_min(1e-6)).clamp_max(1)
+    return tissue + share * (1 - ramp(hidden, *_TOO_HIDDEN)) * taken
 
 
 def _edge_weights(prior: Tensor, strength: float, bone_edge_hu: float) -> Tensor:

@@ -11,12 +11,14 @@ from torchmar.methods import plateaus
 from torchmar.methods.base import Result
 from torchmar.methods.factory import make_method
 from torchmar.methods.settings import Settings
-from torchmar.methods.streaks import Bounds, TracePart, remove_streaks, schedule, virtual_projector
+from torchmar.methods.streaks import Bounds, TracePart, remove_streaks, restore_texture, schedule, virtual_projector
+from torchmar.projection import Projector
 from torchmar.solvers import Callback, Iteration
 from torchmar.support.errors import InputError
 from torchmar.support.filters import dilate, ramp
 
 _CLIPPED = 0.95  # of the threshold: files clip at 3071 HU, or a little under 3000
+_ENAMEL = "the brightest pixels cast next to no streaks, so they were taken for enamel and nothing was changed"
 _BLOOM_MM, _BONE_HU = 1.0, 700.0
 _CLIPPED_STREAKS_HU = 400.0  # milder streaks do not reach the top of the scale
 _RIM = 0.6  # of the threshold: a brighter pixel beside the metal is partly metal
@@ -67,12 +69,11 @@ def correct_slice(
         return Result(tensor(hu), tensor(plateau), warnings=() if plateau.any() else _low_clip(hu[~padding]))
     given, outside = tensor(np.where(padding, plateaus.AIR_HU, np.minimum(hu, level))), tensor(padding)
     ceiling, floor = tensor(plateau), given <= plateaus.AIR_HU
-    in_trace = TracePart(virtual_projector(hu.shape, pixel_mm, backend), dilate(ceiling, 1))(
-        given.clamp_min(plateaus.AIR_HU)
-    )
+    projector = virtual_projector(hu.shape, pixel_mm, backend)
+    in_trace = TracePart(projector, dilate(ceiling, 1))(given.clamp_min(plateaus.AIR_HU))
     severity = plateaus.severity_hu(given.cpu().numpy(), in_trace.cpu().numpy(), plateau, pixel_mm)
     if plateaus.is_enamel(hu, plateau, severity):
-        return Result(tensor(hu), torch.zeros_like(ceiling), estimates={"streak_hu": round(severity)})
+        return Result(tensor(hu), torch.zeros_like(ceiling), warnings=(_ENAMEL,))
     stages = schedule(hu.shape, severity)
 
     bloom = min(max(round(_BLOOM_MM / pixel_mm), 1), 3)
@@ -87,7 +88,8 @@ def correct_slice(
     if settings.method == "auto":
         tissue, _ = remove_streaks(given, Bounds(ceiling, floor, dilate(metal, bloom)), stages, backend, callback)
     else:
-        tissue = _by_sinogram(given, metal, pixel_mm, settings, backend, callback)
+        tissue = _by_sinogram(given, metal, projector, settings, callback)
+    tissue = restore_texture(tissue, given - tissue, TracePart(projector, dilate(metal, bloom)))
     metal = tensor(plateaus.without_halo(plateau, (given - tissue).cpu().numpy()))
     tissue = tissue.clamp(min(hu[~padding].min(), plateaus.AIR_HU), level)
     # Beside the metal the prior fills in, and where it took the metal for bone the implant would swell.
@@ -101,10 +103,10 @@ def correct_slice(
 
 
 def _by_sinogram(
-    hu: Tensor, metal: Tensor, pixel_mm: float, settings: Settings, backend: str, callback: Callback | None
+    hu: Tensor, metal: Tensor, projector: Projector, settings: Settings, callback: Callback | None
 ) -> Tensor:
     """Run a method for sinograms on the image's projection, and keep the part of its change that lies in the trace."""
-    projector, bloom = virtual_projector(hu.shape, pixel_mm, backend), dilate(metal, 1)
+    bloom = dilate(metal, 1)
     # The projection of an image has one energy.
     chosen: dict[str, Any] = {"polyenergetic": False} | settings.model_dump(exclude_unset=True)
     method = make_method(projector, **chosen).to(hu.device)
