@@ -7,13 +7,14 @@ from torchmar.completion.interpolation import LI
 from torchmar.completion.trace import MetalTrace
 from torchmar.physics.materials import attenuation
 from torchmar.projection import FBP, Projector
-from torchmar.support.filters import dilate, erode
+from torchmar.support.filters import blur, dilate, erode
 from torchmar.support.tensors import is_plain_cpu, widen
 
 _SHADOW = 0.6  # about log 2: a ray along the edge of opaque metal loses half its photons
 _DIRECTIONS = 61  # odd, so that the two halves of a full turn fall between each other
 _VIEWS_IN_DIRECTION = 2
 _MOST_ROUNDS, _SETTLED = 8, 0.8
+_STREAKS = 0.1  # of the brightest metal: below this, its streaks can cover the whole body
 _PEAK = 4 / 3  # of the threshold. Enamel reaches the threshold; even thin titanium peaks above this.
 
 
@@ -21,9 +22,9 @@ class MetalSegmentation(nn.Module):
     """Water-corrected sinograms ``(..., views, bins)`` to boolean metal masks ``(..., H, W)``.
 
     A bright streak passes any threshold, but only metal casts a shadow in every direction. So of the bright pixels,
-    those are kept whose rays stand well above the interpolated sinogram from each of many directions. Metal too thin for
-    that is then found by threshold, in an image that is free of the thick metal's streaks. The mask is a decision,
-    and so a constant for autograd.
+    those are kept whose rays stand well above the interpolated sinogram from each of many directions. Metal too thin
+    or light for that is then found by threshold, in an image that is free of the dense metal's streaks. The mask is a
+    decision, and so a constant for autograd.
 
     Args:
         threshold_hu: nothing darker is metal, but for small holes within it.
@@ -45,7 +46,9 @@ class MetalSegmentation(nn.Module):
         bright = self._bright(image)
         if is_plain_cpu(bright) and not bright.any():
             return bright
-        thick = self._carve(sinogram, erode(dilate(bright, 2), 2))  # starved metal has dark rings inside
+        smooth = blur(image, 1.0)
+        dense = bright & (smooth > _STREAKS * smooth.amax((-2, -1), keepdim=True))
+        thick = self._carve(sinogram, erode(dilate(dense, 2), 2))  # starved metal has dark rings inside
         rest = self.fbp(self.interpolate(sinogram, self.trace(thick)))
         return thick | (self._bright(rest) & (rest > dilate(rest, 2) / 3) & (image > self._threshold))
 

@@ -14,7 +14,8 @@ from torchmar.physics.water import WaterCorrection
 from torchmar.projection import Projector
 from torchmar.support.filters import ramp
 
-_HARDEST_MM = 40.0
+USUAL_FILTER_MM, _FILTER_SPREAD_CM, _HARDEST_MM = 7.0, 0.6, 40.0
+_INDEPENDENT_RAYS = 60  # errors in the tissue are shared by neighbouring rays, so all of them weigh as this many
 _FIT_STEPS, _NUDGE, _LONGEST_STEP = 5, 0.01, 0.7
 _FLOOR = 0.05  # a misfit that is as good as none when metals are compared
 
@@ -88,9 +89,12 @@ class Hardening:
             expected = model(paths)
             residual = readings - expected
             slopes = torch.stack([(model._moved(*nudge)(paths) - expected) / _NUDGE for nudge in nudges])
-            weighted = slopes / (variance + residual**2 + (2 * residual.abs().median()) ** 2)
-            normal, pull = ((weighted * other).sum(-1).cpu().numpy() for other in (slopes[:, None], residual))
-            model = model._moved(*np.linalg.solve(normal + np.eye(len(pull)), pull).clip(-_LONGEST_STEP, _LONGEST_STEP))
+            weighted = slopes / (variance + residual**2 + (2 * residual.abs().median()) ** 2) * _INDEPENDENT_RAYS
+            normal, pull = ((weighted * other).mean(-1).cpu().numpy() for other in (slopes[:, None], residual))
+            belief = np.array([1, _FILTER_SPREAD_CM**-2])[: len(pull)]
+            off = np.array([0, (USUAL_FILTER_MM - model.filter_mm) / 10])[: len(pull)]
+            step = np.linalg.solve(normal + np.diag(belief), pull + belief * off)
+            model = model._moved(*step.clip(-_LONGEST_STEP, _LONGEST_STEP))
         return model
 
     def _moved(self, log_density: float, filter_cm: float = 0.0) -> Self:

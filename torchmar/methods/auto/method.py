@@ -15,7 +15,7 @@ from torchmar.methods.auto.through import MetalRays
 from torchmar.methods.base import Method, Parts, Result
 from torchmar.methods.direct import Completion, Found
 from torchmar.physics.calibration import USUAL_KVP, Measurement
-from torchmar.physics.hardening import Hardening, tissue_paths
+from torchmar.physics.hardening import USUAL_FILTER_MM, Hardening, tissue_paths
 from torchmar.physics.spectrum import Spectrum
 from torchmar.solvers import Callback, Iteration, TotalVariation
 from torchmar.solvers.filtered import FilteredIteration, Goal
@@ -24,7 +24,8 @@ from torchmar.support.filters import blur, dilate, erode
 
 _FIRST_HU, _FIRST_THROUGH_HU = 150.0, 40.0  # TV's strength at the start, when it has streaks to clear
 _BEFORE_TRIAL, _TRIAL, _BETWEEN_UPDATES = 10, 6, 3  # steps
-_SOFTEST_MM, _USUAL_MM = 1.0, 6.0  # the filter that a fit can only add to, and what it adds at first
+_SOFTEST_MM = 1.0  # the filter that a fit can only add to
+_CLINICAL_MM = 20.0  # stands for a scanner's filter, its bowtie, and a detector that weighs photons by energy
 _TEXTURE_NOISE_LEVELS = 3.0
 _BLOOM = 0.4
 _POOR_FIT = 0.03
@@ -126,17 +127,13 @@ class Auto(Method):
     ) -> tuple[MetalRays, Tensor | None]:
         """The calibration, and the image from all rays unless the trial fails."""
         settings, unknown = self.settings, not self.calibration.spectrum_given
-        rays = MetalRays(
-            self.projector, evidence, found.metal, image, self._beam(), metal=settings.metal, fit_filter=unknown
-        )
-        insisted = settings.metal_rays == "use"
-        if not (insisted or rays.plausible):
-            return rays, None
+        beam = self._beam(USUAL_FILTER_MM)
+        rays = MetalRays(self.projector, evidence, found.metal, image, beam, metal=settings.metal, fit_filter=unknown)
         rays.update(image)
         strengths = self._strengths(evidence, _FIRST_THROUGH_HU, max(settings.iterations * 3 // 4, _TRIAL))
         through = self._iterate(image, rays.goal, strengths, "through", callback, rays.update)
         image = _last(image, itertools.islice(through, _TRIAL))
-        return rays, _last(image, through) if insisted or rays.explained else None
+        return rays, _last(image, through) if settings.metal_rays == "use" or rays.explained else None
 
     def _iterate(
         self,
@@ -163,19 +160,17 @@ class Auto(Method):
         last = evidence.strength * self.settings.denoising
         return np.geomspace(max(first_hu * self._hu, last), last, count).tolist()
 
-    def _beam(self) -> Hardening:
+    def _beam(self, filter_mm: float) -> Hardening:
         calibration = self.calibration
         if calibration.spectrum_given:
             return Hardening(calibration.spectrum, calibration.reference_kev)
         softest = Spectrum.tube(calibration.kvp or USUAL_KVP, aluminium_mm=_SOFTEST_MM).binned(4.0)
-        return Hardening(softest, calibration.reference_kev, _USUAL_MM)
+        return Hardening(softest, calibration.reference_kev, filter_mm)
 
     @torch.no_grad()
-    def _bone_hardening(self, image: Tensor) -> Tensor | float:
-        """What bone adds to each ray. A guessed spectrum would do more harm than good."""
-        if not self.calibration.spectrum_given:
-            return 0.0
-        beam = self._beam()
+    def _bone_hardening(self, image: Tensor) -> Tensor:
+        """What bone adds to each ray. An unknown beam is taken to be hard, since too little correction is safer."""
+        beam = self._beam(_CLINICAL_MM)
         paths = tissue_paths(self.projector, image, beam.water_per_cm)
         return beam(paths) - paths.tissue
 

@@ -17,7 +17,6 @@ _KINDS_OF_METAL = ["titanium", "steel", "amalgam", "tantalum", "gold"]  # any al
 _STARVED = 0.4  # the noise of about six photons
 _MISFIT_DOUBT, _GRAZING_DOUBT = 0.1, 0.03
 _BLUR, _NOISE_LEFT = 2.0, 1 / 7  # a Gaussian over the sinogram, and the share of white noise that it leaves
-_HARDEST_TUBE_MM = 25.0
 _EXPLAINED = 0.3
 _FAINT = 0.01  # of the trust: only what is smooth over many bins passes
 
@@ -76,11 +75,6 @@ class MetalRays:
             self._informative = ~self._starved & (metal > 0)
             self.misfits.append(float(blur(misfit, _BLUR)[self._informative].abs().median()))
         self.goal.sinogram = evidence.sinogram - metal - (expected - paths.tissue)
-
-    @property
-    def plausible(self) -> bool:
-        """A fit that needs a harder beam than any tube gives is chasing something else, such as scatter."""
-        return self.implant.beam.filter_mm < _HARDEST_TUBE_MM
 
     @property
     def explained(self) -> bool:
