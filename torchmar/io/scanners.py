@@ -42,7 +42,8 @@ def read_tables(path: Path) -> Tables:
     """The tables of a scanner or config file, with a spectrum file's name replaced by its rows."""
     known = (*SCANNER_TABLES, "method", "simulation")
     with blaming(path):
-        tables = read_toml(path)
+        if not (tables := read_toml(path)):
+            raise InputError("is empty; see docs/files.md for an example")
         if (version := tables.pop("version", VERSION)) != VERSION:
             raise InputError(f"has version {version!r}, and this torchmar reads version {VERSION}; upgrade torchmar")
         for name, table in tables.items():
