@@ -104,6 +104,8 @@ class Job:
             complete = not self.failures
         finally:
             self._ledger.close(keep=not complete)
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # only if nothing at all was done
 
     def _try_out(self) -> tuple[Stack | None, Subject | None]:
         """A lone stack, and a slice of it. If none of a few slices can be read, the fault is the whole input's."""

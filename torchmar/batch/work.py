@@ -15,7 +15,7 @@ from torchmar.methods.base import Method, Result
 from torchmar.methods.factory import make_method
 from torchmar.methods.settings import Settings
 from torchmar.methods.streaks import virtual_projector
-from torchmar.methods.virtual import correct_slice
+from torchmar.methods.virtual import check_size, correct_slice
 from torchmar.physics.calibration import USUAL_KVP, DataFormat
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.projection import FBP, Projector
@@ -62,6 +62,7 @@ def check(subject: Subject, recipe: Recipe) -> None:
     if isinstance(subject, Scan):
         _method(subject.scanner, recipe.settings, device, recipe.backend).projector.backend_on(device)
     else:
+        check_size(subject.hu)
         _virtual_backend(subject, recipe, device)
 
 

@@ -1,9 +1,11 @@
 """Arrays that stay on disk until a slice of them is wanted, and the limits on their size."""
 
+import contextlib
 import math
 import os
 import shutil
 import tempfile
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -74,21 +76,28 @@ def mapped(
     file: Path | IO[bytes], shape: tuple[int, ...], dtype: np.dtype, offset: int = 0, order: Literal["C", "F"] = "C"
 ) -> StoredArray:
     """Plain bytes in a file. Each fetch maps it anew, so that what was read does not stay in memory."""
+    source: Any = file
+    array = StoredArray(
+        shape, dtype, lambda index: np.array(np.memmap(source, dtype, "r", offset, shape, order)[index])
+    )
+    if not isinstance(file, Path):
+        weakref.finalize(array, file.close)
     size = file.stat().st_size if isinstance(file, Path) else os.fstat(file.fileno()).st_size
     check_length(size, offset + math.prod(shape) * dtype.itemsize)
-    source: Any = file
-    return StoredArray(shape, dtype, lambda index: np.array(np.memmap(source, dtype, "r", offset, shape, order)[index]))
+    return array
 
 
 def unpacked(stream: Any, size: int) -> IO[bytes]:
     """A nameless temporary file with the next ``size`` bytes of a compressed stream, which is slow to seek in."""
     if size > shutil.disk_usage(tempfile.gettempdir()).free:
         raise InputError(f"unpacks to {size:,} bytes, more than is free in {tempfile.gettempdir()}; set TMPDIR")
-    file = tempfile.TemporaryFile()  # noqa: SIM115  (it lives as long as the array that reads it)
-    while block := stream.read(min(size - file.tell(), 1 << 20)):
-        file.write(block)
-    stream.read(1)  # reaching the end checks the checksum
-    file.flush()
+    with contextlib.ExitStack() as on_failure:
+        file = on_failure.enter_context(tempfile.TemporaryFile())
+        while block := stream.read(min(size - file.tell(), 1 << 20)):
+            file.write(block)
+        stream.read(1)  # reaching the end checks the checksum
+        file.flush()
+        on_failure.pop_all()  # `mapped` closes it along with its array
     return file
 
 

@@ -46,6 +46,11 @@ def correct_image(
     return images
 
 
+def check_size(hu: np.ndarray) -> None:
+    if min(hu.shape) < _FEWEST_PIXELS:
+        raise InputError(f"the image has shape {hu.shape}; a slice needs at least {_FEWEST_PIXELS} pixels a side")
+
+
 @torch.no_grad()
 def correct_slice(
     hu: np.ndarray,
@@ -56,8 +61,7 @@ def correct_slice(
     callback: Callback | None = None,
 ) -> Result:
     """One slice. The result's image and the callback's are in HU. Pixels that are NaN count as padding."""
-    if min(hu.shape) < _FEWEST_PIXELS:
-        raise InputError(f"the image has shape {hu.shape}; a slice needs at least {_FEWEST_PIXELS} pixels a side")
+    check_size(hu)
 
     def tensor(array: np.ndarray) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(array), device=device)

@@ -69,7 +69,7 @@ def read_frame(path: Path, header: Dataset, frame: int) -> np.ndarray:
         raise InputError(f"is compressed as {syntax.name}, which cannot be read; export it uncompressed") from None
     if not available:
         raise InputError(
-            f"is compressed as {syntax.name}; to read it, run: pip install python-gdcm pylibjpeg[openjpeg]"
+            f"is compressed as {syntax.name}; to read it, run: pip install python-gdcm pylibjpeg pylibjpeg-openjpeg"
         )
     seekable = frame_count(header) > 1 and header.preamble is not None and not syntax.is_deflated
     return pydicom.pixels.pixel_array(path if seekable else read_header(path, pixels=True), index=frame)
