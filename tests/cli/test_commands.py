@@ -96,7 +96,8 @@ def test_a_simulated_slice_reconstructs_with_no_flags_for_its_scanner(run):
     assert record["errors"]["body_rmse_hu"] < 60
 
 
-def test_the_demo_shows_every_method_beating_fbp(run):
+def test_the_demo_shows_every_method_beating_fbp(run, hips, monkeypatch):
+    monkeypatch.setattr("torchmar.simulation.simulate", lambda _: hips)  # the same pelvis on fewer pixels
     status, table, _ = run("demo --out demo")
     rows = [line.split("|") for line in table.splitlines() if line.startswith("| ")][1:]
     errors = {row[1].strip(): float(row[2]) for row in rows}
