@@ -112,7 +112,11 @@ def alone(*arguments: object) -> tuple[float, float, str]:
     )
     command, started = [sys.executable, "-c", starter, sys.executable, *map(str, arguments)], time.perf_counter()
     *output, peak = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    return time.perf_counter() - started, int(peak) * (1e-9 if sys.platform == "darwin" else 1.024e-6), "\n".join(output)
+    return (
+        time.perf_counter() - started,
+        int(peak) * (1e-9 if sys.platform == "darwin" else 1.024e-6),
+        "\n".join(output),
+    )
 
 
 def table(*header: str) -> None:

@@ -53,7 +53,9 @@ def draw(seed: int, slices: list[Path]) -> tuple[list[str], torchmar.Scan]:
     ]
     form, filter_mm = ["counts", "water-corrected"][random.integers(2)], random.uniform(3, 12)
     data = torchmar.DataFormat(kind=form, kvp=kvp, aluminium_mm=filter_mm, photons=photons)
-    scan = torchmar.simulate(hu, torchmar.Scanner(beam_for(kind, grid, random), grid, data), implant=implants, seed=seed)
+    scan = torchmar.simulate(
+        hu, torchmar.Scanner(beam_for(kind, grid, random), grid, data), implant=implants, seed=seed
+    )
     if form == "water-corrected":
         told = torchmar.DataFormat(kvp=kvp if random.integers(2) else None)
         scan = dataclasses.replace(scan, scanner=dataclasses.replace(scan.scanner, data=told))
@@ -77,7 +79,9 @@ def main(slices: Path, first: int, count: int, out: Path) -> None:
         images = {name: torchmar.reconstruct(scan, method=name) for name in ("nmar", "auto")}
         before, after = (np.array(list(truth.errors(image).values())) for image in images.values())
         ratios.append(after / before)
-        print("|", " | ".join([*cells, *(f"{body:.0f} / {near:.0f}" for body, near in (before, after))]), "|", flush=True)
+        print(
+            "|", " | ".join([*cells, *(f"{body:.0f} / {near:.0f}" for body, near in (before, after))]), "|", flush=True
+        )
         save_panels(out / f"{seed}.png", [images | {"truth": truth.hu}])
     for name, column in zip(("body", "near metal"), np.transpose(ratios), strict=True):
         mean, worst = np.exp(np.log(column).mean()), column.max()

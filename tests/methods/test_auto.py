@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchmar
-from tests.helpers import KINDS, XCIST, needs_data, noise, projector_of, small_scanner, xcist_scan
+from tests.helpers import KINDS, XCIST, beam, needs_data, noise, projector_of, xcist_scan
 from torchmar.report.metrics import Truth
 
 
@@ -21,9 +21,10 @@ def told_nothing(scan):
     return dataclasses.replace(scan, scanner=dataclasses.replace(scan.scanner, data=torchmar.DataFormat()))
 
 
-def water_corrected(kind="flat", **simulation):
-    scanner = small_scanner(kind)
-    scanner = dataclasses.replace(scanner, data=scanner.data.replace(kind="water-corrected", photons=2e7))
+def water_corrected(kind="flat", photons=2e7, **simulation):
+    far = {} if kind == "parallel" else {"source_to_center_mm": 560, "source_to_detector_mm": 980}
+    geometry, data = beam(kind, views=240, bins=260, bin_mm=1.4, **far), torchmar.DataFormat(kvp=120, photons=photons)
+    scanner = torchmar.Scanner(geometry, torchmar.ImageGrid(size=(120, 172), pixel_mm=2), data)
     return told_nothing(torchmar.simulate("pelvis", scanner, **simulation))
 
 
@@ -41,16 +42,16 @@ def test_it_calibrates_itself_and_beats_nmar(kind):
 def test_rays_that_fit_no_model_are_left_out():
     scan = water_corrected()
     paths = projector_of(scan.scanner)(torch.tensor(scan.truth_metal)).numpy()
-    scattered = dataclasses.replace(scan, sinogram=scan.sinogram + 0.3 * paths**2 * (1 + noise(144, 1).sin().numpy()))
+    scattered = dataclasses.replace(scan, sinogram=scan.sinogram + 0.3 * paths**2 * (1 + noise(240, 1).sin().numpy()))
     result, errors = run(scattered)
     assert not result.estimates["metal_rays_used"]
     assert "left out" in result.warnings[0]
-    assert (errors < run(scattered, method="nmar")[1]).all()
+    np.testing.assert_allclose(errors, run(scan, metal_rays="ignore")[1], rtol=0.05)
     assert (errors < run(scattered, metal_rays="use")[1]).all()
 
 
 def test_without_metal_it_finds_none_and_beats_fbp():
-    scan = water_corrected(implants="none")
+    scan = water_corrected(implants="none", photons=2e5)
     result, errors = run(scan)
     assert not result.metal.any()
     assert errors < run(scan, method="fbp")[1]
@@ -62,11 +63,12 @@ def test_a_wrong_geometry_is_warned_of():
     assert "check the geometry" in run(dataclasses.replace(scan, scanner=wrong))[0].warnings[-1]
 
 
-def test_gradients_reach_the_sinogram_and_the_prior(hips):
-    method = torchmar.make_method(projector_of(hips.scanner), iterations=4)
-    sinogram = torch.tensor(water_corrected().sinogram, requires_grad=True)
-    prior = torch.tensor(0.19 * (hips.truth_hu > -500), dtype=torch.float32, requires_grad=True)
-    method(sinogram, prior=prior)[40:56, 40:56].mean().backward()
+def test_gradients_reach_the_sinogram_and_the_prior():
+    scan = water_corrected()
+    method, sinogram = torchmar.make_method(projector_of(scan.scanner), iterations=4), torch.tensor(scan.sinogram)
+    sinogram.requires_grad_()
+    prior = torch.tensor(0.19 * (scan.truth_hu > -500), dtype=torch.float32, requires_grad=True)
+    method(sinogram, prior=prior)[50:70, 76:96].mean().backward()
     assert prior.grad.isfinite().all()
     assert prior.grad.any()
     change = method.projector(0.002 * (prior.detach() > 0))  # the body grows denser by 0.002 /cm

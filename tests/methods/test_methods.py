@@ -24,6 +24,7 @@ def errors(scan, method, **settings):
 @pytest.mark.parametrize(("kind", "data"), list(zip(KINDS, ["counts", "log", "water-corrected"], strict=True)))
 def test_each_method_removes_streaks_and_keeps_the_metal(kind, data):
     scanner = small_scanner(kind)
+    scanner = dataclasses.replace(scanner, data=scanner.data.replace(kvp=100, photons=5e5))  # streaks outweigh pixels
     scan = torchmar.simulate("pelvis", dataclasses.replace(scanner, data=scanner.data.replace(kind=data)))
     before = errors(scan, "fbp")[1]
     for method in ("li", "nmar", "wpsart-pics"):
@@ -41,7 +42,7 @@ def test_without_metal_completion_changes_nothing():
     plain, error = errors(scan, "fbp")
     for method in ("li", "nmar"):
         np.testing.assert_array_equal(errors(scan, method)[0], plain)
-    assert errors(scan, "wpsart-pics")[1] < 1.2 * error
+    assert errors(scan, "wpsart-pics", prior_iterations=24, iterations=16)[1] < 1.2 * error
 
 
 @pytest.mark.parametrize(

@@ -35,3 +35,14 @@ def test_the_fit_finds_the_metal_and_the_filter(metal):
     fit = guess.fitted(paths, readings, torch.full((500,), 1e-4), ["titanium", "steel", "gold"], fit_filter=True)
     assert (fit.metal, fit.density, fit.filter_mm) == (metal, pytest.approx(1, abs=0.03), pytest.approx(9, abs=1.5))
     assert (fit(paths) - readings).abs().mean() < 0.01
+
+
+def test_the_fused_sum_over_energies_is_the_plain_one():
+    spectrum = torchmar.Spectrum.tube(120).binned(4)
+    curves = torch.tensor(np.stack([torchmar.attenuation(name, spectrum.energies_kev) for name in ("water", "gold")]))
+    exact = (noise(2, 5000).abs() ** 3 * torch.tensor([[3.0], [0.01]])).requires_grad_()
+    fused = exact.detach().float().requires_grad_()
+    found, expected = spectrum(fused, curves.float()), spectrum(exact, curves)
+    torch.testing.assert_close(found.double(), expected, rtol=2e-6, atol=2e-6)
+    (found.sum() + expected.sum()).backward()
+    torch.testing.assert_close(fused.grad.double(), exact.grad, rtol=1e-4, atol=0)

@@ -32,7 +32,7 @@ def errors(geometry, window="ramp"):
         {"arc_deg": 206, "start_deg": 100},
         {"arc_deg": -250},
         {"arc_deg": 450},
-        {"arc_deg": 360, "bins": 100, "center_bin": 20.25, "views": 800},
+        {"arc_deg": 360, "bins": 100, "center_bin": 20.25},
         {"angles_deg": UNEVEN},
     ],
     ids=["usual", "clockwise", "shortest", "short", "overscan", "half-fan", "uneven"],

@@ -125,7 +125,9 @@ def test_the_kernels_agree_on_lesser_processors(processor, features, lanes):
 @pytest.mark.parametrize(("views", "arc_deg"), [(24, 360), (24, -360), (22, 360), (24, 300)])
 def test_sharing_weights_among_quarter_turns_or_a_batch_changes_nothing(kind, views, arc_deg):
     geometry = beam(kind, views=views, arc_deg=arc_deg, start_deg=7, center_bin=33.3)
-    fast, reference = (torchmar.Projector(geometry, torchmar.ImageGrid(size=41, pixel_mm=2), backend=b) for b in BACKENDS)
+    fast, reference = (
+        torchmar.Projector(geometry, torchmar.ImageGrid(size=41, pixel_mm=2), backend=b) for b in BACKENDS
+    )
     sinograms, every_other = noise(5, views, 72), slice(1, None, 2)
     assert relative_error(fast.adjoint(sinograms.float()), reference.adjoint(sinograms)) < 1e-5
     found = torchmar.FBP(fast)(sinograms[:, every_other].float(), views=every_other)

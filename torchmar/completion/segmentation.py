@@ -14,7 +14,7 @@ _SHADOW = 0.6  # about log 2: a ray along the edge of opaque metal loses half it
 _DIRECTIONS = 61  # odd, so that the two halves of a full turn fall between each other
 _VIEWS_IN_DIRECTION = 2
 _MOST_ROUNDS, _SETTLED = 8, 0.8
-_STREAKS = 0.1  # of the brightest metal: below this, its streaks can cover the whole body
+_STREAKS = 0.05  # of the brightest metal: below this, its streaks can cover the whole body
 _PEAK = 4 / 3  # of the threshold. Enamel reaches the threshold; even thin titanium peaks above this.
 
 

@@ -7,6 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchmar.physics.fused_sum import FusedSum
 from torchmar.physics.materials import HIGHEST_KEV, LOWEST_KEV
 from torchmar.support.errors import InputError
 from torchmar.support.files import cached_array
@@ -72,14 +73,21 @@ class Spectrum(Holder):
             curves: ``(materials, energies)``, the attenuation of one unit of each.
         """
         weights = self.weights.to(amounts).clamp_min(1e-30)
-        offsets, passed = (weights / weights.sum()).log()[:, None], []
-        with full_precision(amounts):
-            for block in amounts.split(_RAYS_AT_ONCE if is_plain_cpu(amounts) else _RAYS_AT_ONCE * 128, dim=1):
-                exponents = torch.addmm(offsets, curves.T, block, alpha=-1)
-                greatest = exponents.detach().amax(0)
-                # The floor keeps the exponential away from denormal numbers, which are slow.
-                passed.append(greatest + (exponents - greatest).clamp_min_(-60).exp_().sum(0).log())
-        return -torch.cat(passed)
+        offsets = (weights / weights.sum()).log()
+        if is_plain_cpu(amounts) and amounts.dtype == curves.dtype == torch.float32:
+            return FusedSum.apply(amounts, curves, offsets, _sum_energies)
+        return _sum_energies(amounts, curves, offsets)
 
     def extra_repr(self) -> str:
         return f"{len(self.energies_kev)} energies up to {self.energies_kev.max():.0f} keV"
+
+
+def _sum_energies(amounts: Tensor, curves: Tensor, offsets: Tensor) -> Tensor:
+    passed = []
+    with full_precision(amounts):
+        for block in amounts.split(_RAYS_AT_ONCE if is_plain_cpu(amounts) else _RAYS_AT_ONCE * 128, dim=1):
+            exponents = torch.addmm(offsets[:, None], curves.T, block, alpha=-1)
+            greatest = exponents.detach().amax(0)
+            # The floor keeps the exponential away from denormal numbers, which are slow.
+            passed.append(greatest + (exponents - greatest).clamp_min_(-60).exp_().sum(0).log())
+    return -torch.cat(passed)

@@ -39,7 +39,9 @@ def ray_weights(beam: Beam) -> np.ndarray:
 
 
 def _rise(fraction: np.ndarray) -> np.ndarray:
-    return np.sin(np.clip(fraction, 0, 1) * np.pi / 2) ** 2
+    """From 0 to 1 with no jump in curvature, which the ramp filter would turn into a ring."""
+    turn = 2 * np.pi * np.clip(fraction, 0, 1)
+    return (turn - np.sin(turn)) / (2 * np.pi)
 
 
 def _coverage(angles: np.ndarray, period: float) -> tuple[np.ndarray, float, float]:

@@ -43,6 +43,11 @@ def summing_helper(function: Callable[..., Any]) -> Any:
     return _compile(function, parallel=False, _nrt=False, no_cpython_wrapper=True, fastmath={"reassoc"})
 
 
+def contracting_helper(function: Callable[..., Any]) -> Any:
+    """A :func:`helper` that fuses products with sums. Each element is still computed alike."""
+    return _compile(function, parallel=False, _nrt=False, no_cpython_wrapper=True, fastmath={"contract", "nsz"})
+
+
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a serial function that may allocate, and that Python may call."""
     return _compile(function, parallel=False, no_cfunc_wrapper=True)

@@ -195,6 +195,6 @@ def _bridged(image: Tensor, rim: Tensor) -> Tensor:
 
 
 def _last(image: Tensor, later: Iterator[Tensor]) -> Tensor:
-    for image in later:  # noqa: B007, B020
+    for image in later:  # noqa: B007
         pass
     return image

@@ -77,6 +77,14 @@ _binary(operator.and_, None, _Builder.and_)
 _binary(operator.rshift, None, _Builder.lshr)
 
 
+@type_callable(operator.neg)
+def _negative_type(_: Any) -> Any:
+    return lambda lanes: lanes if lanes == _FLOATS else None
+
+
+lower_builtin(operator.neg, Lanes)(lambda _, builder, __, values: builder.fneg(values[0]))
+
+
 @intrinsic
 def fill(_: Any, value: Any) -> Any:
     """A float in every lane."""

@@ -32,10 +32,10 @@ _FRAMES_AT_ONCE = 1 << 14
 # A frame is one block in one view. A pixel at (x, y) from the block's centre has 1 + c x + d y times the centre's
 # depth, and lands (a x + b y) / (1 + c x + d y) / pitch bins further on (on an arc, the arctangent of that ratio).
 # Bins count from `origin`. No pixel takes from a bin further than `reach` from its landing. In each tile, no lane
-# starts more than `slack` bins before lane `corner`.
+# starts more than `slack` bins before lane `corner`. A frame is `crowded` if a tile's lanes may not fit one vector.
 _FRAME = np.dtype(
     [(name, np.float32) for name in ("middle", "depth", "a", "b", "c", "d", "reach")]
-    + [("origin", np.int32), ("taps", np.int32), ("slack", np.int16), ("corner", np.int16)]
+    + [("origin", np.int32), ("taps", np.int16), ("crowded", np.int16), ("slack", np.int16), ("corner", np.int16)]
 )
 
 
@@ -118,7 +118,7 @@ def _fill(frames: np.ndarray, centres: np.ndarray, layout: Layout, joseph: bool)
     seen = (middle + extent > 0) & (middle - extent < layout.beam.bins)
     origin = np.floor(middle - extent)
     corner = (a * pitch < 0) * (_TILE_WIDTH - 1) + (b * pitch < 0) * (COUNT - _TILE_WIDTH)
-    fields = middle - origin, depth, a, b, c, d, reach, origin, taps * seen, slack, corner
+    fields = middle - origin, depth, a, b, c, d, reach, origin, taps * seen, spread >= COUNT, slack, corner
     for name, field in zip(_FRAME.names or (), fields, strict=True):
         frames[name] = field
     return int(((2 * extent + taps) * seen).max()) + COUNT + 2
@@ -148,17 +148,21 @@ def _land(frame: np.void, pitch: float, curved: bool, joseph: bool, scratch: np.
 @inlined_helper
 def _gather(
     frame: np.void, scratch: np.ndarray, values: np.ndarray, start: int, steepness: np.ndarray, steep_start: int,
-    joseph: bool, together: bool, taps: int,
+    joseph: bool, together: bool, known: int,
 ) -> None:  # fmt: skip
-    """Add one view's taps to the block's sums: of one sinogram, or of four ``together``."""
+    """Add one view's taps to the block's sums: of one sinogram, or of four ``together``.
+
+    ``known`` is the frame's count of taps if it is not crowded, as a constant, and else 0.
+    """
+    taps = known if known else np.int64(frame["taps"])
     corner, slack, lead = frame["corner"], np.int64(frame["slack"]), 1 - frame["reach"]
     apart = values.shape[1] * values.shape[2]
     for place in range(0, _PIXELS, COUNT):
         landing, depth = lanes.load(scratch, place), lanes.load(scratch, place + _PIXELS)
         base = np.int64(scratch[0, np.uint64(place + corner)]) - slack
-        offsets = lanes.at_most(lanes.truncate(landing) - base, COUNT - 1)
-        gap = lanes.to_float(offsets + base) - (landing - lead)
-        gap = gap * depth if joseph else gap
+        first = lanes.truncate(landing) if known else lanes.at_most(lanes.truncate(landing), base + COUNT - 1)
+        offsets, gap = first - base, lanes.to_float(first) - landing
+        gap = (gap + lead) * depth if joseph else gap
         sums = place + 2 * _PIXELS
         one = two = three = four = lanes.load(scratch, sums)
         if together:
@@ -167,7 +171,12 @@ def _gather(
         for tap in range(taps):
             if joseph:
                 steep = lanes.look_up(steepness, steep_start + base + tap, offsets)
-                weight, gap = lanes.positive_part(1 - lanes.magnitude(gap) * steep), gap + depth
+                # Of three or more taps, the first lies before the landing and the last after it.
+                outer = known > 2 and (tap == 0 or tap == known - 1)
+                distance = (gap if tap else -gap) if outer else lanes.magnitude(gap)
+                weight, gap = lanes.positive_part(1 - distance * steep), gap + depth
+            elif known:
+                weight = -gap * depth if tap else depth + gap * depth
             else:
                 weight, gap = lanes.positive_part(depth - lanes.magnitude(gap) * depth), gap + 1
             at = start + base + tap
@@ -195,12 +204,15 @@ def _add_views(
             continue
         _land(frame, pitch, curved, joseph, scratch)
         start, steep_start = slot * values.shape[2] + origin, views[slot] * values.shape[2] + origin
-        if taps == 2:  # the usual counts get loops of their own, unrolled
+        usual = not frame["crowded"]  # the usual counts of taps get loops of their own, unrolled
+        if usual and (taps == 2 or not joseph):
             _gather(frame, scratch, values, start, steepness, steep_start, joseph, together, np.int64(2))
-        elif taps == 3:
+        elif usual and taps == 3:
             _gather(frame, scratch, values, start, steepness, steep_start, joseph, together, np.int64(3))
+        elif usual and taps == 4:
+            _gather(frame, scratch, values, start, steepness, steep_start, joseph, together, np.int64(4))
         else:
-            _gather(frame, scratch, values, start, steepness, steep_start, joseph, together, taps)
+            _gather(frame, scratch, values, start, steepness, steep_start, joseph, together, np.int64(0))
 
 
 @helper

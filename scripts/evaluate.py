@@ -1,0 +1,126 @@
+"""Score the methods on the XCIST scans, or auto with one part at a time taken out.
+
+python scripts/evaluate.py --data ../shared/data scores
+python scripts/evaluate.py --data ../shared/data ablation
+"""
+
+import contextlib
+import dataclasses
+import runpy
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import click
+import numpy as np
+
+import torchmar
+from torchmar.io.slices import read_slice
+from torchmar.report.metrics import Truth
+from torchmar.report.pictures import save_panels
+
+CASES = ["hips_titanium", "spine_steel", "dental_gold", "shoulder_cobalt"]
+AUTO = "torchmar.methods.auto."
+# What is taken out: the settings that do it, and the names to replace.
+ABLATIONS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "Nothing": ({}, {}),
+    "The iteration": ({"iterations": 0, "metal_rays": "ignore"}, {}),
+    "Momentum": ({}, {"torchmar.solvers.filtered._MOMENTUM": 0.0}),
+    "The rays through metal": ({"metal_rays": "ignore"}, {}),
+    "The trial that may refuse them": ({"metal_rays": "use"}, {}),
+    "The metal's finer grid": ({}, {AUTO + "implant._FINER": 1}),
+    "Doubt of grazing and misfit rays": ({}, {AUTO + "through._GRAZING_DOUBT": 0, AUTO + "through._MISFIT_DOUBT": 0}),
+    "Bone's hardening": ({}, {"torchmar.physics.hardening.ramp": lambda image, *_: 0 * image}),
+    "Texture": ({}, {AUTO + "method.restore_texture": lambda image, *_: (image, 0.0)}),
+}
+
+
+def xcist(data: Path, case: str, suffix: str = "") -> torchmar.Scan:
+    truth, scanner = np.load(data / "xcist" / f"{case}_truth.npz"), torchmar.load_scanner("aapm")
+    scanner = dataclasses.replace(scanner, image=scanner.image.replace(pixel_mm=truth["pixel_mm"]))
+    scan = torchmar.load_scan(data / "xcist" / f"{case}{suffix}_900x1000.raw", scanner)
+    return dataclasses.replace(scan, truth_hu=truth["hu"], truth_metal=truth["metal"])
+
+
+def score(data: Path, case: str, image: np.ndarray) -> str:
+    body, near, sharp, _ = (figures := scorer(data)(data / "xcist" / f"{case}_truth.npz", image)).values()
+    return f"{body} / {near}, {sharp:.2f}" + f", {figures['metal']:.2f}" * bool(figures["metal"])
+
+
+def scorer(data: Path) -> Any:
+    return runpy.run_path(str(data.parent / "score.py"))["score"]
+
+
+def quiet_scan(data: Path) -> torchmar.Scan:
+    """Two titanium screws in a chest, in the geometry and at the dose of Polyner's cases. Only the kVp is told."""
+    geometry = torchmar.FanBeam(
+        detector="arc",
+        views=360,
+        bins=611,
+        source_to_center_mm=362,
+        source_to_detector_mm=724,
+        bin_mm=724 * np.radians(0.1),
+    )
+    told = torchmar.DataFormat(kvp=120)
+    scanner = torchmar.Scanner(geometry, torchmar.ImageGrid(size=256, pixel_mm=1), told)
+    hu = np.maximum(read_slice(data / "anatomy" / "chest_a.dcm")[0], -1000).reshape(256, 2, 256, 2).mean((1, 3))
+    screws = [torchmar.Implant(center_mm=(x, -35), radii_mm=(14, 3), angle_deg=at) for x, at in ((-10, 70), (14, 110))]
+    true = dataclasses.replace(scanner, data=told.replace(aluminium_mm=3.0, photons=2e7))
+    return dataclasses.replace(torchmar.simulate(hu, true, implant=screws), scanner=scanner)
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+@click.group(help=__doc__)
+@click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
+@click.pass_context
+def main(context: click.Context, data: Path) -> None:
+    context.obj = data
+
+
+@main.command()
+@click.option("--method", "methods", multiple=True, default=["fbp", "nmar", "wpsart-pics", "auto"])
+@click.option("--out", type=click.Path(path_type=Path), default="runs/xcist", show_default=True)
+@click.pass_obj
+def scores(data: Path, methods: list[str], out: Path) -> None:
+    """Body / near-metal RMSE in HU, sharpness, and the metal's Dice."""
+    out.mkdir(parents=True, exist_ok=True)
+    row("Case", *methods, "No metal: fbp", "No metal: auto")
+    row(*["---"] * (len(methods) + 3))
+    for case in CASES:
+        scan, clean = xcist(data, case), xcist(data, case, "_clean")
+        images = {method: torchmar.reconstruct(scan, method=method) for method in methods}
+        without = [torchmar.reconstruct(clean, method=method) for method in ("fbp", "auto")]
+        row(case, *(score(data, case, image) for image in [*images.values(), *without]))
+        assert scan.truth_hu is not None
+        rows = np.flatnonzero((scan.truth_hu > -300).sum(1) > 80)
+        shown = {name: image[rows[0] - 8 : rows[-1] + 8] for name, image in (images | {"truth": scan.truth_hu}).items()}
+        save_panels(out / f"{case}.png", [{name: image for name, image in shown.items() if name != "wpsart-pics"}])
+
+
+@main.command()
+@click.pass_obj
+def ablation(data: Path) -> None:
+    """As in scores for the two XCIST scans, and body / near-metal RMSE for the quiet one."""
+    quiet, cases = quiet_scan(data), {case: xcist(data, case) for case in ("hips_titanium", "dental_gold")}
+    assert quiet.truth_hu is not None
+    truth = Truth(quiet.truth_hu, quiet.truth_metal, 1.0)
+
+    def errors(image: np.ndarray) -> str:
+        return " / ".join(f"{error:.1f}" for error in truth.errors(image).values())
+
+    row("Taken out", *cases, "Quiet titanium screws")
+    row(*["---"] * 4)
+    for name, (settings, replacements) in ABLATIONS.items():
+        with contextlib.ExitStack() as stack:
+            for target, value in replacements.items():
+                stack.enter_context(patch(target, value))
+            found = [score(data, case, torchmar.reconstruct(scan, **settings)) for case, scan in cases.items()]
+            row(name, *found, errors(torchmar.reconstruct(quiet, **settings)))
+    print(f"\nOn the quiet scan, nmar has {errors(torchmar.reconstruct(quiet, method='nmar'))}.")
+
+
+if __name__ == "__main__":
+    main()
