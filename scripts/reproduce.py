@@ -74,8 +74,8 @@ def table(out: Path, photons: tuple[float, ...]) -> None:
     tables, background = read_tables(CONFIGS / "simple.toml"), float(torchmar.attenuation("soft-tissue"))
     low, high = in_hu(0.9 * background), in_hu(1.1 * background)
     labels = ["B prior", "C wPSART-TV", *(f"{column} α = {alpha:g}" for column, alpha in ALPHAS.items())]
-    row("Photons", *labels)
-    row(*["---"] * 8)
+    row("Photons", *labels, "auto")
+    row(*["---"] * 9)
     for dose, paper in PAPER_TABLE.items():
         if photons and dose not in photons:
             continue
@@ -83,7 +83,8 @@ def table(out: Path, photons: tuple[float, ...]) -> None:
         assert scan.truth_hu is not None
         images = reconstruct_all(scan, tables["method"], list(ALPHAS.values()))
         ours = [psnr(image[ROI], scan.truth_hu[ROI], high - low) for image in images]
-        row(f"{dose:.0e}", *(f"{mine:.2f} ({theirs:.2f})" for mine, theirs in zip(ours, paper, strict=True)))
+        cells = [f"{mine:.2f} ({theirs:.2f})" for mine, theirs in zip(ours, paper, strict=True)]
+        row(f"{dose:.0e}", *cells, f"{psnr(torchmar.reconstruct(scan)[ROI], scan.truth_hu[ROI], high - low):.2f}")
         shown = dict(
             zip(["A truth", *(label.replace("α", "alpha") for label in labels)], [scan.truth_hu, *images], strict=True)
         )
@@ -98,23 +99,23 @@ def table(out: Path, photons: tuple[float, ...]) -> None:
 @click.pass_obj
 def anatomy(out: Path, slices: Path, cases: tuple[str, ...]) -> None:
     """RMSE in HU over the body / within 30 mm of the metal."""
-    labels = ["FBP", "NMAR", "Prior", "wPSART-TV", "PICS, alpha 1", "PICS, alpha 0.5", "PICS, alpha 0"]
+    labels = ["FBP", "NMAR", "Prior", "wPSART-TV", "PICS, alpha 1", "PICS, alpha 0.5", "PICS, alpha 0", "auto"]
     row("Case", *labels)
-    row(*["---"] * 8)
+    row(*["---"] * 9)
     for case in cases or SLICES:
         tables = read_tables(CONFIGS / f"{case}.toml")
         scan = simulate_from(slices / f"{SLICES[case]}.dcm", tables)
         assert scan.truth_hu is not None
         truth = Truth(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm)
         images = [torchmar.reconstruct(scan, method=name) for name in ("fbp", "nmar")]
-        images += reconstruct_all(scan, tables["method"], [1.0, 0.5, 0.0])
+        images += [*reconstruct_all(scan, tables["method"], [1.0, 0.5, 0.0]), torchmar.reconstruct(scan)]
         row(case, *(" / ".join(f"{error:.0f}" for error in truth.errors(image).values()) for image in images))
         rows = np.flatnonzero(truth.body.sum(1) > 60)
         panels = [
             (label, image[rows[0] : rows[-1]])
             for label, image in zip(["Truth", *labels], [truth.hu, *images], strict=True)
         ]
-        save_panels(out / f"{case}.png", [dict(panels[:4]), dict(panels[4:])], (in_hu(0.15), in_hu(0.25)))
+        save_panels(out / f"{case}.png", [dict(panels[at : at + 3]) for at in (0, 3, 6)], (in_hu(0.15), in_hu(0.25)))
 
 
 if __name__ == "__main__":

@@ -133,6 +133,9 @@ class Auto(Method):
         strengths = self._strengths(evidence, _FIRST_THROUGH_HU, max(settings.iterations * 3 // 4, _TRIAL))
         through = self._iterate(image, rays.goal, strengths, "through", callback, rays.update)
         image = _last(image, itertools.islice(through, _TRIAL))
+        for _ in range(_TRIAL, len(strengths) - _BETWEEN_UPDATES, _BETWEEN_UPDATES):
+            if rays.promising and not rays.explained:
+                image = _last(image, itertools.islice(through, _BETWEEN_UPDATES))
         return rays, _last(image, through) if settings.metal_rays == "use" or rays.explained else None
 
     def _iterate(

@@ -17,7 +17,8 @@ _KINDS_OF_METAL = ["titanium", "steel", "amalgam", "tantalum", "gold"]  # any al
 _STARVED = 0.4  # the noise of about six photons
 _MISFIT_DOUBT, _GRAZING_DOUBT = 0.1, 0.03
 _BLUR, _NOISE_LEFT = 2.0, 1 / 7  # a Gaussian over the sinogram, and the share of white noise that it leaves
-_EXPLAINED = 0.3
+_EXPLAINED, _FAIRLY_EXPLAINED = 0.15, 0.4  # of the first misfit
+_FALLING, _SMALL_MISFIT, _DENSEST = 0.85, 0.1, 1.2
 _FAINT = 0.01  # of the trust: only what is smooth over many bins passes
 
 
@@ -72,19 +73,33 @@ class MetalRays:
             excess = blur((misfit**2 - evidence.variance).clamp_min(0), _BLUR) / self._cover
             doubt = evidence.trace * (_MISFIT_DOUBT * excess + _GRAZING_DOUBT * grazing)
             self.goal.trust = evidence.trust(self._starved, doubt)
-            self._informative = ~self._starved & (metal > 0)
-            self.misfits.append(float(blur(misfit, _BLUR)[self._informative].abs().median()))
+            self._judge(misfit, ~self._starved & (metal > 0), grazing)
         self.goal.sinogram = evidence.sinogram - metal - (expected - paths.tissue)
 
     @property
     def explained(self) -> bool:
         """Whether the misfit has fallen to the noise, or as far as only an error in the tissue would let it."""
-        noise = _NOISE_LEFT * float(self._evidence.variance[self._informative].median().sqrt())
-        return self.misfits[-1] < noise or self.misfits[-1] < _EXPLAINED * self.misfits[0]
+        first, last = self.misfits[0], self.misfits[-1]
+        fair = last < max(self._noise, min(_FAIRLY_EXPLAINED * first, _SMALL_MISFIT / 2))
+        # Over-corrected scatter makes metal look denser than any alloy of its kind, and then fair is not enough.
+        return last < _EXPLAINED * first or (fair and self.implant.beam.density < _DENSEST)
+
+    @property
+    def promising(self) -> bool:
+        """Whether the misfit is small and still falling fast, so that the trial should go on."""
+        return self.misfits[-1] < min(_SMALL_MISFIT, _FALLING * self.misfits[-2])
 
     def estimates(self) -> dict[str, Any]:
         beam = self.implant.beam
         return {"metal_like": beam.metal, "relative_density": round(beam.density, 2)}
+
+    def _judge(self, misfit: Tensor, lit: Tensor, grazing: Tensor) -> None:
+        """Note the typical misfit of the lit rays that graze least, and what their noise alone would make it."""
+        judged = lit & (grazing <= grazing[lit].median())
+        cover = blur(judged.to(misfit), _BLUR)[judged]
+        noise = blur(self._evidence.variance * judged, _BLUR)[judged].sqrt() / cover
+        self._noise = _NOISE_LEFT * float(noise.median())
+        self.misfits.append(float((blur(misfit * judged, _BLUR)[judged] / cover).abs().median()))
 
     def _beyond(self, expected: Tensor) -> Tensor:
         """What the rays meet that is not in the image, such as a table, as the rays beside the trace tell it."""
