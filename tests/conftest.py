@@ -1,7 +1,14 @@
+import os
+
 import pytest
+import torch
 
 import torchmar
 from tests.helpers import small_scanner
+
+# Tests run in two processes, so each takes one thread, as do the commands that they start.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
 
 
 @pytest.fixture(scope="session")

@@ -48,3 +48,8 @@ def test_a_thin_wire_is_found_beside_dense_metal():
     found, true, _ = segment([gold, wire])
     right = np.s_[:, 80:]
     assert dice(found[right], true[right]) > 0.6
+
+
+def test_a_titanium_screw_keeps_its_tips():
+    found, true, _ = segment([{"center_mm": (0, -15), "radii_mm": (20, 1.8), "angle_deg": 10}])
+    assert found.any(0).sum() > 0.9 * true.any(0).sum()

@@ -149,7 +149,8 @@ def test_threads_share_a_module(name):
 
 @pytest.mark.parametrize("name", ["polyenergetic", "solver"])  # between them, they use all four kernels
 def test_it_compiles_to_one_graph(name):
-    module, tensor = example(name)
+    # In float32 the eager sum over energies is a fused kernel, which rounds otherwise than the traced formula.
+    module, tensor = example(name, torch.float64 if name == "polyenergetic" else torch.float32)
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
     torch.testing.assert_close(value_and_gradient(compiled, tensor), value_and_gradient(module, tensor))
 

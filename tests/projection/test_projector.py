@@ -141,10 +141,11 @@ def test_the_result_does_not_depend_on_the_threads():
         torch.get_num_threads(),
     )
     image = noise(130, 130, dtype=torch.float32)
-    many = projector.adjoint(projector(image))
-    assert torch.get_num_threads() == threads
-    torch.set_num_threads(1)
     try:
+        torch.set_num_threads(2)
+        many = projector.adjoint(projector(image))
+        assert torch.get_num_threads() == 2
+        torch.set_num_threads(1)
         assert torch.equal(projector.adjoint(projector(image)), many)
     finally:
         torch.set_num_threads(threads)

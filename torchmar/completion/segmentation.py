@@ -11,6 +11,9 @@ from torchmar.support.filters import blur, dilate, erode
 from torchmar.support.tensors import is_plain_cpu, widen
 
 _SHADOW = 0.6  # about log 2: a ray along the edge of opaque metal loses half its photons
+# A faint shadow is enough for a screw's tip: nearly as bright as anything near it, and not far below the brightest.
+_FAINT_SHADOW, _CREST, _TIPS = 0.1, 0.45, 0.22
+_TITANIUM_HU = 16_000.0  # at the most, in FBP
 _DIRECTIONS = 61  # odd, so that the two halves of a full turn fall between each other
 _VIEWS_IN_DIRECTION = 2
 _MOST_ROUNDS, _SETTLED = 8, 0.8
@@ -35,9 +38,15 @@ class MetalSegmentation(nn.Module):
         self, projector: Projector, *, threshold_hu: float = 3000.0, water_per_cm: float | None = None
     ) -> None:
         super().__init__()
-        self.projector, self.fbp, self.trace, self.interpolate = projector, FBP(projector), MetalTrace(projector), LI()
+        self.projector, self.fbp, self.trace, self.interpolate = (
+            projector,
+            FBP(projector),
+            MetalTrace(projector, margin_bins=1),
+            LI(),
+        )
         water = water_per_cm or float(attenuation("water"))
-        self._threshold, self._peak = (water * (1 + hu / 1000) for hu in (threshold_hu, threshold_hu * _PEAK))
+        levels = threshold_hu, threshold_hu * _PEAK, _TITANIUM_HU
+        self._threshold, self._peak, self._light = (water * (1 + hu / 1000) for hu in levels)
 
     def forward(self, sinogram: Tensor, image: Tensor | None = None) -> Tensor:
         """``image`` is the sinogram's FBP, if the caller already has it."""
@@ -47,8 +56,10 @@ class MetalSegmentation(nn.Module):
         if is_plain_cpu(bright) and not bright.any():
             return bright
         smooth = blur(image, 1.0)
-        dense = bright & (smooth > _STREAKS * smooth.amax((-2, -1), keepdim=True))
-        thick = self._carve(sinogram, erode(dilate(dense, 2), 2))  # starved metal has dark rings inside
+        brightest = smooth.amax((-2, -1), keepdim=True)
+        dense = erode(dilate(bright & (smooth > _STREAKS * brightest), 2), 2)  # starved metal has dark rings inside
+        crest = (image > _CREST * dilate(image, 2)) & (image > _TIPS * brightest)
+        thick = self._carve(sinogram, dense, crest, dilate(image, 3) < self._light)
         rest = self.fbp(self.interpolate(sinogram, self.trace(thick)))
         return thick | (self._bright(rest) & (rest > dilate(rest, 2) / 3) & (image > self._threshold))
 
@@ -56,19 +67,23 @@ class MetalSegmentation(nn.Module):
         """Above the threshold, and near a pixel that teeth do not reach."""
         return (image > self._threshold) & dilate(image > self._peak, 3)
 
-    def _carve(self, sinogram: Tensor, mask: Tensor) -> Tensor:
+    def _carve(self, sinogram: Tensor, mask: Tensor, crest: Tensor, light: Tensor) -> Tensor:
         """Keep the pixels that cast a shadow. A smaller mask has a truer baseline, so repeat while it shrinks fast."""
         count = sinogram.shape[-2]
         starts = sorted({index * count // _DIRECTIONS for index in range(_DIRECTIONS)})
         directions = [slice(start, start + _VIEWS_IN_DIRECTION) for start in starts]
         going = torch.ones_like(mask[..., :1, :1])
         for _ in range(_MOST_ROUNDS):
-            surplus = sinogram - self.interpolate(sinogram, self.trace(mask)) - _SHADOW
-            least, most = (torch.zeros_like(mask, dtype=sinogram.dtype) for _ in range(2))
+            surplus = sinogram - self.interpolate(sinogram, self.trace(mask))
+            surplus = torch.stack([surplus - _SHADOW, surplus - _FAINT_SHADOW])
+            least, most = (surplus.new_zeros(2, *mask.shape) for _ in range(2))
             for views in directions:  # a pixel that a direction does not see gets 0 from it
                 seen = self.projector.adjoint(surplus[..., views, :], views=views)
                 least, most = least.minimum(seen), most.maximum(seen)
-            carved = mask & (((least == 0) & (most > 0)) | ~going)
+            deep, faint = (least == 0) & (most > 0)
+            # Dense metal blooms into a rim that is as bright, so there a tip must reach out further.
+            tips = faint & crest & (light | dilate(faint & crest & ~dilate(deep, 1), 1))
+            carved = mask & (deep | tips | ~going)
             going = carved.sum((-2, -1), keepdim=True) < _SETTLED * mask.sum((-2, -1), keepdim=True)
             mask = carved
             if is_plain_cpu(going) and not going.any():

@@ -16,7 +16,7 @@ class MetalTrace(nn.Module):
         margin_bins: widens the trace on each side, for the blur of the focal spot and the detector.
     """
 
-    def __init__(self, projector: Projector, *, margin_bins: int = 1) -> None:
+    def __init__(self, projector: Projector, *, margin_bins: int = 2) -> None:
         super().__init__()
         self.projector, self.margin_bins = projector, margin_bins
         self._least_cm = _GRAZE * projector.grid.pixel_mm / 10

@@ -21,7 +21,7 @@ class Settings(Description):
     window: Window = Field(default="shepp-logan", description="FBP's window.")
 
     threshold_hu: Positive = Field(default=3000.0, description="Nothing darker is metal.")
-    margin_bins: Whole = Field(default=1, description="Widens the metal trace on each side.")
+    margin_bins: Whole = Field(default=2, description="Widens the metal trace on each side.")
 
     prior_from: Literal["li", "fbp"] = Field(default="li", description="The image that NMAR's prior is segmented from.")
     air_hu: Number = Field(default=-500.0, description="Darker pixels are air in NMAR's prior.")

@@ -6,7 +6,7 @@ from torchmar.geometry import ImageGrid
 from torchmar.simulation.shapes import Ellipse
 
 SIMPLE_GRID = ImageGrid(size=(400, 400), pixel_mm=0.75)
-PELVIS_GRID = ImageGrid(size=(256, 256), pixel_mm=1.4)
+PELVIS_GRID = ImageGrid(size=(140, 200), pixel_mm=1.8)
 _UNIT_MM = 150.0
 
 

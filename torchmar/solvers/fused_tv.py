@@ -8,7 +8,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from torchmar.support.jit import helper, kernel, summing_helper
+from torchmar.support.jit import helper, light_kernel, summing_helper
 
 
 @summing_helper
@@ -24,7 +24,7 @@ def _lengths(image: np.ndarray, row: int, floor: float, out: np.ndarray) -> floa
     return total
 
 
-@kernel
+@light_kernel
 def _measure(images: np.ndarray, floor: float, lengths: np.ndarray, sums: np.ndarray) -> None:
     for line in prange(images.shape[0] * images.shape[1]):
         item, row = divmod(np.int64(line), images.shape[1])
@@ -46,7 +46,7 @@ def _slope(image: np.ndarray, lengths: np.ndarray, row: int, scale: float, out: 
         out[column] *= scale
 
 
-@kernel
+@light_kernel
 def _differentiate(images: np.ndarray, lengths: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
     for line in prange(images.shape[0] * images.shape[1]):
         item, row = divmod(np.int64(line), images.shape[1])

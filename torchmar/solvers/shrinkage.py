@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from torchmar.support.jit import helper, kernel
+from torchmar.support.jit import helper, light_kernel
 from torchmar.support.tensors import is_plain_cpu
 
 _STEPS, _RATE = 16, 0.24  # the ascent is stable below a rate of 1/4
@@ -62,7 +62,7 @@ def _flow_row(now: np.ndarray, row: int, strength: float, rate: float, down: np.
         down[column], right[column] = one * scale, other * scale
 
 
-@kernel
+@light_kernel
 def _ascend(image: np.ndarray, strength: float, rate: float, flow: np.ndarray, out: np.ndarray) -> None:
     for step in range(_STEPS + 1):
         for row in prange(len(image)):

@@ -26,6 +26,7 @@ from torchmar.support.tensors import (
 )
 
 _TRIALS_BETWEEN_SYNCS = 8  # at least; a GPU would otherwise wait for the host after every trial
+_MISSES_BEFORE_LEAPS, _LEAPS = 4, (64, 16, 4)
 _SKIPPED = -1
 _NO_SLOPE = 1e-15
 # A step of rate r has the Jacobian 1 - r·H. With each of TV's terms curving by at most 1 / floor, H is at most
@@ -162,7 +163,7 @@ class Superiorization(Holder):
         slots = torch.arange(self.perturbations, device=image.device)
         schedule = exponent.new_full((*exponent.shape, self.perturbations), _SKIPPED)
         gradient = _probe(self.penalty, image, prior, False)[1]()
-        norm = _norm(gradient)
+        norm, misses = _norm(gradient), 0
         while image.numel() and trials < self.max_trials and (needed := self.perturbations - least(taken)):
             for _ in range(min(needed if at_hand else max(needed, _TRIALS_BETWEEN_SYNCS), self.max_trials - trials)):
                 active = taken < self.perturbations
@@ -171,7 +172,13 @@ class Superiorization(Holder):
                 value, slope = _probe(self.penalty, trial, prior, False)
                 accepted = active & (value <= bound)
                 if at_hand and not accepted.any():
+                    misses += 1
+                    if misses == _MISSES_BEFORE_LEAPS and sharp_tv(self.penalty) is not None:
+                        room = self.max_trials - trials - self.perturbations
+                        leap = self._leap(image, exponent, gradient, prior, torch.where(active, bound, -math.inf), room)
+                        trials, exponent = trials + leap, exponent + leap * active
                     continue
+                misses = 0
                 schedule = torch.where(accepted[..., None] & (slots == taken[..., None]), exponent[..., None], schedule)
                 taken = taken + accepted
                 if at_hand and accepted.all():
@@ -181,6 +188,19 @@ class Superiorization(Holder):
                     image, gradient = torch.where(where, trial, image), torch.where(where, slope(), gradient)
                 norm = _norm(gradient)
         return Perturbed(image, exponent, exponent - first - taken), list(schedule.unbind(-1))
+
+    def _leap(
+        self, image: Tensor, exponent: Tensor, gradient: Tensor, prior: Tensor | None, bound: Tensor, room: int
+    ) -> int:
+        """How many more trials are sure to fail: TV is convex, so where a step is too long, all longer ones are."""
+        leap, norm = 0, _norm(gradient)
+        for stride in _LEAPS:
+            while leap + stride <= room:
+                trial = _move(image, self.length(exponent + leap + stride, image), gradient, norm)
+                if (self.measure(trial, prior) <= bound).any():
+                    break
+                leap += stride
+        return leap
 
     def extra_repr(self) -> str:
         return f"perturbations={self.perturbations}, line_search={self.line_search}"

@@ -10,6 +10,7 @@ import numba
 import torch
 
 _IMPORTING_PROCESS = os.getpid()
+_POOL = threading.local()  # as Numba's own count of threads is
 _ONE_AT_A_TIME = threading.Lock()  # Numba's fallback thread pool aborts when two threads enter it
 
 
@@ -53,22 +54,30 @@ def routine(function: Callable[..., Any]) -> Any:
     return _compile(function, parallel=False, no_cfunc_wrapper=True)
 
 
-def kernel(function: Callable[..., None]) -> Callable[..., None]:
+def kernel(function: Callable[..., None], least: int = 0) -> Callable[..., None]:
     """Compile a function whose ``prange`` loops run on as many threads as torch uses.
 
     A forked child (a DataLoader worker) runs it serially, because OpenMP's threads do not survive ``fork``.
+    So does a call whose first array has fewer than ``least`` elements.
     """
     serial, parallel = _compile(function, parallel=False), _compile(function, parallel=True)
 
     def run(*arguments: Any) -> None:
         threads = torch.get_num_threads()
-        if threads == 1 or os.getpid() != _IMPORTING_PROCESS:
+        if threads == 1 or os.getpid() != _IMPORTING_PROCESS or arguments[0].size < least:
             serial(*arguments)
             return
         with _ONE_AT_A_TIME:
-            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+            if getattr(_POOL, "threads", 0) != threads:
+                numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+                _POOL.threads = threads
             if torch.get_num_threads() != threads:  # starting Numba's pool resets the count of a shared OpenMP
                 torch.set_num_threads(threads)
             parallel(*arguments)
 
     return run
+
+
+def light_kernel(function: Callable[..., None]) -> Callable[..., None]:
+    """A :func:`kernel` with little work for each element. Threads would not repay their longer compiling on few."""
+    return kernel(function, least=1 << 17)

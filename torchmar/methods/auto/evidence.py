@@ -22,7 +22,7 @@ class Evidence:
 
     Attributes:
         sinogram: water-corrected, less the bias of taking the logarithm of a noisy count.
-        trace: one bin wider than NMAR's, because iteration would build on the least leak of metal.
+        trace: the rays that meet metal.
         noise: of a typical ray through the body.
         strength: how hard TV should pull at the end, in 1/cm.
     """
@@ -30,7 +30,7 @@ class Evidence:
     def __init__(
         self, projector: Projector, calibration: Calibration, data: Measurement, trace: Tensor, rough: Tensor
     ) -> None:
-        self.trace, self._dark = dilate(trace, 1, dims=(-1,)), data.weights == 0
+        self.trace, self._dark = trace, data.weights == 0
         with torch.no_grad():
             clear, measured = ~dilate(self.trace, 1), calibration.correction.inverse(data.corrected)
             self.variance = ray_variance(data.corrected - projector(rough), measured, clear, calibration.photons)

@@ -26,7 +26,7 @@ _FIRST_HU, _FIRST_THROUGH_HU = 150.0, 40.0  # TV's strength at the start, when i
 _BEFORE_TRIAL, _TRIAL, _BETWEEN_UPDATES = 10, 6, 3  # steps
 _SOFTEST_MM = 1.0  # the filter that a fit can only add to
 _CLINICAL_MM = 20.0  # stands for a scanner's filter, its bowtie, and a detector that weighs photons by energy
-_TEXTURE_NOISE_LEVELS = 3.0
+_TEXTURE_NOISE_LEVELS, _GRAIN_HU = 3.0, 22.0
 _BLOOM = 0.4
 _POOR_FIT = 0.03
 _UNUSED = (
@@ -97,7 +97,7 @@ class Auto(Method):
         # 4. Give back the texture and the metal.
         eager = Goal(goal.sinogram, goal.trust * evidence.eagerness(_TEXTURE_NOISE_LEVELS))
         wish = self.solver.wish(image, eager)
-        image, texture = restore_texture(image, wish, self.solver.fbp, image > 500 * self._hu)
+        image, texture = restore_texture(image, wish, self.solver.fbp, image > 500 * self._hu, _GRAIN_HU * self._hu)
         misfit = float(blur(wish.detach(), 2.0).abs().median())
         if misfit > _POOR_FIT:  # what lies outside the image piles up along its border
             image = torch.where(pad(torch.ones_like(found.metal[2:-2, 2:-2]), (2, 2, 2, 2)), image, rough)

@@ -11,18 +11,20 @@ _FLAT, _TEXTURED = 0.07, 0.45  # shares of a typical gradient's power that are n
 _MOST = 1.25  # above 1, because FBP itself dulls the finest detail
 
 
-def restore_texture(image: Tensor, wish: Tensor, fbp: FBP, body: Tensor) -> tuple[Tensor, float]:
+def restore_texture(image: Tensor, wish: Tensor, fbp: FBP, body: Tensor, most_noise: float) -> tuple[Tensor, float]:
     """Add the FBP of the residual ``wish``, as far as the even and the odd views agree on it.
 
     Where they agree, at some place and scale, it is added there. If they show texture all over the ``body``, it is
-    added everywhere, so that tissue does not look waxy. Returns the image, and the share of texture that was found.
+    added everywhere, so that tissue does not look waxy, but with at most ``most_noise`` in 1/cm. Returns the image,
+    and the share of texture that was found.
     """
     if len(wish) < 2 or not body[:-1, :-1].any():
         return image, 0.0
     halves = torch.stack([fbp(wish[first::2], views=slice(first, None, 2)) for first in (0, 1)])
-    noise, whole = (_power(each.detach()) for each in ((halves[0] - halves[1]) / 2, image + halves.mean(0)))
-    share = max(1 - float((noise / whole)[body[:-1, :-1]].median()), 0)
+    noise, whole = (halves[0] - halves[1]).detach() / 2, (image + halves.mean(0)).detach()
+    share = max(1 - float((_power(noise) / _power(whole))[body[:-1, :-1]].median()), 0)
     least = _MOST * min(max((share - _FLAT) / (_TEXTURED - _FLAT), 0), 1)
+    least = min(least, most_noise / (float(noise[body].square().mean().sqrt()) + 1e-20))
     if least >= 1:
         return image + least * halves.mean(0), share
     for sigma, window in _BANDS:

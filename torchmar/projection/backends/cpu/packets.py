@@ -8,6 +8,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numba import prange
 from torch import Tensor
 
@@ -32,18 +33,24 @@ class _Tables(NamedTuple):
     starts: np.ndarray  # of each ray, as lanes hold them
     slopes: np.ndarray
     lengths: np.ndarray
+    most: int  # packets in any view
 
 
 def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
     tables, chosen = _tables(layout), np.arange(*views.indices(layout.beam.views))
-    reach = np.empty((sum(-(-side // _BAND) for side in layout.grid.size), 2), np.int64)
     out = images.new_zeros(len(images), len(chosen), layout.beam.bins)
     # A line is an odd number of cache lines long, or lines would evict each other.
-    planes = np.zeros((sum(layout.grid.size), (-(-(max(layout.grid.size) + 2 * _MARGIN) // 16) | 1) * 16), np.float32)
+    planes = _aligned(sum(layout.grid.size), (-(-(max(layout.grid.size) + 2 * _MARGIN) // 16) | 1) * 16)
+    filled = np.empty((sum(-(-side // _BAND) for side in layout.grid.size), planes.shape[1] + 1), np.int32)
+    sums = _aligned(len(chosen), tables.most, COUNT)
     for image, sinogram in zip(images.numpy(), out.numpy(), strict=True):
-        sums = np.zeros((len(chosen), np.diff(tables.view_starts).max(), COUNT), np.float32)
-        _project(image, *tables, chosen, planes, reach, sums, sinogram)
+        _project(image, *tables[:-1], chosen, planes, filled, sums, sinogram)
     return out
+
+
+def _aligned(*shape: int) -> np.ndarray:
+    """Unset float32 that starts at a cache line, as torch's memory does."""
+    return torch.empty(shape, dtype=torch.float32, device="cpu").numpy()
 
 
 @functools.lru_cache(maxsize=4)
@@ -57,7 +64,9 @@ def _tables(layout: Layout) -> _Tables:
         np.pad(((rays[..., field].ravel() + (1 << _SHIFT - 1)) >> _SHIFT).astype(np.int32), (0, COUNT))
         for field in (0, 1)
     )
-    return _Tables(packets, view_starts, starts, slopes, step_lengths_cm(layout, np.float32))
+    return _Tables(
+        packets, view_starts, starts, slopes, step_lengths_cm(layout, np.float32), np.diff(view_starts).max()
+    )
 
 
 @helper
@@ -96,26 +105,31 @@ def _form_packets(rays: np.ndarray, view_starts: np.ndarray, packets: np.ndarray
 
 
 @helper
-def _pack(image: np.ndarray, axis: int, low: int, high: int, planes: np.ndarray) -> tuple[int, int]:
-    """Copy a band into ``planes``. Returns the guide positions outside which a packet meets only zeros there."""
+def _pack(image: np.ndarray, axis: int, low: int, high: int, planes: np.ndarray, filled: np.ndarray) -> None:
+    """Copy a band into ``planes``. ``filled[i]`` counts the places before i where some line of it is not zero."""
     height, width = image.shape
-    lowest, highest = planes.shape[1], 0
-    for line in range(low, high):
-        target = planes[axis * height + line, _MARGIN:]
-        if axis == 0:
+    marks, lines = filled[1 + _MARGIN :], planes[axis * height + low : axis * height + high]
+    for place in range(len(filled)):
+        filled[place] = 0
+    for line in range(len(lines)):
+        target = lines[line]
+        for place in range(len(target)):
+            target[place] = 0
+    if axis == 0:
+        for line in range(len(lines)):
+            source, target = image[low + line], lines[line, _MARGIN:]
             for column in range(width):
-                target[column] = image[line, column]
-        else:
-            for row in range(height):
-                target[row] = image[row, np.uint64(line)]
-        start, stop = 0, height if axis else width
-        while start < min(lowest, stop) and target[start] == 0:
-            start += 1
-        while stop > max(highest, start) and target[stop - 1] == 0:
-            stop -= 1
-        if start < stop:
-            lowest, highest = start, stop
-    return ((lowest - COUNT) * ONE, (highest + 1) * ONE) if highest else (0, 0)
+                target[column] = source[column]
+                marks[column] |= np.int32(source[column] != 0)
+    for row in range(height if axis else 0):
+        source, count = image[row, low:high], 0
+        for line in range(len(source)):
+            count += source[line] != 0
+        marks[row] = count > 0
+        for line in range(len(source) if count else 0):
+            lines[line, np.uint64(_MARGIN + row)] = source[line]
+    for place in range(len(filled) - 1):
+        filled[place + 1] += filled[place]
 
 
 @helper
@@ -143,14 +157,16 @@ def _walk(planes: np.ndarray, line: int, steps: int, guide: int, guide_slope: in
 
 @helper
 def _project_views(
-    planes: np.ndarray, reach: np.ndarray, height: int, packets: np.ndarray, view_starts: np.ndarray,
+    planes: np.ndarray, filled: np.ndarray, height: int, packets: np.ndarray, view_starts: np.ndarray,
     starts: np.ndarray, slopes: np.ndarray, lengths: np.ndarray, views: np.ndarray,
     sums: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
     bins = out.shape[1]
-    for band in range(len(reach)):
+    for place in range(0, sums.size, COUNT):
+        lanes.store(sums, place, lanes.fill(0))
+    for band in range(len(filled)):
         axis, low, high = _band(band, height, len(planes) - height)
-        for slot in range(len(views) if reach[band, 0] < reach[band, 1] else 0):
+        for slot in range(len(views) if filled[band, -1] else 0):
             view = views[slot]
             for packet in range(view_starts[view], view_starts[view + 1]):
                 first, stop = max(packets[packet, _FIRST], low), min(packets[packet, _STOP], high)
@@ -159,7 +175,9 @@ def _project_views(
                 guide_slope = packets[packet, _GUIDE_SLOPE]
                 guide = packets[packet, _GUIDE_START] + first * guide_slope
                 last = guide + (stop - 1 - first) * guide_slope
-                if max(guide, last) < reach[band, 0] or min(guide, last) >= reach[band, 1]:
+                left = np.uint64(max((min(guide, last) >> FRACTION_BITS) + _MARGIN - 1, 0))
+                right = np.uint64(min((max(guide, last) >> FRACTION_BITS) + _MARGIN + COUNT, planes.shape[1]))
+                if filled[band, left] == filled[band, right]:  # it would meet only zeros
                     continue
                 ray = view * bins + packets[packet, _RAY]
                 slope = lanes.load(slopes, ray)
@@ -178,14 +196,14 @@ def _project_views(
 @kernel
 def _project(
     image: np.ndarray, packets: np.ndarray, view_starts: np.ndarray, starts: np.ndarray, slopes: np.ndarray,
-    lengths: np.ndarray, views: np.ndarray, planes: np.ndarray, reach: np.ndarray, sums: np.ndarray, out: np.ndarray,
+    lengths: np.ndarray, views: np.ndarray, planes: np.ndarray, filled: np.ndarray, sums: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
     height, width = image.shape
-    for band in prange(len(reach)):
+    for band in prange(len(filled)):
         axis, low, high = _band(np.int64(band), height, width)
-        reach[band, 0], reach[band, 1] = _pack(image, axis, low, high, planes)
+        _pack(image, axis, low, high, planes, filled[band])
     for group in prange((len(views) + _VIEWS_AT_ONCE - 1) // _VIEWS_AT_ONCE):
         some = slice(np.int64(group) * _VIEWS_AT_ONCE, (np.int64(group) + 1) * _VIEWS_AT_ONCE)
         _project_views(
-            planes, reach, height, packets, view_starts, starts, slopes, lengths, views[some], sums[some], out[some]
+            planes, filled, height, packets, view_starts, starts, slopes, lengths, views[some], sums[some], out[some]
         )
