@@ -59,7 +59,9 @@ class MetalSegmentation(nn.Module):
         brightest = smooth.amax((-2, -1), keepdim=True)
         dense = erode(dilate(bright & (smooth > _STREAKS * brightest), 2), 2)  # starved metal has dark rings inside
         crest = (image > _CREST * dilate(image, 2)) & (image > _TIPS * brightest)
-        thick = self._carve(sinogram, dense, crest, dilate(image, 3) < self._light)
+        light = dilate(image, 3) < self._light
+        # Light metal's streaks are far dimmer than it is, while bone or lung beside it can hide a tip's shadow.
+        thick = self._carve(sinogram, dense, crest, light) | (bright & light & crest & (image > brightest / 2))
         rest = self.fbp(self.interpolate(sinogram, self.trace(thick)))
         return thick | (self._bright(rest) & (rest > dilate(rest, 2) / 3) & (image > self._threshold))
 
