@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -78,3 +79,23 @@ def test_gradients_reach_the_sinogram_and_the_prior():
 @needs_data
 def test_it_beats_the_reference_nmar_on_a_scan_from_another_simulator():
     assert (run(xcist_scan("shoulder_cobalt"))[1] < np.multiply(XCIST["shoulder_cobalt"], (0.75, 0.65))).all()
+
+
+def test_it_serves_as_a_layer(hips):
+    method = torchmar.make_method(projector_of(hips.scanner), hips.scanner.data, iterations=2, metal_rays="use")
+    counts = torch.tensor(hips.sinogram)
+    expected = method(counts)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        assert torch.equal(pickle.loads(pickle.dumps(method))(counts), expected)
+    assert (method(counts.double()) - expected).abs().median() < 1e-5
+    assert method(counts[None][:0]).shape == (0, 96, 96)
+    with pytest.raises(torchmar.InputError, match="pass a batch"):
+        torch.vmap(method)(counts[None])
+
+
+@pytest.mark.parametrize(("views", "size"), [(1, 3), (2, 1), (5, 16)])
+def test_the_smallest_scans_stay_finite(views, size):
+    projector = torchmar.Projector(beam("flat", views=views, bins=20), torchmar.ImageGrid(size=size, pixel_mm=2))
+    image = torch.full((size, size), 0.2)
+    image[size // 2, size // 2] = 20
+    assert torchmar.make_method(projector, iterations=3)(projector(image)).isfinite().all()

@@ -44,7 +44,7 @@ class FilteredIteration(nn.Module):
         # Opposite views of a parallel beam are the same lines.
         distinct = len(np.unique(np.round(beam.view_angles() / np.pi % (2 if isinstance(beam, FanBeam) else 1), 6)))
         plenty = distinct / (_DIRECTIONS_PER_PIXEL * max(grid.size))
-        self._blocks, self._rate = min(max(int(plenty), 1), 4), min(plenty, 1.0)
+        self._blocks, self._rate = max(min(int(plenty), distinct // 8, 4), 1), min(plenty, 1.0)
         if distinct < beam.views and distinct % self._blocks == 0:
             self._blocks = 1  # or a block would hold each of its lines twice
         self._blur_bins = max(_BLUR_PIXELS * grid.pixel_mm / ray_spacing_mm(beam), _BLUR_BINS)

@@ -1,5 +1,6 @@
 """The steps of ``auto``, in order."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchmar.methods.auto.evidence import Evidence
+from torchmar.methods.auto.items import one_by_one
+from torchmar.methods.auto.outline import modelled, trimmed
 from torchmar.methods.auto.texture import restore_texture
 from torchmar.methods.auto.through import MetalRays
 from torchmar.methods.base import Method, Parts, Result
@@ -20,14 +22,15 @@ from torchmar.physics.spectrum import Spectrum
 from torchmar.solvers import Callback, Iteration, TotalVariation
 from torchmar.solvers.filtered import FilteredIteration, Goal
 from torchmar.solvers.shrinkage import shrink
-from torchmar.support.filters import blur, dilate, erode
+from torchmar.support.errors import InputError
+from torchmar.support.filters import blur
+from torchmar.support.tensors import full_precision, is_transformed
 
 _FIRST_HU, _FIRST_THROUGH_HU = 150.0, 40.0  # TV's strength at the start, when it has streaks to clear
 _BEFORE_TRIAL, _TRIAL, _BETWEEN_UPDATES = 10, 6, 3  # steps
 _SOFTEST_MM = 1.0  # the filter that a fit can only add to
 _CLINICAL_MM = 20.0  # stands for a scanner's filter, its bowtie, and a detector that weighs photons by energy
 _TEXTURE_NOISE_LEVELS, _GRAIN_HU = 3.0, 22.0
-_BLOOM = 0.4
 _POOR_FIT = 0.03
 _UNUSED = (
     "the rays through the metal do not fit a model of beam hardening (too few photons, or scatter), so they were "
@@ -45,30 +48,11 @@ class Auto(Method):
         self._hu = self.calibration.water_per_cm / 1000
 
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
-        batch, pixels = data.corrected.shape[:-2], self.projector.image_shape
-        if not batch and (prior is None or prior.ndim == 2):
-            return self._solve_one(data, prior, callback)
-        batch = torch.broadcast_shapes(batch, () if prior is None else prior.shape[:-2])
-        if not batch.numel():
-            return Result(data.corrected.new_zeros(*batch, *pixels))
-
-        def item(tensor: Tensor, index: tuple[int, ...]) -> Tensor:
-            return tensor.expand(*batch, -1, -1)[index]
-
-        results = [
-            self._solve_one(
-                Measurement(*(item(each, index) for each in data)),
-                None if prior is None else item(prior, index),
-                callback,
-            )
-            for index in np.ndindex(*batch)
-        ]
-        image, metal, trace, prior = (
-            torch.stack([getattr(result, name) for result in results]).unflatten(0, batch)
-            for name in ("image", "metal", "trace", "prior")
-        )
-        warnings = tuple(dict.fromkeys(warning for result in results for warning in result.warnings))
-        return Result(image, metal, trace, prior, {"items": [result.estimates for result in results]}, warnings)
+        if is_transformed() or data.corrected.is_meta:
+            raise InputError("auto decides by each scan's values, which torch.func and meta tensors hide; pass a batch")
+        with full_precision(data.corrected):
+            solve = functools.partial(self._solve_one, callback=callback)
+            return one_by_one(solve, data, prior, self.projector.image_shape)
 
     def _solve_one(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         # 1. NMAR gives the first image, and with it the noise of each ray.
@@ -86,13 +70,9 @@ class Auto(Method):
         image = _last(image, itertools.islice(outside, _BEFORE_TRIAL))
 
         # 3. Calibrate the metal, and go on with its rays too if a trial shows that the model explains them.
-        rays, through = None, None
-        if has_metal and self.settings.metal_rays != "ignore":
-            rays, through = self._try_metal_rays(image, evidence, found, callback)
-        if rays is None or through is None:
-            image = _last(image, outside)
-        else:
-            image, goal = through, rays.goal
+        tried = has_metal and self.settings.metal_rays != "ignore"
+        rays, through = self._try_metal_rays(image, evidence, found, callback) if tried else (None, image)
+        image, goal = (_last(image, outside), goal) if rays is None else (through, rays.goal)
 
         # 4. Give back the texture and the metal.
         eager = Goal(goal.sinogram, goal.trust * evidence.eagerness(_TEXTURE_NOISE_LEVELS))
@@ -100,12 +80,11 @@ class Auto(Method):
         image, texture = restore_texture(image, wish, self.solver.fbp, image > 500 * self._hu, _GRAIN_HU * self._hu)
         misfit = float(blur(wish.detach(), 2.0).abs().median())
         if misfit > _POOR_FIT:  # what lies outside the image piles up along its border
-            image = torch.where(pad(torch.ones_like(found.metal[2:-2, 2:-2]), (2, 2, 2, 2)), image, rough)
-        if rays is None or through is None:
-            found = _trimmed(found)
-        else:
-            found = self._modelled(found, rays, image)
-            image = _bridged(image, dilate(found.metal, 1))
+            inner = torch.zeros_like(found.metal)
+            inner[2:-2, 2:-2] = True
+            image = torch.where(inner, image, rough)
+        darkest = (1000 + self.settings.threshold_hu) * self._hu
+        found, image = (trimmed(found), image) if rays is None else modelled(found, rays.implant, image, darkest)
         image = self.steps.put_back(image.clamp_min(0), found)
 
         estimates: dict[str, Any] = {
@@ -113,19 +92,19 @@ class Auto(Method):
             "image_noise_hu": round(evidence.image_noise / self._hu, 1),
             "texture_share": round(texture, 2),
             "misfit": round(misfit, 5),
-            "metal_rays_used": through is not None,
+            "metal_rays_used": rays is not None,
         }
-        if rays is not None and through is not None:
+        if rays is not None:
             estimates |= rays.estimates()
             if not self.calibration.spectrum_given:
                 estimates["filter_mm"] = round(_SOFTEST_MM + rays.implant.beam.filter_mm, 1)
-        warnings = (_UNUSED,) * (rays is not None and through is None) + (_MISFIT,) * (misfit > _POOR_FIT)
+        warnings = (_UNUSED,) * (tried and rays is None) + (_MISFIT,) * (misfit > _POOR_FIT)
         return Result(image, found.metal, evidence.trace, prior, estimates, warnings)
 
     def _try_metal_rays(
         self, image: Tensor, evidence: Evidence, found: Found, callback: Callback | None
-    ) -> tuple[MetalRays, Tensor | None]:
-        """The calibration, and the image from all rays unless the trial fails."""
+    ) -> tuple[MetalRays | None, Tensor]:
+        """The calibration and the image from all rays. If the trial fails, there is no calibration."""
         settings, unknown = self.settings, not self.calibration.spectrum_given
         beam = self._beam(USUAL_FILTER_MM)
         rays = MetalRays(self.projector, evidence, found.metal, image, beam, metal=settings.metal, fit_filter=unknown)
@@ -136,7 +115,7 @@ class Auto(Method):
         for _ in range(_TRIAL, len(strengths) - _BETWEEN_UPDATES, _BETWEEN_UPDATES):
             if rays.promising and not rays.explained:
                 image = _last(image, itertools.islice(through, _BETWEEN_UPDATES))
-        return rays, _last(image, through) if settings.metal_rays == "use" or rays.explained else None
+        return (rays, _last(image, through)) if settings.metal_rays == "use" or rays.explained else (None, image)
 
     def _iterate(
         self,
@@ -176,25 +155,6 @@ class Auto(Method):
         beam = self._beam(_CLINICAL_MM)
         paths = tissue_paths(self.projector, image, beam.water_per_cm)
         return beam(paths) - paths.tissue
-
-    def _modelled(self, found: Found, rays: MetalRays, image: Tensor) -> Found:
-        """The metal as the model has it: pixels that are half full, or half as full as a thin wire's fullest."""
-        share = rays.implant.share()
-        values = image + share * rays.implant.beam.excess_per_cm
-        bright = self.to_hu(values) > self.settings.threshold_hu
-        return Found(values, bright & (share > dilate(share, 2).clamp_max(1) / 2), found.trace)
-
-
-def _trimmed(found: Found) -> Found:
-    """Without the dim rim that dense metal blooms into."""
-    values = found.uncorrected.detach()
-    return found._replace(metal=erode(found.metal, 1) | (found.metal & (values > _BLOOM * dilate(values, 1))))
-
-
-def _bridged(image: Tensor, rim: Tensor) -> Tensor:
-    """At the metal's rim only the sum of tissue and metal is known, so take the tissue from around it."""
-    known = (~rim).to(image)
-    return torch.where(rim, blur(image * known, 1.0) / blur(known, 1.0).clamp_min(1e-6), image)
 
 
 def _last(image: Tensor, later: Iterator[Tensor]) -> Tensor:
