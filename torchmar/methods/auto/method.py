@@ -30,7 +30,7 @@ _FIRST_HU, _FIRST_THROUGH_HU = 150.0, 40.0  # TV's strength at the start, when i
 _BEFORE_TRIAL, _TRIAL, _BETWEEN_UPDATES = 10, 6, 3  # steps
 _SOFTEST_MM = 1.0  # the filter that a fit can only add to
 _CLINICAL_MM = 20.0  # stands for a scanner's filter, its bowtie, and a detector that weighs photons by energy
-_TEXTURE_NOISE_LEVELS, _GRAIN_HU = 3.0, 22.0
+_TEXTURE_NOISE_LEVELS, _GRAIN_HU = 3.0, 18.0
 _POOR_FIT = 0.03
 _UNUSED = (
     "the rays through the metal do not fit a model of beam hardening (too few photons, or scatter), so they were "
