@@ -51,8 +51,8 @@ def scorer(data: Path) -> Any:
     return runpy.run_path(str(data.parent / "score.py"))["score"]
 
 
-def quiet_scan(data: Path) -> torchmar.Scan:
-    """Two titanium screws in a chest, in the geometry and at the dose of Polyner's cases. Only the kVp is told."""
+def quiet_scan(data: Path, metal: str) -> torchmar.Scan:
+    """Two screws in a chest, in the geometry and at the dose of Polyner's cases. Only the kVp is told."""
     geometry = torchmar.FanBeam(
         detector="arc",
         views=360,
@@ -66,7 +66,7 @@ def quiet_scan(data: Path) -> torchmar.Scan:
     hu = np.maximum(read_slice(data / "anatomy" / "chest_a.dcm")[0], -1000).reshape(256, 2, 256, 2).mean((1, 3))
     screws = [torchmar.Implant(center_mm=(x, -35), radii_mm=(14, 3), angle_deg=at) for x, at in ((-10, 70), (14, 110))]
     true = dataclasses.replace(scanner, data=told.replace(aluminium_mm=3.0, photons=2e7))
-    return dataclasses.replace(torchmar.simulate(hu, true, implant=screws), scanner=scanner)
+    return dataclasses.replace(torchmar.simulate(hu, true, implant=screws, metal=metal), scanner=scanner)
 
 
 def row(*cells: object) -> None:
@@ -103,23 +103,24 @@ def scores(data: Path, methods: list[str], out: Path) -> None:
 @main.command()
 @click.pass_obj
 def ablation(data: Path) -> None:
-    """As in scores for the two XCIST scans, and body / near-metal RMSE for the quiet one."""
-    quiet, cases = quiet_scan(data), {case: xcist(data, case) for case in ("hips_titanium", "dental_gold")}
-    assert quiet.truth_hu is not None
-    truth = Truth(quiet.truth_hu, quiet.truth_metal, 1.0)
+    """As in scores for the two XCIST scans, and body / near-metal RMSE for the quiet ones."""
+    cases = {case: xcist(data, case) for case in ("hips_titanium", "dental_gold")}
+    quiet = [quiet_scan(data, metal) for metal in ("titanium", "steel")]
 
-    def errors(image: np.ndarray) -> str:
-        return " / ".join(f"{error:.1f}" for error in truth.errors(image).values())
+    def errors(scan: torchmar.Scan, **settings: Any) -> str:
+        assert scan.truth_hu is not None
+        found = Truth(scan.truth_hu, scan.truth_metal, 1.0).errors(torchmar.reconstruct(scan, **settings))
+        return " / ".join(f"{error:.1f}" for error in found.values())
 
-    row("Taken out", *cases, "Quiet titanium screws")
-    row(*["---"] * 4)
+    row("Taken out", *cases, "Quiet, titanium screws", "Quiet, steel screws")
+    row(*["---"] * 5)
     for name, (settings, replacements) in ABLATIONS.items():
         with contextlib.ExitStack() as stack:
             for target, value in replacements.items():
                 stack.enter_context(patch(target, value))
             found = [score(data, case, torchmar.reconstruct(scan, **settings)) for case, scan in cases.items()]
-            row(name, *found, errors(torchmar.reconstruct(quiet, **settings)))
-    print(f"\nOn the quiet scan, nmar has {errors(torchmar.reconstruct(quiet, method='nmar'))}.")
+            row(name, *found, *(errors(scan, **settings) for scan in quiet))
+    row("All but nmar", "", "", *(errors(scan, method="nmar") for scan in quiet))
 
 
 if __name__ == "__main__":
