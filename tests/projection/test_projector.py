@@ -75,7 +75,7 @@ def random_projectors(seed):
     size = random.integers(1, 90, 2)
     grid = torchmar.ImageGrid(size=size, pixel_mm=1.0, center_mm=random.uniform(-20, 20, 2).tolist())
     spacing, kind = np.exp(random.uniform(-2.5, 2.5)), KINDS[seed % 3]
-    distance = grid.radius_mm + random.choice([3, 170, 600])
+    distance = grid.radius_mm + random.choice([3, 141, 600])
     bins = int(np.clip(random.uniform(0.5, 2) * grid.radius_mm / spacing, 2, 1.5 * distance / spacing + 1))
     more = {} if kind == "parallel" else {"source_to_center_mm": distance, "source_to_detector_mm": 1.75 * distance}
     geometry = beam(

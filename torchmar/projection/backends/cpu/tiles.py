@@ -26,7 +26,7 @@ _HALF = (_BLOCK - 1) / 2
 _TILE_WIDTH, _TILE_HEIGHT = 4, max(COUNT // 4, 1)
 _X = (np.arange(COUNT) % _TILE_WIDTH - _HALF).astype(np.float32)
 _Y = (np.arange(COUNT) // _TILE_WIDTH - _HALF).astype(np.float32)
-_WIDEST_BLOCK = 0.2  # radians, from its centre to a corner as the source sees it; the arc's series hold up to there
+_WIDEST_BLOCK = 0.24  # radians, from its centre to a corner as the source sees it; the arc's series hold up to there
 _FRAMES_AT_ONCE = 1 << 14
 
 # A frame is one block in one view. A pixel at (x, y) from the block's centre has 1 + c x + d y times the centre's
