@@ -63,7 +63,7 @@ def quiet_scan(data: Path, metal: str) -> torchmar.Scan:
     )
     told = torchmar.DataFormat(kvp=120)
     scanner = torchmar.Scanner(geometry, torchmar.ImageGrid(size=256, pixel_mm=1), told)
-    hu = np.maximum(read_slice(data / "anatomy" / "chest_a.dcm")[0], -1000).reshape(256, 2, 256, 2).mean((1, 3))
+    hu = read_slice(data / "anatomy" / "chest_a.dcm")[0].reshape(256, 2, 256, 2).mean((1, 3))
     screws = [torchmar.Implant(center_mm=(x, -35), radii_mm=(14, 3), angle_deg=at) for x, at in ((-10, 70), (14, 110))]
     true = dataclasses.replace(scanner, data=told.replace(aluminium_mm=3.0, photons=2e7))
     return dataclasses.replace(torchmar.simulate(hu, true, implant=screws, metal=metal), scanner=scanner)

@@ -37,7 +37,7 @@ def draw(seed: int, slices: list[Path]) -> tuple[list[str], torchmar.Scan]:
     assert pixel_mm is not None
     size = int(random.choice([256, 256, 384, 512]))
     grid = torchmar.ImageGrid(size=size, pixel_mm=pixel_mm * len(hu) / size)
-    hu = ndimage.zoom(np.maximum(hu, -1000), size / len(hu), order=1)
+    hu = ndimage.zoom(hu, size / len(hu), order=1)
     metal, kind = METALS[seed % 6], GEOMETRIES[seed // 2 % 3]
     kvp, photons = random.choice([80, 100, 120, 140]), np.exp(random.uniform(np.log(5e4), np.log(2e7)))
     length_mm = np.exp(random.uniform(np.log(1), np.log(40)))

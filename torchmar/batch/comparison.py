@@ -10,7 +10,7 @@ from torchmar.batch.work import Recipe
 from torchmar.io.inputs import Reader
 from torchmar.io.slices import read_truth
 from torchmar.io.stacks import Slice
-from torchmar.report.metrics import Truth
+from torchmar.report.metrics import Truth, figures
 from torchmar.report.page import Panel, write_page
 from torchmar.solvers import Callback, Iteration
 from torchmar.support.errors import InputError
@@ -43,10 +43,7 @@ class Comparison:
 
         def record(iteration: Iteration) -> None:
             progress(iteration)
-            scalars, hu = {name: float(value) for name, value in iteration.scalars.items()}, iteration.image
-            if self._truth is not None and hu.shape == self._truth.hu.shape:
-                scalars |= self._truth.errors(hu.cpu().numpy())
-            for name, value in scalars.items():
+            for name, value in figures(iteration, self._truth).items():
                 curves[f"{iteration.stage}: {name}"].append(value)
 
         outcome = work.solve(self._subject, recipe, record)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmar.io.stacks import Slice
-from torchmar.methods.base import Method, Result
+from torchmar.methods.base import Method, Result, told_in_hu
 from torchmar.methods.factory import make_method
 from torchmar.methods.settings import Settings
 from torchmar.methods.streaks import virtual_projector
@@ -21,7 +21,7 @@ from torchmar.physics.scan import Scan, Scanner
 from torchmar.projection import FBP, Projector
 from torchmar.report import plausibility
 from torchmar.report.metrics import Truth
-from torchmar.solvers import Callback, Iteration
+from torchmar.solvers import Callback
 from torchmar.support.errors import InputError
 
 Subject = Scan | Slice
@@ -116,15 +116,11 @@ def _reconstruct(
     settings, scanner = recipe.settings, scan.scanner
     method = _method(scanner, settings, device, recipe.backend)
 
-    def report(iteration: Iteration) -> None:
-        if callback is not None:
-            callback(dataclasses.replace(iteration, image=method.to_hu(iteration.image)))
-
     def in_hu(image: Tensor | None) -> Any:
         return None if image is None else method.to_hu(image)
 
     sinogram = torch.as_tensor(np.array(scan.sinogram, np.float32), device=device)
-    result = method.run(sinogram, callback=None if callback is None else report)
+    result = method.run(sinogram, callback=told_in_hu(callback, method))
     lines = method.calibration(sinogram).corrected
     plain = result.image if settings.method == "fbp" else FBP(method.projector, window=settings.window)(lines)
     uncorrected = in_hu(plain).cpu().numpy()

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchmar import geometry
 from torchmar.projection import Projector
-from torchmar.projection.fbp import WINDOWS
+from torchmar.projection.fbp import WINDOWS, ramp_response
 from torchmar.support.errors import InputError, suggest
 from torchmar.support.tensors import Constants, check_shape, widen
 
@@ -103,8 +103,7 @@ class _Transform(nn.Module):
 
 def _responses(length: int) -> dict[str, np.ndarray]:
     """The spectrum of the band-limited ramp kernel, under each window."""
-    lags = np.minimum(np.arange(length), length - np.arange(length))
-    ramp = np.fft.rfft(np.where(lags == 0, 0.25, -(lags % 2) / (np.pi * np.maximum(lags, 1)) ** 2)).real
+    ramp = ramp_response(length)
     return {name: ramp * window(2 * np.fft.rfftfreq(length)) for name, window in WINDOWS.items()}
 
 

@@ -82,3 +82,10 @@ def staged(callback: Callback | None, stage: str) -> Callback | None:
         callback(dataclasses.replace(iteration, stage=stage))
 
     return tell
+
+
+def told_in_hu(callback: Callback | None, method: Method) -> Callback | None:
+    """The same callback, given the method's iterates in HU."""
+    if callback is None:
+        return None
+    return lambda iteration: callback(dataclasses.replace(iteration, image=method.to_hu(iteration.image)))

@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool2d, interpolate
 
 from torchmar.completion import LI
 from torchmar.geometry import ImageGrid, ParallelBeam
 from torchmar.methods.plateaus import AIR_HU
 from torchmar.projection import FBP, Projector
 from torchmar.solvers import Callback, Iteration
-from torchmar.support.filters import blur, dilate, ramp
+from torchmar.support.filters import blur, differences, dilate, divergence, ramp
 
 _COARSEST, _FEWEST_PIXELS = 320, 128
 _EDGE = 2.5  # a step this many times the smoothing's strength is smoothed half as hard
@@ -121,8 +121,8 @@ def restore_texture(tissue: Tensor, artifact: Tensor, in_trace: TracePart) -> Te
 
 def _edge_weights(prior: Tensor, strength: float, bone_edge_hu: float) -> Tensor:
     """TV's weight at each pixel, which is small at the edges that the prior has so far."""
-    edge, bone = torch.hypot(*_gradient(blur(prior, 0.7))), ramp(dilate(prior, 1), *_BONE_HU)
-    return strength / (1 + edge / (_EDGE * strength) + bone * (torch.hypot(*_gradient(prior)) / bone_edge_hu) ** 2)
+    edge, bone = torch.hypot(*differences(blur(prior, 0.7))), ramp(dilate(prior, 1), *_BONE_HU)
+    return strength / (1 + edge / (_EDGE * strength) + bone * (torch.hypot(*differences(prior)) / bone_edge_hu) ** 2)
 
 
 def _smooth(
@@ -131,20 +131,12 @@ def _smooth(
     """Steps of Chambolle and Pock's method towards the image near ``[lower, upper]`` of least weighted TV."""
     ahead = prior
     for _ in range(steps):
-        flow = flow.add(_gradient(ahead), alpha=1 / (8 * _PRIOR_STEP))
+        flow = flow.add(torch.stack(differences(ahead)), alpha=1 / (8 * _PRIOR_STEP))
         flow = flow / (torch.hypot(*flow) / limit).clamp_min(1)
-        moved = prior.add(_divergence(flow), alpha=_PRIOR_STEP)
+        moved = prior.add(divergence(*flow), alpha=_PRIOR_STEP)
         moved = moved.lerp(moved.clamp(lower, upper), _PRIOR_STEP / (1 + _PRIOR_STEP)).clamp_min(AIR_HU)
         ahead, prior = prior.lerp(moved, 2.0), moved
     return prior, flow
-
-
-def _gradient(image: Tensor) -> Tensor:
-    return torch.stack([pad(image.diff(dim=0), (0, 0, 0, 1)), pad(image.diff(dim=1), (0, 1))])
-
-
-def _divergence(flow: Tensor) -> Tensor:
-    return pad(flow[0], (0, 0, 1, 0)).diff(dim=0) + pad(flow[1], (1, 0)).diff(dim=1)
 
 
 def _shrink(image: Tensor, times: int) -> Tensor:

@@ -1,6 +1,5 @@
 """Correcting a reconstructed image, through a virtual scan of it."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchmar.methods import plateaus
-from torchmar.methods.base import Result
+from torchmar.methods.base import Result, told_in_hu
 from torchmar.methods.factory import make_method
 from torchmar.methods.settings import Settings
 from torchmar.methods.streaks import Bounds, TracePart, remove_streaks, restore_texture, schedule, virtual_projector
 from torchmar.projection import Projector
-from torchmar.solvers import Callback, Iteration
+from torchmar.solvers import Callback
 from torchmar.support.errors import InputError
 from torchmar.support.filters import dilate, ramp
 
@@ -115,12 +114,8 @@ def _by_sinogram(
     chosen: dict[str, Any] = {"polyenergetic": False} | settings.model_dump(exclude_unset=True)
     method = make_method(projector, **chosen).to(hu.device)
 
-    def report(iteration: Iteration) -> None:
-        if callback is not None:
-            callback(dataclasses.replace(iteration, image=method.to_hu(iteration.image)))
-
     per_cm = (hu.masked_fill(metal, _STAND_IN * settings.threshold_hu) / 1000 + 1) * method.calibration.water_per_cm
-    corrected = method.to_hu(method(projector(per_cm), callback=report))
+    corrected = method.to_hu(method(projector(per_cm), callback=told_in_hu(callback, method)))
     tissue, corrected = hu.masked_fill(bloom, 0.0), corrected.masked_fill(bloom, 0.0)
     return tissue + TracePart(projector, bloom)(corrected - tissue)
 

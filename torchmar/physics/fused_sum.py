@@ -1,10 +1,6 @@
 """The sum over energies in one pass, on a CPU in float32. A ray's result does not depend on the rays beside it."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-import torch
 from numba import prange
 from torch import Tensor
 
@@ -57,22 +53,8 @@ def _sum(amounts: np.ndarray, curves: np.ndarray, offsets: np.ndarray, out: np.n
             _sum_block(amounts, curves, offsets, first, exponents, out)
 
 
-class FusedSum(torch.autograd.Function):
-    """``-log Σ exp(offsets - curvesᵀ amounts)``. Derivatives come from ``formula``, the same sum in plain torch."""
-
-    @staticmethod
-    def forward(ctx: Any, amounts: Tensor, curves: Tensor, offsets: Tensor, formula: Callable[..., Tensor]) -> Tensor:
-        out = amounts.new_empty(2, amounts.shape[1])
-        _sum(*(each.detach().contiguous().numpy() for each in (amounts, curves, offsets)), out.numpy())
-        ctx.save_for_backward(amounts, curves, offsets)
-        ctx.formula = formula
-        return -out[0] - out[1].log()
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        again = torch.is_grad_enabled()
-        with torch.enable_grad():
-            inputs = [each.view_as(each) for each in ctx.saved_tensors]  # views keep the derivatives partial
-            wanted = [each for each in inputs if each.requires_grad]
-            found = iter(torch.autograd.grad(ctx.formula(*inputs), wanted, gradients[0], create_graph=again))
-        return *(next(found) if each.requires_grad else None for each in inputs), None
+def fused_sum(amounts: Tensor, curves: Tensor, offsets: Tensor) -> Tensor:
+    """``-log Σ exp(offsets - curvesᵀ amounts)``, without autograd."""
+    out = amounts.new_empty(2, amounts.shape[1])
+    _sum(*(each.detach().contiguous().numpy() for each in (amounts, curves, offsets)), out.numpy())
+    return -out[0] - out[1].log()

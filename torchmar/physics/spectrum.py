@@ -7,10 +7,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmar.physics.fused_sum import FusedSum
+from torchmar.physics.fused_sum import fused_sum
 from torchmar.physics.materials import HIGHEST_KEV, LOWEST_KEV
 from torchmar.support.errors import InputError
 from torchmar.support.files import cached_array
+from torchmar.support.recompute import with_derivative_of
 from torchmar.support.tensors import Holder, full_precision, hold, is_plain_cpu
 
 ALUMINIUM_MM = 6.0
@@ -75,7 +76,7 @@ class Spectrum(Holder):
         weights = self.weights.to(amounts).clamp_min(1e-30)
         offsets = (weights / weights.sum()).log()
         if is_plain_cpu(amounts) and amounts.dtype == curves.dtype == torch.float32:
-            return FusedSum.apply(amounts, curves, offsets, _sum_energies)
+            return with_derivative_of(_sum_energies, fused_sum(amounts, curves, offsets), amounts, curves, offsets)
         return _sum_energies(amounts, curves, offsets)
 
     def extra_repr(self) -> str:

@@ -100,14 +100,23 @@ def _margins(beam: Beam, radius_mm: float, fade: int) -> tuple[int, int]:
     return before, after
 
 
-def _response(beam: Beam, length: int) -> np.ndarray:
-    """The spectrum of the band-limited ramp kernel (Kak and Slaney, chapter 3), scaled to give 1/cm."""
+def ramp_response(length: int, arc_step: float | None = None) -> np.ndarray:
+    """The spectrum of the band-limited ramp kernel (Kak and Slaney, chapter 3), for bins one unit apart.
+
+    ``arc_step`` is the angle between the bins of an arc detector.
+    """
     lags = np.abs(np.fft.fftfreq(length, 1 / length)).round()
-    spacing_cm, distances = beam.bin_mm / 10, np.maximum(lags, 1)
+    distances = np.maximum(lags, 1)
+    if arc_step is not None:
+        distances = np.sin(np.minimum(distances * arc_step, 2 * _WIDEST_FAN)) / arc_step
+    return np.fft.rfft(np.where(lags == 0, 0.25, -(lags % 2) / (np.pi * distances) ** 2)).real
+
+
+def _response(beam: Beam, length: int) -> np.ndarray:
+    """The ramp's spectrum, scaled to give 1/cm."""
+    spacing_cm, arc_step = beam.bin_mm / 10, None
     if isinstance(beam, FanBeam):
         spacing_cm *= beam.source_to_center_mm / beam.source_to_detector_mm
         if beam.detector == "arc":
-            step = beam.bin_mm / beam.source_to_detector_mm
-            distances = np.sin(np.minimum(distances * step, 2 * _WIDEST_FAN)) / step
-    kernel = np.where(lags == 0, 0.25, -(lags % 2) / (np.pi * distances) ** 2)
-    return np.fft.rfft(kernel).real / spacing_cm
+            arc_step = beam.bin_mm / beam.source_to_detector_mm
+    return ramp_response(length, arc_step) / spacing_cm

@@ -5,6 +5,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from torchmar.solvers import Iteration
+
 _CLEARANCE_PIXELS, _NEAR_MM = 3, 30.0
 _SCALE_HU, _SOFT_TISSUE_HU = (-1024.0, 3071.0), (-200.0, 200.0)
 _BONE_HU, _METAL_HU, _CLIPPED_METAL_HU = 300.0, 3000.0, 2850.0
@@ -43,6 +45,14 @@ class Truth:
         if self.metal is not None:
             masks["metal_dice"] = hu > np.clip(np.nanmax(hu) - 1, _CLIPPED_METAL_HU, _METAL_HU), self.metal
         return scores | {name: dice(found, true) for name, (found, true) in masks.items() if true.any()}
+
+
+def figures(iteration: Iteration, truth: Truth | None) -> dict[str, float]:
+    """An iteration's scalars, and the errors of its image in HU if that is on the truth's grid."""
+    scalars = {name: float(value) for name, value in iteration.scalars.items()}
+    if truth is not None and iteration.image.shape == truth.hu.shape:
+        scalars |= truth.errors(iteration.image.cpu().numpy())
+    return scalars
 
 
 def dice(found: np.ndarray, true: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
-from torchmar.report.metrics import Truth
+from torchmar.report.metrics import Truth, figures
 from torchmar.report.pictures import window
 from torchmar.solvers import Iteration
 
@@ -31,14 +31,11 @@ class TensorBoardLog:
             self._writer.add_text(f"parameters/{name}", "\n".join(["| key | value |", "|---|---|", *rows]), 0)
 
     def __call__(self, iteration: Iteration) -> None:
-        stage, number, hu = iteration.stage, iteration.number, iteration.image.cpu().numpy()
-        scalars = {name: float(value) for name, value in iteration.scalars.items()}
-        if self._truth is not None and hu.shape == self._truth.hu.shape:
-            scalars |= self._truth.errors(hu)
-        for name, value in scalars.items():
+        stage, number = iteration.stage, iteration.number
+        for name, value in figures(iteration, self._truth).items():
             self._writer.add_scalar(f"{stage}/{name}", value, number)
         if number in (1, iteration.total) or number % max(iteration.total // _PICTURES_IN_STAGE, 1) == 0:
-            self._writer.add_image(f"{stage}/iterate", window(hu), number, dataformats="HW")
+            self._writer.add_image(f"{stage}/iterate", window(iteration.image.cpu().numpy()), number, dataformats="HW")
 
     def slices(self, facts: Mapping[int, Mapping[str, Any]]) -> None:
         """What each slice came to. The step is the slice's number."""

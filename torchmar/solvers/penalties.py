@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from torchmar.solvers.fused_tv import FusedTV
 from torchmar.support.errors import InputError
+from torchmar.support.filters import differences, divergence
 from torchmar.support.tensors import Holder, check_number, hold, is_plain_cpu, widen
 
 EPSILON = 1e-6
@@ -27,7 +27,7 @@ class TotalVariation(nn.Module):
         return FusedTV.apply(image, self.epsilon, self._formula) if is_plain_cpu(image) else self._formula(image)
 
     def _formula(self, image: Tensor) -> Tensor:
-        return self._lengths(*_differences(image)).sum(-1).sum(-1)
+        return self._lengths(*differences(image)).sum(-1).sum(-1)
 
     def _lengths(self, down: Tensor, right: Tensor) -> Tensor:
         return (down**2 + right**2 + self.epsilon**2).sqrt()
@@ -77,17 +77,13 @@ def blunt_gradient(
     """
     if prior is not None and alpha is not None:
         return _mix(alpha, blunt_gradient(penalty, floor, image), blunt_gradient(penalty, floor, image - prior))
-    down, right = _differences(image)
+    down, right = differences(image)
     share = (penalty._lengths(down.detach(), right.detach()) / floor[..., None, None]).clamp_max(1)
     down, right = (torch.lerp(each.detach(), each, share) for each in (down, right))  # the same values
     lengths = penalty._lengths(down, right)
-    return -pad(down / lengths, (0, 0, 1, 0)).diff(dim=-2) - pad(right / lengths, (1, 0)).diff(dim=-1)
+    return -divergence(down / lengths, right / lengths)
 
 
 def _mix(alpha: Tensor, own: Tensor, relative: Tensor) -> Tensor:
     alpha = alpha.to(own).reshape(())
     return alpha * own + (1 - alpha) * relative
-
-
-def _differences(image: Tensor) -> tuple[Tensor, Tensor]:
-    return pad(image.diff(dim=-2), (0, 0, 0, 1)), pad(image.diff(dim=-1), (0, 1))

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchmar.physics.polyenergetic import PolyenergeticProjector
 from torchmar.projection import Projector
-from torchmar.solvers.recompute import recomputed
 from torchmar.solvers.superiorization import Perturbed, Superiorization
 from torchmar.support.errors import InputError
+from torchmar.support.recompute import recomputed
 from torchmar.support.tensors import Holder, check_count, check_number, check_shape, divide, hold, least, widen
 
 _UNSEEN = 1e-10  # a column sum below this, with weights up to 1, belongs to a pixel that no ray informs

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from numba import prange
 from torch import Tensor
-from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
+from torchmar.support.filters import differences, divergence
 from torchmar.support.jit import helper, light_kernel
 from torchmar.support.tensors import is_plain_cpu
 
@@ -30,14 +30,10 @@ def shrink(image: Tensor, strength: float, flow: Tensor | None = None) -> tuple[
 
 
 def _formula(image: Tensor, strength: float, flow: Tensor) -> tuple[Tensor, Tensor]:
-    def moved() -> Tensor:
-        return image + pad(flow[0], (0, 0, 1, 0)).diff(dim=0) + pad(flow[1], (1, 0)).diff(dim=1)
-
     for _ in range(_STEPS):
-        now = moved()
-        flow = flow + _RATE * torch.stack([pad(now.diff(dim=0), (0, 0, 0, 1)), pad(now.diff(dim=1), (0, 1))])
+        flow = flow + _RATE * torch.stack(differences(image + divergence(*flow)))
         flow = flow * (strength / flow.square().sum(0).clamp_min(strength**2).sqrt())
-    return moved(), flow
+    return image + divergence(*flow), flow
 
 
 @helper

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from torchmar.solvers.penalties import PriorImagePenalty, TotalVariation, blunt_gradient, sharp_tv
-from torchmar.solvers.recompute import recomputed, with_derivative_of
 from torchmar.support.errors import InputError
+from torchmar.support.recompute import recomputed, with_derivative_of
 from torchmar.support.tensors import (
     Holder,
     check_count,

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def _shifts(tensor: Tensor, radius: int, dim: int) -> list[Tensor]:
@@ -38,6 +39,16 @@ def dilate(image: Tensor, radius: int, dims: tuple[int, ...] = (-2, -1)) -> Tens
 
 def erode(mask: Tensor, radius: int) -> Tensor:
     return ~dilate(~mask, radius)
+
+
+def differences(image: Tensor) -> tuple[Tensor, Tensor]:
+    """To the pixel below and to the one on the right. Past the image's edge they are 0."""
+    return pad(image.diff(dim=-2), (0, 0, 0, 1)), pad(image.diff(dim=-1), (0, 1))
+
+
+def divergence(down: Tensor, right: Tensor) -> Tensor:
+    """The negative transpose of :func:`differences`, for flows that are 0 past the edge as those are."""
+    return pad(down, (0, 0, 1, 0)).diff(dim=-2) + pad(right, (1, 0)).diff(dim=-1)
 
 
 def ramp(values: Tensor, low: float, high: float) -> Tensor:

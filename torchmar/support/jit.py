@@ -27,26 +27,24 @@ def _compile(function: Any, *, parallel: bool, **options: Any) -> Any:
         return numba.njit(twin, **options)
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that kernels call. It cannot allocate arrays, and in return counts no references."""
-    return _compile(function, parallel=False, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+    return _compile(function, parallel=False, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, **options)
 
 
 def inlined_helper(function: Callable[..., Any]) -> Any:
     """A :func:`helper` that is copied into each call, so that constant arguments unroll its loops."""
-    return _compile(
-        function, parallel=False, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True
-    )
+    return helper(function, forceinline=True)
 
 
 def summing_helper(function: Callable[..., Any]) -> Any:
     """A :func:`helper` whose sums may be regrouped, which lets them vectorise."""
-    return _compile(function, parallel=False, _nrt=False, no_cpython_wrapper=True, fastmath={"reassoc"})
+    return helper(function, fastmath={"reassoc"})
 
 
 def contracting_helper(function: Callable[..., Any]) -> Any:
     """A :func:`helper` that fuses products with sums. Each element is still computed alike."""
-    return _compile(function, parallel=False, _nrt=False, no_cpython_wrapper=True, fastmath={"contract", "nsz"})
+    return helper(function, fastmath={"contract", "nsz"})
 
 
 def routine(function: Callable[..., Any]) -> Any:
