@@ -27,7 +27,7 @@ def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
 
 
 def project_adjoint(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
-    if _has_lanes(sinograms) and tiles.suits(layout):
+    if _has_lanes(sinograms) and tiles.suits(layout, joseph=True):
         return tiles.project_adjoint(sinograms, layout, views)
     (height, width), rays = layout.grid.size, np.ascontiguousarray(ray_table(layout)[views])
     planes = [sinograms.new_zeros(len(sinograms), *shape) for shape in ((height, width + 2), (width, height + 2))]
@@ -39,7 +39,7 @@ def project_adjoint(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
 
 
 def backproject(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
-    if _has_lanes(sinograms) and tiles.suits(layout):
+    if _has_lanes(sinograms) and tiles.suits(layout, joseph=False):
         return tiles.backproject(sinograms, layout, views)
     pixels = np.ascontiguousarray(pixel_table(layout)[views])
     out = sinograms.new_zeros(len(sinograms), *layout.grid.size)

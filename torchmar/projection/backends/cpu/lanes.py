@@ -7,13 +7,19 @@ Indices are flat and unchecked.
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils, codegen
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from torchmar.support.jit import inlined_helper
+
 _FEATURES = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
 COUNT = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 0
+NUMBERS = np.arange(COUNT, dtype=np.float32)  # of the lanes
+WHOLE = 1.5 * 2**23  # adding it rounds a float32 to the nearest integer, and leaves that in the lowest bits
+ROUGHNESS = 2.0**-14 if COUNT == 16 else 1.5 * 2.0**-12
 _PERMUTE = "llvm.x86.avx512.permvar.sf.512" if COUNT == 16 else "llvm.x86.avx2.permps"
 _INDEX = ir.IntType(32)
 
@@ -106,14 +112,60 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring an element into the nearest cache. It may lie outside the array."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        address = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        _call(
+            builder,
+            "llvm.prefetch.p0",
+            ir.VoidType(),
+            builder.bitcast(address, cgutils.voidptr_t),
+            _INDEX(0),
+            _INDEX(3),
+            _INDEX(1),
+        )
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
 def look_up(_: Any, array: Any, base: Any, offsets: Any) -> Any:
-    """``array[base + offsets % COUNT]``: one load and one permutation, several times as fast as a gather."""
+    """``array[base + offsets % COUNT]``: one load and one permutation, several times as fast as a gather.
+
+    Offsets may be integers, or floats that :data:`WHOLE` was added to.
+    """
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         window = builder.load(_pointer(context, builder, array, values[0], values[1]), align=4)
-        return _call(builder, _PERMUTE, window.type, window, values[2])
+        return _call(builder, _PERMUTE, window.type, window, builder.bitcast(values[2], ir.VectorType(_INDEX, COUNT)))
 
-    return _FLOATS(array, types.int64, _INTEGERS), emit
+    return _FLOATS(array, types.int64, offsets), emit
+
+
+@intrinsic
+def transpose(_: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
+    """Copy a square of ``COUNT`` rows from one 2-D array to another, as its columns."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        def rows(kind: Any, array: Any, index: Any) -> list[Any]:
+            stride = builder.extract_value(context.make_array(kind)(context, builder, array).shape, 1)
+            indices = (builder.add(index, builder.mul(stride, stride.type(row))) for row in range(COUNT))
+            return [_pointer(context, builder, kind, array, each) for each in indices]
+
+        half, square = COUNT // 2, [builder.load(row, align=4) for row in rows(source, *values[:2])]
+        zips = [[start + lane // 2 + lane % 2 * COUNT for lane in range(COUNT)] for start in (0, half)]
+        for _ in range(half.bit_length()):  # each round interleaves the upper rows with the lower
+            square = [
+                builder.shuffle_vector(square[row], square[row + half], ir.VectorType(_INDEX, COUNT)(order))
+                for row in range(half)
+                for order in zips
+            ]
+        for column, row in zip(square, rows(target, *values[2:]), strict=True):
+            builder.store(column, row, align=4)
+
+    return types.void(source, types.int64, target, types.int64), emit
 
 
 @intrinsic
@@ -124,10 +176,14 @@ def to_float(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def truncate(_: Any, lanes: Any) -> Any:
-    return _INTEGERS(_FLOATS), lambda context, builder, _, values: builder.fptosi(
-        values[0], context.get_value_type(_INTEGERS)
-    )
+def integer(_: Any, number: Any) -> Any:
+    """The integer in one float32 that :data:`WHOLE` was added to."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        bits = builder.sext(builder.bitcast(values[0], _INDEX), ir.IntType(64))
+        return builder.sub(bits, bits.type(int(np.float32(WHOLE).view(np.int32))))
+
+    return types.int64(types.float32), emit
 
 
 @intrinsic
@@ -138,35 +194,42 @@ def magnitude(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def reciprocal(_: Any, lanes: Any) -> Any:
-    """The processor's estimate and one Newton step, which is as good as float32 and spares the slow divider."""
+def rough_reciprocal(_: Any, lanes: Any) -> Any:
+    """The processor's estimate, which is off by a share of at most :data:`ROUGHNESS`."""
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        (value,), one = values, _spread(context, builder, ir.FloatType()(1), types.float32, _FLOATS)
-        if COUNT == 16:
-            guess = _call(builder, "llvm.x86.avx512.rcp14.ps.512", value.type, value, value, ir.IntType(16)(-1))
-        else:
-            guess = _call(builder, "llvm.x86.avx.rcp.ps.256", value.type, value)
-        fused = f"llvm.fmuladd.v{COUNT}f32"
-        error = _call(builder, fused, value.type, builder.fneg(value), guess, one)
-        return _call(builder, fused, value.type, guess, error, guess)
-
-    return _FLOATS(_FLOATS), emit
-
-
-@intrinsic
-def positive_part(_: Any, lanes: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        zero = ir.Constant(values[0].type, None)
-        return builder.select(builder.fcmp_ordered(">", values[0], zero), values[0], zero)
+        (value,) = values
+        if COUNT == 16:
+            return _call(builder, "llvm.x86.avx512.rcp14.ps.512", value.type, value, value, ir.IntType(16)(-1))
+        return _call(builder, "llvm.x86.avx.rcp.ps.256", value.type, value)
 
     return _FLOATS(_FLOATS), emit
 
 
-@intrinsic
-def at_most(_: Any, lanes: Any, limit: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        top = _spread(context, builder, values[1], limit, _INTEGERS)
-        return _call(builder, f"llvm.smin.v{COUNT}i32", top.type, values[0], top)
+@inlined_helper
+def reciprocal(lanes: Any) -> Any:
+    """The estimate and one Newton step, which is as good as float32 and spares the slow divider."""
+    guess = rough_reciprocal(lanes)
+    return guess + guess * (1 - lanes * guess)
 
-    return _INTEGERS(_INTEGERS, limit), emit
+
+@intrinsic
+def where_less(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
+    """``chosen`` in the lanes where ``left < right``, else ``otherwise``. Each may be floats or one number."""
+    kinds = left, right, chosen, otherwise
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        a, b, yes, no = (_spread(context, builder, *operand, _FLOATS) for operand in zip(values, kinds, strict=True))
+        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
+
+    return _FLOATS(*kinds), emit
+
+
+@inlined_helper
+def lesser(one: Any, other: Any) -> Any:
+    return where_less(one, other, one, other)
+
+
+@inlined_helper
+def greater(one: Any, other: Any) -> Any:
+    return where_less(other, one, one, other)
