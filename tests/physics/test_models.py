@@ -61,6 +61,15 @@ def test_the_polyenergetic_projector_is_the_papers_sum_over_energies():
     torch.testing.assert_close(model(image), (WEIGHTS.sum() / passed).log(), rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.parametrize("rays", [0, 1, 15, 37, 4099])
+def test_the_fused_sum_over_energies_is_logsumexp_for_any_number_of_rays(rays):
+    weights, amounts, curves = noise(9).exp(), 20 * noise(3, rays, seed=1).abs(), noise(3, 9, seed=2).abs()
+    amounts[:, ::3], amounts[1, 7:8] = 0, torch.nan
+    expected = -((weights / weights.sum()).log()[:, None] - curves.T @ amounts).logsumexp(0)
+    found = torchmar.Spectrum(np.linspace(30, 110, 9), weights)(amounts.float(), curves.float())
+    torch.testing.assert_close(found.double(), expected, rtol=1e-6, atol=1e-6, equal_nan=True)
+
+
 def test_opaque_metal_gives_finite_readings_and_gradients():
     model = torchmar.PolyenergeticProjector(tiny_projector(), torchmar.Spectrum.tube(80), ["water", "gold"])
     image = torch.full((8, 9), 59.0, requires_grad=True)

@@ -106,16 +106,18 @@ def test_the_kernels_agree_with_the_reference(seed, dtype, tolerance):
     check_against_reference(seed, dtype, tolerance)
 
 
-@pytest.mark.parametrize(("processor", "features", "lanes"), [("haswell", "+avx,+avx2,+fma", 8), ("generic", "", 0)])
+@pytest.mark.parametrize(("processor", "features", "lanes"), [("haswell", "+avx,+avx2,+fma", 8), ("generic", "", 4)])
 def test_the_kernels_agree_on_lesser_processors(processor, features, lanes):
-    from torchmar.projection.backends.cpu.lanes import COUNT
+    from torchmar.support.lanes import COUNT
 
     if lanes > COUNT:
         pytest.skip("this processor has no AVX2")
     program = (
         "import torch; from tests.projection.test_projector import check_against_reference as check\n"
-        f"from torchmar.projection.backends.cpu.lanes import COUNT; assert COUNT == {lanes}\n"
-        "for seed in range(20): check(seed, torch.float32, 2e-4)"
+        f"from torchmar.support.lanes import COUNT; assert COUNT == {lanes}\n"
+        "for seed in range(20): check(seed, torch.float32, 2e-4)\n"
+        "from tests.physics import test_models as models\n"
+        "models.test_the_fused_sum_over_energies_is_logsumexp_for_any_number_of_rays(37)"
     )
     environment = os.environ | {"NUMBA_CPU_NAME": processor, "NUMBA_CPU_FEATURES": features, "OMP_NUM_THREADS": "1"}
     subprocess.run([sys.executable, "-c", program], env=environment, cwd=ROOT, check=True)
@@ -133,6 +135,19 @@ def test_sharing_weights_among_quarter_turns_or_a_batch_changes_nothing(kind, vi
     found = torchmar.FBP(fast)(sinograms[:, every_other].float(), views=every_other)
     assert relative_error(found, torchmar.FBP(reference)(sinograms[:, every_other], views=every_other)) < 1e-5
     assert torch.equal(fast.adjoint(sinograms.float())[2], fast.adjoint(sinograms[2].float()))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_adjoint_of_one_ray_is_never_negative_and_stays_beside_it(kind):
+    """Weighted SART divides by it where the weights span many decades."""
+    geometry, grid = beam(kind, views=16, bins=200, bin_mm=0.7, start_deg=0.3), torchmar.ImageGrid(size=90, pixel_mm=1)
+    fast, reference = (torchmar.Projector(geometry, grid, backend=backend) for backend in BACKENDS)
+    rays = torch.zeros(16, 16, 200)
+    rays[range(16), range(16), range(60, 140, 5)] = 1
+    found, expected = fast.adjoint(rays), reference.adjoint(rays.double())
+    assert found.min() == 0
+    assert (found[expected == 0] > 0).sum() <= 2  # where a pixel lies a rounding error from the ray's reach
+    torch.testing.assert_close(found.double(), expected, rtol=0, atol=3e-5 * expected.max())
 
 
 def test_the_result_does_not_depend_on_the_threads():

@@ -1,60 +1,69 @@
 """The sum over energies in one pass, on a CPU in float32. A ray's result does not depend on the rays beside it."""
 
+import math
+from typing import Any
+
 import numpy as np
 from numba import prange
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchmar.support.jit import contracting_helper, kernel
+from torchmar.support import lanes
+from torchmar.support.jit import helper, inlined_helper, light_kernel
+from torchmar.support.lanes import COUNT, WHOLE
 
-_RAYS, _BLOCKS_IN_TASK = 256, 16
-_SERIES = tuple(np.float32(1 / factorial) for factorial in (120, 24, 6, 2))
-_FLOOR, _SIXTEENTH, _ONE, _TWO = (np.float32(value) for value in (-20, 1 / 16, 1, 2))
-
-
-@contracting_helper
-def _exp(exponent: np.float32) -> np.float32:
-    """To within 2e-7 for exponents up to 0, in a form that vectorises: a series for a sixteenth, squared four times."""
-    small = (exponent if exponent > _FLOOR else _FLOOR) * _SIXTEENTH
-    less_one = ((((_SERIES[0] * small + _SERIES[1]) * small + _SERIES[2]) * small + _SERIES[3]) * small + _ONE) * small
-    for _ in range(4):
-        less_one *= less_one + _TWO
-    return less_one + _ONE
+_LOG_2 = math.log(2)
+_RAYS_IN_TASK = 1 << 12
+_SERIES = tuple(_LOG_2**power / math.factorial(power) for power in range(6, -1, -1))
+_FLOOR = -60  # keeps clear of denormal numbers
 
 
-@contracting_helper
-def _sum_block(
-    amounts: np.ndarray, curves: np.ndarray, offsets: np.ndarray, first: int, exponents: np.ndarray, out: np.ndarray
+@inlined_helper
+def _exp2(exponent: Any) -> Any:
+    """To within 2e-7: a series for the fraction, doubled by the whole part."""
+    rounded = exponent + WHOLE
+    fraction, power = exponent - (rounded - WHOLE), lanes.fill(_SERIES[0])
+    for index in range(1, len(_SERIES)):
+        power = power * fraction + _SERIES[index]
+    return lanes.doubled(power, rounded)
+
+
+@helper
+def _sum_rays(
+    amounts: np.ndarray, curves: np.ndarray, offsets: np.ndarray, rays: range, exponents: np.ndarray, out: np.ndarray
 ) -> None:
-    greatest, total = out[0, first : first + _RAYS], out[1, first : first + _RAYS]
-    for ray in range(len(total)):
-        greatest[ray], total[ray] = -np.inf, 0
-    for energy in range(len(offsets)):
-        row, offset = exponents[energy], offsets[energy]
-        for ray in range(len(total)):
-            row[ray] = offset
+    count = amounts.shape[1]
+    for start in rays:
+        ray = min(start, count - COUNT)  # the last vector overlaps the one before
+        for energy in range(len(offsets)):
+            lanes.store(exponents, energy * COUNT, lanes.fill(offsets[energy]))
         for material in range(len(curves)):
-            amount, curve = amounts[material, first:], curves[material, energy]
-            for ray in range(len(total)):
-                row[ray] -= curve * amount[ray]
-        for ray in range(len(total)):
-            greatest[ray] = row[ray] if row[ray] > greatest[ray] else greatest[ray]
-    for energy in range(len(offsets)):
-        row = exponents[energy]
-        for ray in range(len(total)):
-            total[ray] += _exp(row[ray] - greatest[ray])
+            amount = lanes.load(amounts, material * count + ray)
+            for energy in range(len(offsets)):
+                exponent = lanes.load(exponents, energy * COUNT) - amount * curves[material, energy]
+                lanes.store(exponents, energy * COUNT, exponent)
+        greatest, total = lanes.fill(-np.inf), lanes.fill(0)
+        for energy in range(len(offsets)):
+            greatest = lanes.greater(greatest, lanes.load(exponents, energy * COUNT))
+        for energy in range(len(offsets)):
+            total = total + _exp2(lanes.greater(lanes.load(exponents, energy * COUNT) - greatest, _FLOOR))
+        lanes.store(out, ray, greatest)
+        lanes.store(out, count + ray, total)
 
 
-@kernel
+@light_kernel
 def _sum(amounts: np.ndarray, curves: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
-    count, each = amounts.shape[1], _RAYS * _BLOCKS_IN_TASK
-    for task in prange((count + each - 1) // each):
-        exponents, start = np.empty((len(offsets), _RAYS), np.float32), np.int64(task) * each
-        for first in range(start, min(start + each, count), _RAYS):
-            _sum_block(amounts, curves, offsets, first, exponents, out)
+    count = amounts.shape[1]
+    for task in prange((count + _RAYS_IN_TASK - 1) // _RAYS_IN_TASK):
+        start = np.int64(task) * _RAYS_IN_TASK
+        rays = range(start, min(start + _RAYS_IN_TASK, count), COUNT)
+        _sum_rays(amounts, curves, offsets, rays, lanes.aligned(len(offsets) * COUNT), out)
 
 
 def fused_sum(amounts: Tensor, curves: Tensor, offsets: Tensor) -> Tensor:
     """``-log Σ exp(offsets - curvesᵀ amounts)``, without autograd."""
+    count = amounts.shape[1]
+    amounts = pad(amounts, (0, COUNT - count)) if count < COUNT else amounts
     out = amounts.new_empty(2, amounts.shape[1])
-    _sum(*(each.detach().contiguous().numpy() for each in (amounts, curves, offsets)), out.numpy())
-    return -out[0] - out[1].log()
+    _sum(*(each.detach().contiguous().numpy() for each in (amounts, curves / _LOG_2, offsets / _LOG_2)), out.numpy())
+    return out[1, :count].log().add_(out[0, :count], alpha=_LOG_2).neg_()

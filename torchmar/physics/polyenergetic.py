@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torchmar.physics.materials import REFERENCE_KEV, attenuation
@@ -48,15 +47,16 @@ class PolyenergeticProjector(nn.Module):
         # At each energy, attenuation is a broken line in the pixel's value: its first slope times the value, plus at
         # each level the change of slope times the excess over that level. Such excesses are mostly zero, so cheap.
         slopes = np.vstack([np.diff(curves, axis=0) / np.diff(levels)[:, None], curves[-1] / levels[-1]])
-        self._levels = levels[1:].tolist()
-        self._constants = Constants({"curves": np.vstack([slopes[0], np.diff(slopes, axis=0)])})
+        self._constants = Constants({"levels": levels, "curves": np.vstack([slopes[0], np.diff(slopes, axis=0)])})
 
     def forward(self, image: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
         check_shape(image, self.projector.image_shape, "image")
         values = widen(image)
-        excesses = torch.stack([values, *((values - level).relu() for level in self._levels)])
+        constant = self._constants.like(values)
+        excesses = values - constant["levels"].reshape(-1, *(1 for _ in values.shape))
+        excesses[1:].relu_()
         amounts = self.projector(excesses, views=views)
-        measured = self.spectrum(amounts.flatten(1), self._constants.like(values)["curves"])
+        measured = self.spectrum(amounts.flatten(1), constant["curves"])
         return self._read_out(measured.reshape(amounts.shape[1:])).to(image.dtype)
 
     def _read_out(self, measured: Tensor) -> Tensor:

@@ -42,11 +42,6 @@ def summing_helper(function: Callable[..., Any]) -> Any:
     return helper(function, fastmath={"reassoc"})
 
 
-def contracting_helper(function: Callable[..., Any]) -> Any:
-    """A :func:`helper` that fuses products with sums. Each element is still computed alike."""
-    return helper(function, fastmath={"contract", "nsz"})
-
-
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a serial function that may allocate, and that Python may call."""
     return _compile(function, parallel=False, no_cfunc_wrapper=True)

@@ -7,11 +7,12 @@ from torch.nn.functional import pad
 
 from torchmar.geometry import Layout
 from torchmar.geometry.rays import detector, pixel_table, ray_table, step_lengths_cm
-from torchmar.projection.backends.cpu import lanes, packets, plain, tiles
+from torchmar.projection.backends.cpu import packets, plain, tiles
+from torchmar.support.lanes import CAN_LOOK_UP
 
 
 def _has_lanes(tensor: Tensor) -> bool:
-    return lanes.COUNT > 0 and tensor.dtype == torch.float32
+    return CAN_LOOK_UP and tensor.dtype == torch.float32
 
 
 def project(images: Tensor, layout: Layout, views: slice) -> Tensor:

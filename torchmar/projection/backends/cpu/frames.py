@@ -12,11 +12,11 @@ import numpy as np
 
 from torchmar.geometry import FanBeam, Layout
 from torchmar.geometry.rays import detector, pixel_table
-from torchmar.projection.backends.cpu.lanes import COUNT, ROUGHNESS
+from torchmar.support.lanes import COUNT, ROUGHNESS
 
 BLOCK = 32
 HALF = (BLOCK - 1) / 2
-TILE_WIDTH, TILE_HEIGHT = 4, max(COUNT // 4, 1)  # a tile has a pixel in each lane
+TILE_WIDTH, TILE_HEIGHT = 4, COUNT // 4  # a tile has a pixel in each lane
 ROWS, COLUMNS = 1, 2  # the bits of a frame's `axes`
 _WIDEST_BLOCK = 0.24  # radians, from its centre to a corner as the source sees it; the arc's series hold up to there
 _FRAMES_AT_ONCE = 1 << 14

@@ -15,9 +15,9 @@ from torch.nn.functional import pad
 
 from torchmar.geometry import Layout
 from torchmar.geometry.rays import FRACTION_BITS, ONE, SPAN_BITS, SPAN_MASK, ray_table, step_lengths_cm
-from torchmar.projection.backends.cpu import lanes
-from torchmar.projection.backends.cpu.lanes import COUNT
+from torchmar.support import lanes
 from torchmar.support.jit import helper, inlined_helper, kernel, routine
+from torchmar.support.lanes import COUNT
 
 _MARGIN = 2 * COUNT  # zeros on each side of a line, for rays that run beside the image while their packet is in it
 _BAND = 64  # lines taken at a time, so that they stay in the cache from packet to packet

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchmar.geometry import Layout
 from torchmar.geometry.rays import detector, quarter_turn, step_lengths_cm
-from torchmar.projection.backends.cpu import lanes
 from torchmar.projection.backends.cpu.frames import BLOCK, TILE_HEIGHT, TILE_WIDTH, frame_table, has_frames
-from torchmar.projection.backends.cpu.lanes import COUNT
 from torchmar.projection.backends.cpu.taps import PIXELS, SCRATCH, TABLE_LENGTH, TOGETHER, add_joseph, add_linear
+from torchmar.support import lanes
 from torchmar.support.jit import helper, inlined_helper, kernel
+from torchmar.support.lanes import COUNT
 
 
 def suits(layout: Layout, *, joseph: bool) -> bool:
@@ -106,7 +106,6 @@ def _backproject(
 ) -> None:
     across = (out.shape[2] + BLOCK - 1) // BLOCK
     for task in prange(len(frames)):
-        block, room = np.int64(task), np.empty(SCRATCH + COUNT, np.float32)
-        scratch = room[(-np.int64(room.ctypes.data) // 4) % COUNT :]  # so that no sum straddles two cache lines
+        block, scratch = np.int64(task), lanes.aligned(SCRATCH)
         _add_views(values, frames[block], views, margin, bend, joseph, scratch)
         _write_block(scratch, block // across * BLOCK, block % across * BLOCK, out)

@@ -1,6 +1,6 @@
 """One vector register's worth of float32 or int32, as a Numba type with the usual arithmetic.
 
-``COUNT`` is 16 with AVX-512 and 8 with AVX2. Elsewhere it is 0, and the kernels that need lanes are not used.
+``COUNT`` is 16 with AVX-512 and 8 with AVX2. Elsewhere it is 4, and :func:`look_up` and the reciprocals are missing.
 Indices are flat and unchecked.
 """
 
@@ -13,10 +13,11 @@ from numba import config, types
 from numba.core import cgutils, codegen
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from torchmar.support.jit import inlined_helper
+from torchmar.support.jit import inlined_helper, routine
 
 _FEATURES = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
-COUNT = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 0
+COUNT = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 4
+CAN_LOOK_UP = COUNT > 4
 NUMBERS = np.arange(COUNT, dtype=np.float32)  # of the lanes
 WHOLE = 1.5 * 2**23  # adding it rounds a float32 to the nearest integer, and leaves that in the lowest bits
 ROUGHNESS = 2.0**-14 if COUNT == 16 else 1.5 * 2.0**-12
@@ -82,12 +83,11 @@ _binary(operator.and_, None, _Builder.and_)
 _binary(operator.rshift, None, _Builder.lshr)
 
 
-@type_callable(operator.neg)
-def _negative_type(_: Any) -> Any:
-    return lambda lanes: lanes if lanes == _FLOATS else None
-
-
-lower_builtin(operator.neg, Lanes)(lambda _, builder, __, values: builder.fneg(values[0]))
+@routine
+def aligned(size: int) -> np.ndarray:
+    """At least ``size`` unset floats, from a place where no vector straddles two cache lines."""
+    room = np.empty(size + COUNT, np.float32)
+    return room[(-np.int64(room.ctypes.data) // 4) % COUNT :]
 
 
 @intrinsic
@@ -177,13 +177,23 @@ def to_float(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def integer(_: Any, number: Any) -> Any:
-    """The integer in one float32 that :data:`WHOLE` was added to."""
+    """The integer, within ±32767, in one float32 that :data:`WHOLE` was added to."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        bits = builder.sext(builder.bitcast(values[0], _INDEX), ir.IntType(64))
-        return builder.sub(bits, bits.type(int(np.float32(WHOLE).view(np.int32))))
+        return builder.sext(builder.trunc(builder.bitcast(values[0], _INDEX), ir.IntType(16)), ir.IntType(64))
 
     return types.int64(types.float32), emit
+
+
+@intrinsic
+def doubled(_: Any, lanes: Any, times: Any) -> Any:
+    """``lanes * 2**times``, where :data:`WHOLE` was added to ``times``. The result must be a normal number."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bits, exponents = (builder.bitcast(each, context.get_value_type(_INTEGERS)) for each in values)
+        return builder.bitcast(builder.add(bits, builder.shl(exponents, bits.type([23] * COUNT))), values[0].type)
+
+    return _FLOATS(_FLOATS, _FLOATS), emit
 
 
 @intrinsic
