@@ -119,9 +119,8 @@ def _reconstruct(
     def in_hu(image: Tensor | None) -> Any:
         return None if image is None else method.to_hu(image)
 
-    sinogram = torch.as_tensor(np.array(scan.sinogram, np.float32), device=device)
-    result = method.run(sinogram, callback=told_in_hu(callback, method))
-    lines = method.calibration(sinogram).corrected
+    data = method.calibration(torch.as_tensor(np.array(scan.sinogram, np.float32), device=device))
+    result, lines = method.solve(data, None, told_in_hu(callback, method)), data.corrected
     plain = result.image if settings.method == "fbp" else FBP(method.projector, window=settings.window)(lines)
     uncorrected = in_hu(plain).cpu().numpy()
     warnings = (
