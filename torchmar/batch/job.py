@@ -17,6 +17,7 @@ from torchmar.io import runs
 from torchmar.io.inputs import Item, Reader
 from torchmar.io.ledger import Ledger, fingerprint, unfinished_job
 from torchmar.io.stacks import Stack
+from torchmar.physics.scan import Scan
 from torchmar.report.tensorboard import TensorBoardLog
 from torchmar.solvers import Iteration
 from torchmar.support.errors import InputError
@@ -188,7 +189,7 @@ class Job:
         present = [] if opened.waiting else list(map(self._ledger.has, opened.keys))
         if not any(present):
             return
-        truth = work.truth_of(self._sample) if self._sample is not None and self.one_slice else None
+        truth = self._sample.truth_hu if isinstance(self._sample, Scan) and self.one_slice else None
         folder, ledger = self._folder / opened.item.place, self._ledger
         record = results.write_results(
             folder, opened.stack, self._recipe, ledger, opened.keys, opened.started, truth, logged=self._logged

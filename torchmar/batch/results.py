@@ -17,7 +17,6 @@ from torchmar.io import runs
 from torchmar.io.ledger import Ledger
 from torchmar.io.scanners import Tables
 from torchmar.io.stacks import Stack
-from torchmar.report.metrics import Truth
 from torchmar.report.pictures import save_panels
 from torchmar.report.tensorboard import TensorBoardLog
 
@@ -40,7 +39,7 @@ def write_results(
     ledger: Ledger,
     keys: Sequence[str],
     started: float,
-    truth: Truth | None,
+    truth_hu: np.ndarray | None,
     *,
     logged: bool,
 ) -> dict[str, Any]:
@@ -63,7 +62,7 @@ def write_results(
     stack.export(folder, corrected, method)
     panels = {} if method == "fbp" else {"uncorrected": ledger.array(keys[shown], "uncorrected")}
     panels[f"{method}, slice {shown}" if stack.leading else method] = image
-    panels |= {} if truth is None else {"truth": truth.hu}
+    panels |= {} if truth_hu is None else {"truth": truth_hu}
     save_panels(folder / "picture.png", [{label: stack.upright(panel) for label, panel in panels.items()}])
     if not logged:
         with contextlib.closing(TensorBoardLog(folder, tables)) as summary:
