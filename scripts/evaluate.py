@@ -108,8 +108,7 @@ def ablation(data: Path) -> None:
     quiet = [quiet_scan(data, metal) for metal in ("titanium", "steel")]
 
     def errors(scan: torchmar.Scan, **settings: Any) -> str:
-        assert scan.truth_hu is not None
-        found = Truth(scan.truth_hu, scan.truth_metal, 1.0).errors(torchmar.reconstruct(scan, **settings))
+        found = Truth.of(scan).errors(torchmar.reconstruct(scan, **settings))
         return " / ".join(f"{error:.1f}" for error in found.values())
 
     row("Taken out", *cases, "Quiet, titanium screws", "Quiet, steel screws")

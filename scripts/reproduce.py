@@ -105,8 +105,7 @@ def anatomy(out: Path, slices: Path, cases: tuple[str, ...]) -> None:
     for case in cases or SLICES:
         tables = read_tables(CONFIGS / f"{case}.toml")
         scan = simulate_from(slices / f"{SLICES[case]}.dcm", tables)
-        assert scan.truth_hu is not None
-        truth = Truth(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm)
+        truth = Truth.of(scan)
         images = [torchmar.reconstruct(scan, method=name) for name in ("fbp", "nmar")]
         images += [*reconstruct_all(scan, tables["method"], [1.0, 0.5, 0.0]), torchmar.reconstruct(scan)]
         row(case, *(" / ".join(f"{error:.0f}" for error in truth.errors(image).values()) for image in images))

@@ -74,8 +74,7 @@ def main(slices: Path, first: int, count: int, out: Path) -> None:
     ratios = []
     for seed in range(first, first + count):
         cells, scan = draw(seed, sorted(slices.glob("*.dcm")))
-        assert scan.truth_hu is not None
-        truth = Truth(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm)
+        truth = Truth.of(scan)
         images = {name: torchmar.reconstruct(scan, method=name) for name in ("nmar", "auto")}
         before, after = (np.array(list(truth.errors(image).values())) for image in images.values())
         ratios.append(after / before)

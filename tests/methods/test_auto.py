@@ -14,7 +14,7 @@ def run(scan, **settings):
     method = torchmar.make_method(projector_of(scan.scanner), scan.scanner.data, **settings)
     result = method.run(torch.tensor(scan.sinogram))
     hu = method.to_hu(result.image).numpy()
-    errors = Truth(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm).errors(hu)
+    errors = Truth.of(scan).errors(hu)
     return result, np.array(list(errors.values()))
 
 

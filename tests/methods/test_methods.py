@@ -18,7 +18,7 @@ def errors(scan, method, **settings):
     hu = torchmar.reconstruct(scan, method=method, **QUICK | settings)
     assert hu.dtype == np.float32
     assert np.isfinite(hu).all()
-    return hu, Truth(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm).errors(hu)["body_rmse_hu"]
+    return hu, Truth.of(scan).errors(hu)["body_rmse_hu"]
 
 
 @pytest.mark.parametrize(("kind", "data"), list(zip(KINDS, ["counts", "log", "water-corrected"], strict=True)))
@@ -87,6 +87,6 @@ def test_a_misspelt_setting_is_named(hips):
 @pytest.mark.parametrize("case", XCIST)
 def test_nmar_matches_the_reference_on_scans_from_another_simulator(case):
     scan = xcist_scan(case)
-    truth = Truth(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm)
+    truth = Truth.of(scan)
     found = truth.errors(torchmar.reconstruct(scan, method="nmar")).values()
     assert all(ours < 1.1 * reference for ours, reference in zip(found, XCIST[case], strict=True))

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import torchmar
 from tests.dicom import PIXEL_MM, pelvis
-from tests.helpers import DATA, needs_data, small_scanner
+from tests.helpers import DATA, needs_data, small_scanner, xcist_scan
 from torchmar.methods import plateaus
 from torchmar.methods.settings import Settings
 from torchmar.methods.virtual import correct_slice
@@ -14,8 +14,7 @@ from torchmar.simulation.acquisition import default_scanner
 
 
 def near_error(hu):
-    scan = pelvis()[1]
-    return Truth(scan.truth_hu, scan.truth_metal, PIXEL_MM).errors(hu)["near_metal_rmse_hu"]
+    return Truth.of(pelvis()[1]).errors(hu)["near_metal_rmse_hu"]
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +93,7 @@ def test_thin_bone_that_points_at_a_pin_is_not_taken_for_a_streak():
     scanner = default_scanner(torchmar.ImageGrid(size=160, pixel_mm=0.836))
     scan = torchmar.simulate(hu, scanner, refinement=1)
     before = torchmar.reconstruct(scan, method="fbp").clip(-1024, 3071)
-    truth = Truth(scan.truth_hu, scan.truth_metal, 0.836)
+    truth = Truth.of(scan)
     assert truth.scores(torchmar.correct_image(before, 0.836))["bone_dice"] > truth.scores(before)["bone_dice"] - 0.03
 
 
@@ -109,12 +108,9 @@ def test_real_screws_lose_their_dark_streaks():
 @needs_data
 def test_the_clipped_fbp_of_steel_screws_loses_half_its_error():
     """Of the four independent scans, this one has the most streak that is clipped along with the metal."""
-    truth, scanner = np.load(DATA / "xcist" / "spine_steel_truth.npz"), torchmar.load_scanner("aapm")
-    pixel_mm = float(truth["pixel_mm"])
-    scanner = torchmar.Scanner(scanner.geometry, scanner.image.replace(pixel_mm=pixel_mm), scanner.data)
-    scan = torchmar.load_scan(DATA / "xcist" / "spine_steel_900x1000.raw", scanner)
+    scan = xcist_scan("spine_steel")
     hu, inside = torchmar.reconstruct(scan, method="fbp").clip(-1024, 3071), np.s_[180:436, 128:384]
     image = hu.copy()
-    image[inside] = torchmar.correct_image(hu[inside], pixel_mm)
-    before, after = (Truth(truth["hu"], truth["metal"], pixel_mm).errors(x)["near_metal_rmse_hu"] for x in (hu, image))
+    image[inside] = torchmar.correct_image(hu[inside], scan.scanner.image.pixel_mm)
+    before, after = (Truth.of(scan).errors(x)["near_metal_rmse_hu"] for x in (hu, image))
     assert after < 0.5 * before

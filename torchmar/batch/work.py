@@ -67,9 +67,7 @@ def check(subject: Subject, recipe: Recipe) -> None:
 
 
 def truth_of(subject: Subject) -> Truth | None:
-    if isinstance(subject, Slice) or subject.truth_hu is None:
-        return None
-    return Truth(subject.truth_hu, subject.truth_metal, subject.scanner.image.pixel_mm)
+    return None if isinstance(subject, Slice) or subject.truth_hu is None else Truth.of(subject)
 
 
 @torch.no_grad()

@@ -1,10 +1,12 @@
 """Errors against a known truth."""
 
 import math
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
+from torchmar.physics.scan import Scan
 from torchmar.solvers import Iteration
 
 _CLEARANCE_PIXELS, _NEAR_MM = 3, 30.0
@@ -24,6 +26,12 @@ class Truth:
         distance = ndimage.distance_transform_edt(metal == 0) if has_metal else np.full(hu.shape, np.inf)
         self.body = ndimage.binary_fill_holes(hu > -500) & (distance > _CLEARANCE_PIXELS)
         self.near = self.body & (distance * pixel_mm < _NEAR_MM)
+
+    @classmethod
+    def of(cls, scan: Scan) -> Self:
+        """The truth of a scan that has one."""
+        assert scan.truth_hu is not None
+        return cls(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm)
 
     def errors(self, hu: np.ndarray) -> dict[str, float]:
         """The RMSE in HU over each region that is not empty."""
