@@ -13,6 +13,7 @@ from unittest.mock import patch
 
 import click
 import numpy as np
+from printing import header, row
 
 import torchmar
 from torchmar.io.slices import read_slice
@@ -69,10 +70,6 @@ def quiet_scan(data: Path, metal: str) -> torchmar.Scan:
     return dataclasses.replace(torchmar.simulate(hu, true, implant=screws, metal=metal), scanner=scanner)
 
 
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
 @click.group(help=__doc__)
 @click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
 @click.pass_context
@@ -87,8 +84,7 @@ def main(context: click.Context, data: Path) -> None:
 def scores(data: Path, methods: list[str], out: Path) -> None:
     """Body / near-metal RMSE in HU, sharpness, and the metal's Dice."""
     out.mkdir(parents=True, exist_ok=True)
-    row("Case", *methods, "No metal: fbp", "No metal: auto")
-    row(*["---"] * (len(methods) + 3))
+    header("Case", *methods, "No metal: fbp", "No metal: auto")
     for case in CASES:
         scan, clean = xcist(data, case), xcist(data, case, "_clean")
         images = {method: torchmar.reconstruct(scan, method=method) for method in methods}
@@ -111,8 +107,7 @@ def ablation(data: Path) -> None:
         found = Truth.of(scan).errors(torchmar.reconstruct(scan, **settings))
         return " / ".join(f"{error:.1f}" for error in found.values())
 
-    row("Taken out", *cases, "Quiet, titanium screws", "Quiet, steel screws")
-    row(*["---"] * 5)
+    header("Taken out", *cases, "Quiet, titanium screws", "Quiet, steel screws")
     for name, (settings, replacements) in ABLATIONS.items():
         with contextlib.ExitStack() as stack:
             for target, value in replacements.items():

@@ -12,6 +12,7 @@ from typing import Any
 import click
 import numpy as np
 import torch
+from printing import header, row
 
 import torchmar
 from torchmar.io.experiments import simulate_from
@@ -54,10 +55,6 @@ def reconstruct_all(scan: torchmar.Scan, settings: dict[str, Any], alphas: list[
     return [method().to_hu(image).numpy() for image in images]
 
 
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
 @click.group()
 @click.option("--out", type=click.Path(path_type=Path), default="runs/paper", show_default=True)
 @click.pass_context
@@ -74,8 +71,7 @@ def table(out: Path, photons: tuple[float, ...]) -> None:
     tables, background = read_tables(CONFIGS / "simple.toml"), float(torchmar.attenuation("soft-tissue"))
     low, high = in_hu(0.9 * background), in_hu(1.1 * background)
     labels = ["B prior", "C wPSART-TV", *(f"{column} α = {alpha:g}" for column, alpha in ALPHAS.items())]
-    row("Photons", *labels, "auto")
-    row(*["---"] * 9)
+    header("Photons", *labels, "auto")
     for dose, paper in PAPER_TABLE.items():
         if photons and dose not in photons:
             continue
@@ -100,8 +96,7 @@ def table(out: Path, photons: tuple[float, ...]) -> None:
 def anatomy(out: Path, slices: Path, cases: tuple[str, ...]) -> None:
     """RMSE in HU over the body / within 30 mm of the metal."""
     labels = ["FBP", "NMAR", "Prior", "wPSART-TV", "PICS, alpha 1", "PICS, alpha 0.5", "PICS, alpha 0", "auto"]
-    row("Case", *labels)
-    row(*["---"] * 9)
+    header("Case", *labels)
     for case in cases or SLICES:
         tables = read_tables(CONFIGS / f"{case}.toml")
         scan = simulate_from(slices / f"{SLICES[case]}.dcm", tables)

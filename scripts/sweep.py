@@ -8,6 +8,7 @@ from pathlib import Path
 
 import click
 import numpy as np
+from printing import header, row
 from scipy import ndimage
 
 import torchmar
@@ -44,12 +45,12 @@ def draw(seed: int, slices: list[Path]) -> tuple[list[str], torchmar.Scan]:
     (x, y), inside = grid.coordinates_mm(), np.argwhere(ndimage.binary_erosion(hu > -200, iterations=8))
     implants = [
         torchmar.Implant(
-            center_mm=(x[0, column], y[row, 0]),
+            center_mm=(x[0, across], y[down, 0]),
             radii_mm=(length_mm / 2, max(length_mm / 2 * random.uniform(0.25, 1), 0.5)),
             angle_deg=random.uniform(0, 180),
             metal=metal,
         )
-        for row, column in random.choice(inside, random.integers(1, 4))
+        for down, across in random.choice(inside, random.integers(1, 4))
     ]
     form, filter_mm = ["counts", "water-corrected"][random.integers(2)], random.uniform(3, 12)
     data = torchmar.DataFormat(kind=form, kvp=kvp, aluminium_mm=filter_mm, photons=photons)
@@ -70,7 +71,7 @@ def draw(seed: int, slices: list[Path]) -> tuple[list[str], torchmar.Scan]:
 @click.option("--out", type=click.Path(path_type=Path), default="runs/sweep", show_default=True)
 def main(slices: Path, first: int, count: int, out: Path) -> None:
     out.mkdir(parents=True, exist_ok=True)
-    print("| Seed | Slice | Implants | Scan | NMAR body / near | auto body / near |\n" + "|---" * 6 + "|")
+    header("Seed", "Slice", "Implants", "Scan", "NMAR body / near", "auto body / near")
     ratios = []
     for seed in range(first, first + count):
         cells, scan = draw(seed, sorted(slices.glob("*.dcm")))
@@ -78,9 +79,7 @@ def main(slices: Path, first: int, count: int, out: Path) -> None:
         images = {name: torchmar.reconstruct(scan, method=name) for name in ("nmar", "auto")}
         before, after = (np.array(list(truth.errors(image).values())) for image in images.values())
         ratios.append(after / before)
-        print(
-            "|", " | ".join([*cells, *(f"{body:.0f} / {near:.0f}" for body, near in (before, after))]), "|", flush=True
-        )
+        row(*cells, *(f"{body:.0f} / {near:.0f}" for body, near in (before, after)))
         save_panels(out / f"{seed}.png", [images | {"truth": truth.hu}])
     for name, column in zip(("body", "near metal"), np.transpose(ratios), strict=True):
         mean, worst = np.exp(np.log(column).mean()), column.max()
