@@ -10,8 +10,10 @@ import nibabel
 import numpy as np
 
 from torchmar.io import arrays
+from torchmar.io.limits import check_image_size
+from torchmar.io.pixels import requantised, rescaled
 from torchmar.io.stacks import Corrected, Slice, Stack
-from torchmar.io.stored import Planes, check_image_size, mapped, requantised, rescaled
+from torchmar.io.stored import Planes, mapped
 from torchmar.io.text import blaming
 from torchmar.support.errors import InputError, parsing
 from torchmar.support.files import atomic

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from torchmar.io.limits import check_loadable
 from torchmar.io.scanners import from_tables, load_scanner, to_tables
 from torchmar.io.sinograms import Sinograms
-from torchmar.io.stored import Planes, check_loadable
+from torchmar.io.stored import Planes
 from torchmar.io.text import blaming
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.support.errors import InputError, parsing

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from torchmar.io import arrays, readings
+from torchmar.io.limits import MOST_READINGS, check_image_size
 from torchmar.io.scanners import to_tables
 from torchmar.io.stacks import Stack
-from torchmar.io.stored import MOST_READINGS, Planes, StoredArray, check_image_size
+from torchmar.io.stored import Planes, StoredArray
 from torchmar.io.text import blaming
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.support.errors import InputError, parsing, suggest

@@ -6,7 +6,8 @@ import numpy as np
 
 from torchmar.io import arrays
 from torchmar.io.dicom import files as dicom
-from torchmar.io.stored import check_image_size, rescaled
+from torchmar.io.limits import check_image_size
+from torchmar.io.pixels import rescaled
 from torchmar.io.text import blaming
 from torchmar.support.errors import InputError, parsing
 

@@ -1,4 +1,4 @@
-"""Arrays that stay on disk until a slice of them is wanted, and the limits on their size."""
+"""Arrays that stay on disk until a slice of them is wanted."""
 
 import contextlib
 import math
@@ -13,9 +13,9 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
+from torchmar.io.limits import MOST_SLICES, check_loadable
 from torchmar.support.errors import InputError
 
-MOST_SLICES, LONGEST_SIDE, MOST_READINGS, MOST_BYTES_AT_ONCE = 100_000, 8192, 50_000_000, 4 << 30
 Index = tuple[int | slice, ...]
 
 
@@ -54,19 +54,6 @@ class Planes:
         return plane.T if self.axes[0] > self.axes[1] else plane
 
 
-def check_loadable(shape: tuple[int, ...]) -> None:
-    if 8 * math.prod(shape) > MOST_BYTES_AT_ONCE:
-        raise InputError(
-            f"has an array of shape {shape}, over the {MOST_BYTES_AT_ONCE // 8:,} numbers that are read at once; "
-            "split it, or save it as .npy or HDF5 and give it to `torchmar reconstruct`, which streams those"
-        )
-
-
-def check_image_size(shape: tuple[int, ...]) -> None:
-    if max(shape) > LONGEST_SIDE:
-        raise InputError(f"the image is {shape[0]} × {shape[1]}, over the limit of {LONGEST_SIDE} pixels a side")
-
-
 def check_length(found: int, wanted: int) -> None:
     if found < wanted:
         raise InputError(f"is truncated: it has {found:,} bytes, and its header needs {wanted:,}; copy it again")
@@ -99,21 +86,3 @@ def unpacked(stream: Any, size: int) -> IO[bytes]:
         file.flush()
         on_failure.pop_all()  # `mapped` closes it along with its array
     return file
-
-
-def rescaled(stored: np.ndarray, slope: float, intercept: float) -> np.ndarray:
-    """A file's pixel values in HU."""
-    return np.ascontiguousarray(stored.astype(float) * slope + intercept, np.float32)
-
-
-def requantised(
-    stored: np.ndarray, hu: np.ndarray, slope: float, intercept: float, bits: int | None = None
-) -> np.ndarray:
-    """The values that stand for ``hu`` in ``stored``'s type. Pixels that were not corrected keep their bits."""
-    values = (hu.astype(float) - intercept) / slope
-    if stored.dtype.kind != "f":
-        span = 2 ** (bits or 8 * stored.itemsize)
-        lowest = -span // 2 if stored.dtype.kind == "i" else 0
-        values = np.rint(values).clip(lowest, lowest + span - 1)
-    kept = (hu == rescaled(stored, slope, intercept)) | np.isnan(hu)
-    return np.where(kept, stored, np.where(kept, 0, values).astype(stored.dtype))

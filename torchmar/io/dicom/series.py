@@ -11,8 +11,8 @@ from scipy import ndimage
 from torchmar.io.dicom import derived
 from torchmar.io.dicom.files import frame_count, frame_value, read_frame, read_header, reading, rescale
 from torchmar.io.dicom.survey import Series
+from torchmar.io.pixels import requantised, rescaled
 from torchmar.io.stacks import Corrected, Slice, Stack
-from torchmar.io.stored import requantised, rescaled
 from torchmar.io.text import blaming
 from torchmar.support.errors import InputError
 from torchmar.support.files import atomic

@@ -10,7 +10,7 @@ import numpy as np
 from pydicom import Dataset, uid
 
 from torchmar.io.dicom.files import frame_count, frame_value, read_header, reading
-from torchmar.io.stored import MOST_SLICES, check_image_size
+from torchmar.io.limits import MOST_SLICES, check_image_size
 from torchmar.io.text import blaming
 from torchmar.support.errors import InputError
 
