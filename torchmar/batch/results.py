@@ -55,8 +55,7 @@ def write_results(
         return ledger.array(keys[number], "image") if number in facts else None
 
     folder.mkdir(parents=True, exist_ok=True)
-    for path in [*runs.results_in(folder), *folder.glob(".*.partial*"), *folder.glob("dicom/.*.partial*")]:
-        path.unlink()
+    runs.clear(folder)
     slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, range(len(keys))))
     runs.write_images(folder, stack.leading + image.shape, slices)
     stack.export(folder, corrected, method)

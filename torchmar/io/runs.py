@@ -12,10 +12,10 @@ from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
 
 VERSION = 1
-UNFINISHED = ".unfinished"
+UNFINISHED, DICOM = ".unfinished", "dicom"
 _RESULTS = (
     *("run.json", "image.npy", "picture.png", "image.nii", "image.nii.gz", "failures.txt"),
-    f"dicom/{'[0-9]' * 6}.dcm",
+    f"{DICOM}/{'[0-9]' * 6}.dcm",
 )
 
 
@@ -26,6 +26,12 @@ def is_run_folder(folder: Path) -> bool:
 def results_in(folder: Path) -> Iterator[Path]:
     """The files that a run would replace, ``run.json`` first."""
     return (path for pattern in _RESULTS for path in folder.glob(pattern))
+
+
+def clear(folder: Path) -> None:
+    """Remove an earlier run's results, and the files that a killed one left half written."""
+    for path in [*results_in(folder), *folder.glob(".*.partial*"), *folder.glob(f"{DICOM}/.*.partial*")]:
+        path.unlink()
 
 
 def claim_folder(out: Path | None, name: str, *, overwrite: bool, results: Iterable[Path | str]) -> Path:

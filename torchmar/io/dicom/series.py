@@ -12,12 +12,12 @@ from torchmar.io.dicom import derived
 from torchmar.io.dicom.files import frame_count, frame_value, read_frame, read_header, reading, rescale
 from torchmar.io.dicom.survey import Series
 from torchmar.io.pixels import requantised, rescaled
+from torchmar.io.runs import DICOM
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.io.text import blaming
 from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
 
-FOLDER = "dicom"
 _DARKEST_AIR_HU, _AIR_HU = -1024, -1000
 
 
@@ -53,7 +53,7 @@ class DicomSeries(Stack):
         files: dict[Path, dict[int, int]] = {}
         for number, frame in enumerate(self._frames):
             files.setdefault(frame.path, {})[frame.place] = number
-        (folder / FOLDER).mkdir(exist_ok=True)
+        (folder / DICOM).mkdir(exist_ok=True)
         series_uid = uid.generate_uid(None)
         for count, (path, numbers) in enumerate(files.items(), 1):
             if any(corrected(number) is None for number in numbers.values()):
@@ -65,7 +65,7 @@ class DicomSeries(Stack):
                 stored = read_frame(path, header, place)
                 return requantised(stored, hu, *rescale(header, place), header.BitsStored)
 
-            with atomic(folder / FOLDER / f"{count:06}.dcm") as temporary, derived.leniently():
+            with atomic(folder / DICOM / f"{count:06}.dcm") as temporary, derived.leniently():
                 header = derived.describe(read_header(path), series_uid, method)
                 derived.write(temporary, header, map(frame_at, range(frame_count(header))))
 
