@@ -1,5 +1,6 @@
 import contextlib
 import dataclasses
+import importlib.util
 from pathlib import Path
 
 import h5py
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
+from PIL import Image
 
 import torchmar
 from torchmar.report import plausibility
@@ -77,6 +79,13 @@ def test_every_format_reads_the_same_and_is_refused_when_cut_short(name, array):
     Path(name).write_bytes(whole[: len(whole) * 6 // 10])
     with pytest.raises(torchmar.InputError, match="truncated"):
         torchmar.load_scan(name, scanner())
+
+
+@pytest.mark.skipif(importlib.util.find_spec("imagecodecs") is not None, reason="imagecodecs is installed")
+def test_a_tiff_that_needs_a_codec_says_how_to_get_it():
+    Image.fromarray(LOGS[0]).save("a.tif", compression="tiff_lzw")
+    with pytest.raises(torchmar.InputError, match="pip install imagecodecs"):
+        torchmar.load_scan("a.tif", scanner())
 
 
 @pytest.mark.parametrize("dtype", [">f4", "float64", ">u2"])

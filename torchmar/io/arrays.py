@@ -159,7 +159,12 @@ def _tiff(path: Path) -> Arrays:
 
     def page(number: int) -> np.ndarray:
         check_loadable(page_shape)
-        return tifffile.imread(path, key=number).reshape(page_shape)
+        try:
+            return tifffile.imread(path, key=number).reshape(page_shape)
+        except Exception as error:  # tifffile has no one exception for a missing codec
+            if isinstance(error, ImportError) or "imagecodecs" in str(error):
+                raise InputError("is compressed; to read it, run: pip install imagecodecs") from None
+            raise
 
     def fetch(index: Index) -> np.ndarray:
         if isinstance(index[0], int):
