@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import shutil
 import subprocess
@@ -7,7 +8,7 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
-from pydicom import uid
+from pydicom import encaps, uid
 
 import torchmar
 from tests.dicom import PIXEL_MM, ct, needs_dciodvfy, pelvis, save, violations
@@ -114,6 +115,16 @@ def test_every_encoding_gives_the_same_image(run, volume, name):
     assert run("reconstruct in --method li --out out")[0] == 0
     np.testing.assert_array_equal(np.load("out/image.npy"), volume[1][1])
     np.testing.assert_allclose(hu_of("out/dicom/000001.dcm"), volume[1][1], atol=1)
+
+
+@pytest.mark.skipif(importlib.util.find_spec("libjpeg") is not None, reason="pylibjpeg-libjpeg is installed")
+def test_12_bit_jpeg_says_how_to_get_its_decoder(run):
+    image = ct(np.zeros((32, 32)), BitsStored=12, HighBit=11)
+    image.PixelData = encaps.encapsulate([b"\xff\xd8\xff\xd9"])
+    image["PixelData"].VR, image.file_meta.TransferSyntaxUID = "OB", uid.JPEGExtended12Bit
+    save(image, Path("in"))
+    status, _, said = run("reconstruct in --out out")
+    assert (status, "pip install pylibjpeg pylibjpeg-libjpeg" in said) == (2, True)
 
 
 def test_bright_padding_is_not_metal(run, volume):

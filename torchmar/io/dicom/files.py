@@ -64,10 +64,13 @@ def read_frame(path: Path, header: Dataset, frame: int) -> np.ndarray:
     """The stored values. Of a file with many frames only this one is read, where the encoding allows."""
     syntax = header.file_meta.TransferSyntaxUID
     try:
-        available = pydicom.pixels.get_decoder(syntax).is_available
+        decoders = pydicom.pixels.get_decoder(syntax)
     except NotImplementedError:
         raise InputError(f"is compressed as {syntax.name}, which cannot be read; export it uncompressed") from None
-    if not available:
+    # Pillow and GDCM offer to read this syntax, but only at 8 bits.
+    if syntax == uid.JPEGExtended12Bit and header.BitsStored > 8 and "pylibjpeg" not in decoders.available_plugins:
+        raise InputError(f"is compressed as {syntax.name}; to read it, run: pip install pylibjpeg pylibjpeg-libjpeg")
+    if not decoders.is_available:
         raise InputError(
             f"is compressed as {syntax.name}; to read it, run: pip install python-gdcm pylibjpeg pylibjpeg-openjpeg"
         )
