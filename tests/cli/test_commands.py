@@ -69,6 +69,8 @@ def test_results_are_never_overwritten_unasked(run, scan_file):
         ("reconstruct scan.npz --out scan.npz", "choose another --out"),
         ("simulate pelvic", "did you mean 'pelvis'"),
         ("simulate small.npy --out new.npz", "--pixel-mm"),
+        ("simulate short.raw", "save the slice as .npy"),
+        ("compare scan.npz --truth short.raw --out page.html", "save the slice as .npy"),
         ("simulate pelvis --out scan.npz", "--overwrite"),
     ],
 )

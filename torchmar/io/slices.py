@@ -38,6 +38,8 @@ def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    if arrays.suffix(path) == ".raw":
+        raise InputError("has no header to give the image's size; save the slice as .npy, in HU")
     held = arrays.list_arrays(path)
     names = next((pair for pair in _TRUTH_NAMES if pair[0] in held), None)
     if names is None:
