@@ -38,12 +38,8 @@ class MetalSegmentation(nn.Module):
         self, projector: Projector, *, threshold_hu: float = 3000.0, water_per_cm: float | None = None
     ) -> None:
         super().__init__()
-        self.projector, self.fbp, self.trace, self.interpolate = (
-            projector,
-            FBP(projector),
-            MetalTrace(projector, margin_bins=1),
-            LI(),
-        )
+        self.projector, self.fbp = projector, FBP(projector)
+        self.trace, self.interpolate = MetalTrace(projector, margin_bins=1), LI()
         water = water_per_cm or float(attenuation("water"))
         levels = threshold_hu, threshold_hu * _PEAK, _TITANIUM_HU
         self._threshold, self._peak, self._light = (water * (1 + hu / 1000) for hu in levels)

@@ -146,6 +146,5 @@ def _shrink(image: Tensor, times: int) -> Tensor:
 def _regrid(image: Tensor, coarseness: int, wanted: int, shape: torch.Size) -> Tensor:
     if wanted >= coarseness:
         return _shrink(image, wanted // coarseness)
-    return interpolate(image[None, None], scale_factor=coarseness // wanted, mode="bilinear")[
-        0, 0, : shape[0], : shape[1]
-    ]
+    finer = interpolate(image[None, None], scale_factor=coarseness // wanted, mode="bilinear")
+    return finer[0, 0, : shape[0], : shape[1]]

@@ -40,11 +40,8 @@ class TensorBoardLog:
     def slices(self, facts: Mapping[int, Mapping[str, Any]]) -> None:
         """What each slice came to. The step is the slice's number."""
         for number, each in facts.items():
-            for name, value in {
-                "seconds": each["seconds"],
-                "metal_pixels": each["metal_pixels"],
-                **each["errors"],
-            }.items():
+            scalars = {"seconds": each["seconds"], "metal_pixels": each["metal_pixels"], **each["errors"]}
+            for name, value in scalars.items():
                 if value is not None:
                     self._writer.add_scalar(f"result/{name}", value, number)
 

@@ -11,9 +11,8 @@ from torchmar.projection import Projector
 from torchmar.support.filters import dilate
 
 _FULL_TRUST = 0.016  # a ray with this much noise has trust 1, so noisier ones are averaged with their neighbours
-_STRENGTH = (
-    0.45  # TV's last strength, as a share of the noise that such rays leave in the image, or all of a quiet scan's
-)
+# TV's last strength, as a share of the noise that such rays leave in the image, or all of a quiet scan's.
+_STRENGTH = 0.45
 _BODY = 0.3  # of the longest path
 
 
