@@ -67,9 +67,7 @@ def check(subject: Subject, recipe: Recipe) -> None:
 
 
 def truth_of(subject: Subject) -> Truth | None:
-    if isinstance(subject, Slice) or subject.truth_hu is None:
-        return None
-    return Truth(subject.truth_hu, subject.truth_metal, subject.scanner.image.pixel_mm)
+    return None if isinstance(subject, Slice) or subject.truth_hu is None else Truth.of(subject)
 
 
 @torch.no_grad()
@@ -119,9 +117,8 @@ def _reconstruct(
     def in_hu(image: Tensor | None) -> Any:
         return None if image is None else method.to_hu(image)
 
-    sinogram = torch.as_tensor(np.array(scan.sinogram, np.float32), device=device)
-    result = method.run(sinogram, callback=told_in_hu(callback, method))
-    lines = method.calibration(sinogram).corrected
+    data = method.calibration(torch.as_tensor(np.array(scan.sinogram, np.float32), device=device))
+    result, lines = method.solve(data, None, told_in_hu(callback, method)), data.corrected
     plain = result.image if settings.method == "fbp" else FBP(method.projector, window=settings.window)(lines)
     uncorrected = in_hu(plain).cpu().numpy()
     warnings = (

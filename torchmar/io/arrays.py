@@ -10,7 +10,8 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
-from torchmar.io.stored import Index, StoredArray, check_length, check_loadable, mapped, unpacked
+from torchmar.io.limits import check_loadable
+from torchmar.io.stored import Index, StoredArray, check_length, mapped, unpacked
 from torchmar.support.errors import InputError, parsing
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
@@ -72,9 +73,8 @@ def _nifti(path: Path) -> Arrays:
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int, Literal["C", "F"]]:
     first = np.lib.format.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+    shape, fortran, dtype = read(file)
     return shape, dtype, file.tell(), "F" if fortran else "C"
 
 
@@ -158,7 +158,12 @@ def _tiff(path: Path) -> Arrays:
 
     def page(number: int) -> np.ndarray:
         check_loadable(page_shape)
-        return tifffile.imread(path, key=number).reshape(page_shape)
+        try:
+            return tifffile.imread(path, key=number).reshape(page_shape)
+        except Exception as error:  # tifffile has no one exception for a missing codec
+            if isinstance(error, ImportError) or "imagecodecs" in str(error):
+                raise InputError("is compressed; to read it, run: pip install imagecodecs") from None
+            raise
 
     def fetch(index: Index) -> np.ndarray:
         if isinstance(index[0], int):
