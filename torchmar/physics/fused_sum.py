@@ -1,6 +1,5 @@
 """The sum over energies in one pass, on a CPU in float32. A ray's result does not depend on the rays beside it."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,22 +9,28 @@ from torch.nn.functional import pad
 
 from torchmar.support import lanes
 from torchmar.support.jit import helper, inlined_helper, light_kernel
-from torchmar.support.lanes import COUNT, WHOLE
+from torchmar.support.lanes import COUNT
 
-_LOG_2 = math.log(2)
 _RAYS_IN_TASK = 1 << 12
-_SERIES = tuple(_LOG_2**power / math.factorial(power) for power in range(6, -1, -1))
-_FLOOR = -60  # keeps clear of denormal numbers
 
 
 @inlined_helper
-def _exp2(exponent: Any) -> Any:
-    """To within 2e-7: a series for the fraction, doubled by the whole part."""
-    rounded = exponent + WHOLE
-    fraction, power = exponent - (rounded - WHOLE), lanes.fill(_SERIES[0])
-    for index in range(1, len(_SERIES)):
-        power = power * fraction + _SERIES[index]
-    return lanes.doubled(power, rounded)
+def _sum_exponentials(exponents: np.ndarray, count: int, greatest: Any) -> Any:
+    """Of ``exponents - greatest``, each to within 2e-7: a series for a sixteenth of it, squared four times.
+
+    The last bit matters: a simulated scan draws its noise from these sums, so other rounding gives a seed other noise.
+    """
+    for place in range(0, count * COUNT, COUNT):  # in one loop, the chain of steps is too long to overlap with the next
+        small = lanes.greater(lanes.load(exponents, place) - greatest, -20) * (1 / 16)
+        less_one = ((((small * (1 / 120) + 1 / 24) * small + 1 / 6) * small + 1 / 2) * small + 1) * small
+        lanes.store(exponents, place, less_one)
+    total = lanes.fill(0)
+    for place in range(0, count * COUNT, COUNT):
+        less_one = lanes.load(exponents, place)
+        for _ in range(4):
+            less_one = less_one * (less_one + 2)
+        total = total + (less_one + 1)
+    return total
 
 
 @helper
@@ -42,13 +47,11 @@ def _sum_rays(
             for energy in range(len(offsets)):
                 exponent = lanes.load(exponents, energy * COUNT) - amount * curves[material, energy]
                 lanes.store(exponents, energy * COUNT, exponent)
-        greatest, total = lanes.fill(-np.inf), lanes.fill(0)
+        greatest = lanes.fill(-np.inf)
         for energy in range(len(offsets)):
             greatest = lanes.greater(greatest, lanes.load(exponents, energy * COUNT))
-        for energy in range(len(offsets)):
-            total = total + _exp2(lanes.greater(lanes.load(exponents, energy * COUNT) - greatest, _FLOOR))
         lanes.store(out, ray, greatest)
-        lanes.store(out, count + ray, total)
+        lanes.store(out, count + ray, _sum_exponentials(exponents, len(offsets), greatest))
 
 
 @light_kernel
@@ -65,5 +68,5 @@ def fused_sum(amounts: Tensor, curves: Tensor, offsets: Tensor) -> Tensor:
     count = amounts.shape[1]
     amounts = pad(amounts, (0, COUNT - count)) if count < COUNT else amounts
     out = amounts.new_empty(2, amounts.shape[1])
-    _sum(*(each.detach().contiguous().numpy() for each in (amounts, curves / _LOG_2, offsets / _LOG_2)), out.numpy())
-    return out[1, :count].log().add_(out[0, :count], alpha=_LOG_2).neg_()
+    _sum(*(each.detach().contiguous().numpy() for each in (amounts, curves, offsets)), out.numpy())
+    return -out[0, :count] - out[1, :count].log()

@@ -47,14 +47,15 @@ class PolyenergeticProjector(nn.Module):
         # At each energy, attenuation is a broken line in the pixel's value: its first slope times the value, plus at
         # each level the change of slope times the excess over that level. Such excesses are mostly zero, so cheap.
         slopes = np.vstack([np.diff(curves, axis=0) / np.diff(levels)[:, None], curves[-1] / levels[-1]])
-        self._constants = Constants({"levels": levels, "curves": np.vstack([slopes[0], np.diff(slopes, axis=0)])})
+        floors, changes = np.where(levels > 0, 0, -np.inf), np.vstack([slopes[0], np.diff(slopes, axis=0)])
+        self._constants = Constants({"levels": np.stack([levels, floors]), "curves": changes})
 
     def forward(self, image: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
         check_shape(image, self.projector.image_shape, "image")
         values = widen(image)
         constant = self._constants.like(values)
-        excesses = values - constant["levels"].reshape(-1, *(1 for _ in values.shape))
-        excesses[1:].relu_()
+        level, floor = constant["levels"].reshape(2, -1, *(1 for _ in values.shape))
+        excesses = (values - level).clamp_min_(floor)
         amounts = self.projector(excesses, views=views)
         measured = self.spectrum(amounts.flatten(1), constant["curves"])
         return self._read_out(measured.reshape(amounts.shape[1:])).to(image.dtype)

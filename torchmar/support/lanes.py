@@ -186,17 +186,6 @@ def integer(_: Any, number: Any) -> Any:
 
 
 @intrinsic
-def doubled(_: Any, lanes: Any, times: Any) -> Any:
-    """``lanes * 2**times``, where :data:`WHOLE` was added to ``times``. The result must be a normal number."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        bits, exponents = (builder.bitcast(each, context.get_value_type(_INTEGERS)) for each in values)
-        return builder.bitcast(builder.add(bits, builder.shl(exponents, bits.type([23] * COUNT))), values[0].type)
-
-    return _FLOATS(_FLOATS, _FLOATS), emit
-
-
-@intrinsic
 def magnitude(_: Any, lanes: Any) -> Any:
     return _FLOATS(_FLOATS), lambda _, builder, __, values: _call(
         builder, f"llvm.fabs.v{COUNT}f32", values[0].type, values[0]
