@@ -1,5 +1,7 @@
 """The ``torchmar`` command. Commands import torch only once they run, so that ``--help`` is quick."""
 
+import atexit
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -9,6 +11,7 @@ import click
 import torchmar
 from torchmar.support.errors import InputError
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _COMMANDS = {
     "compare": "Run several methods on one slice, and write a page that shows them.",
     "demo": "Simulate hip implants and run each method on them.",
@@ -39,6 +42,9 @@ def _group() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Bad input exits with status 2 and one line."""
+    if arguments is None:  # the process is ours. Importing torch makes a million objects, and none is garbage.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
         status = _group.main(arguments, "torchmar", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

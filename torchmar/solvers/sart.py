@@ -12,7 +12,17 @@ from torchmar.projection import Projector
 from torchmar.solvers.superiorization import Perturbed, Superiorization
 from torchmar.support.errors import InputError
 from torchmar.support.recompute import recomputed
-from torchmar.support.tensors import Holder, check_count, check_number, check_shape, divide, hold, least, widen
+from torchmar.support.tensors import (
+    Holder,
+    batch_shape,
+    check_count,
+    check_number,
+    check_shape,
+    divide,
+    hold,
+    least,
+    widen,
+)
 
 _UNSEEN = 1e-10  # a column sum below this, with weights up to 1, belongs to a pixel that no ray informs
 
@@ -124,14 +134,15 @@ class BlockSART(Holder):
             "start": (start, pixels),
             "prior": (prior, pixels),
         }
-        batches = []
+        tensors = []
         for name, (tensor, shape) in given.items():
             if tensor is not None:
                 check_shape(tensor, shape, name)
-                batches.append(tuple(tensor.shape[:-2]))
+                tensors.append(tensor)
         try:
-            batch = torch.broadcast_shapes(*batches)
+            batch = batch_shape(*tensors)
         except RuntimeError:
+            batches = [tuple(tensor.shape[:-2]) for tensor in tensors]
             raise InputError(f"the batch shapes {batches} of sinogram, weights, start and prior differ") from None
         target, starved = widen(sinogram), sinogram.isposinf()
         weights = torch.where(starved, 0.0, torch.ones_like(target) if weights is None else weights.to(target))

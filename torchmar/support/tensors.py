@@ -24,6 +24,11 @@ def check_shape(tensor: Tensor, shape: tuple[int, int], what: str) -> None:
         raise InputError(f"the {what} has dtype {tensor.dtype}; convert it with .float()")
 
 
+def batch_shape(*tensors: Tensor) -> torch.Size:
+    """The leading dimensions that images or sinograms broadcast to. ``torch.broadcast_shapes`` would import SymPy."""
+    return torch.broadcast_tensors(*(tensor[..., 0, 0] for tensor in tensors))[0].shape
+
+
 def widen(tensor: Tensor) -> Tensor:
     """Half precision becomes float32. Wider types stay as they are."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

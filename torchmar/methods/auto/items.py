@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchmar.methods.base import Result
 from torchmar.physics.calibration import Measurement
+from torchmar.support.tensors import batch_shape
 
 
 def one_by_one(
     solve: Callable[[Measurement, Tensor | None], Result], data: Measurement, prior: Tensor | None, pixels: tuple
 ) -> Result:
     """The results stacked, with each scan's estimates under ``"items"``. ``pixels`` is an image's shape."""
-    batch = torch.broadcast_shapes(data.corrected.shape[:-2], () if prior is None else prior.shape[:-2])
+    batch = batch_shape(data.corrected, *(() if prior is None else (prior,)))
     if not batch:
         return solve(data, prior)
     if not batch.numel():
