@@ -16,9 +16,8 @@ from torchmar.io.dicom.survey import survey
 from torchmar.io.runs import is_run_folder
 from torchmar.io.scans import open_sinograms, stored_scanner
 from torchmar.io.stacks import Stack
-from torchmar.io.text import blaming
 from torchmar.physics.scan import Scanner
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, blaming
 
 
 class Item(NamedTuple):

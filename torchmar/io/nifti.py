@@ -14,8 +14,7 @@ from torchmar.io.limits import check_image_size
 from torchmar.io.pixels import requantised, rescaled
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.io.stored import Planes, mapped
-from torchmar.io.text import blaming
-from torchmar.support.errors import InputError, parsing
+from torchmar.support.errors import InputError, blaming, parsing
 from torchmar.support.files import atomic
 
 _MM = {"meter": 1000.0, "micron": 0.001}

@@ -6,12 +6,12 @@ from typing import Any
 
 from torchmar.geometry import Beam, FanBeam, ImageGrid, ParallelBeam
 from torchmar.io.spectra import read_spectrum
-from torchmar.io.text import blaming, read_toml
+from torchmar.io.text import read_toml
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import DataFormat
 from torchmar.physics.scan import Scanner
 from torchmar.simulation import Simulation
-from torchmar.support.errors import InputError, suggest
+from torchmar.support.errors import InputError, blaming, suggest
 
 VERSION = 1  # a file may say `version = 1`; one that does not is version 1
 SCANNER_TABLES = ("geometry", "image", "data")

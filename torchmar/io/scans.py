@@ -12,9 +12,8 @@ from torchmar.io.limits import check_loadable
 from torchmar.io.scanners import from_tables, load_scanner, to_tables
 from torchmar.io.sinograms import Sinograms
 from torchmar.io.stored import Planes
-from torchmar.io.text import blaming
 from torchmar.physics.scan import Scan, Scanner
-from torchmar.support.errors import InputError, parsing
+from torchmar.support.errors import InputError, blaming, parsing
 from torchmar.support.files import atomic
 
 VERSION = 1

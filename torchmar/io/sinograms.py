@@ -11,9 +11,8 @@ from torchmar.io.limits import MOST_READINGS, check_image_size
 from torchmar.io.scanners import to_tables
 from torchmar.io.stacks import Stack
 from torchmar.io.stored import Planes, StoredArray
-from torchmar.io.text import blaming
 from torchmar.physics.scan import Scan, Scanner
-from torchmar.support.errors import InputError, parsing, suggest
+from torchmar.support.errors import InputError, blaming, parsing, suggest
 
 _FIELD_NAMES = {"flat": ("flat", "data_white"), "dark": ("dark", "data_dark")}
 _STACKED_LAST = (".mat", *arrays.NIFTI_SUFFIXES)

@@ -8,8 +8,7 @@ from torchmar.io import arrays
 from torchmar.io.dicom import files as dicom
 from torchmar.io.limits import check_image_size
 from torchmar.io.pixels import rescaled
-from torchmar.io.text import blaming
-from torchmar.support.errors import InputError, parsing
+from torchmar.support.errors import InputError, blaming, parsing
 
 _TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", None))
 

@@ -4,9 +4,9 @@ import csv
 import re
 from pathlib import Path
 
-from torchmar.io.text import blaming, read_text
+from torchmar.io.text import read_text
 from torchmar.physics.spectrum import Spectrum
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, blaming
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A or #DIV/0!

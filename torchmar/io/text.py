@@ -1,10 +1,8 @@
 """The one place that reads text files."""
 
-import contextlib
 import json
 import re
 import tomllib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,19 +18,6 @@ _TOML_CURES = {
     r"\xa0": "replace its non-breaking spaces with plain ones",
     r"^[^=\[]+$": "write key = value, or start a title or remark with #",
 }
-
-
-@contextlib.contextmanager
-def blaming(where: object) -> Iterator[None]:
-    """Start the message of any input error, or failure to read, with the file or table that it is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-    except FileNotFoundError:
-        raise InputError(f"{where}: no such file; check the path") from None
-    except OSError as error:
-        raise InputError(f"{where}: cannot be read ({error.strerror or error})") from None
 
 
 def read_text(path: Path) -> str:

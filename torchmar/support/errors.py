@@ -17,6 +17,19 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 @contextlib.contextmanager
+def blaming(where: object) -> Iterator[None]:
+    """Start the message of any input error, or failure to read, with the file or table that it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    except FileNotFoundError:
+        raise InputError(f"{where}: no such file; check the path") from None
+    except OSError as error:
+        raise InputError(f"{where}: cannot be read ({error.strerror or error})") from None
+
+
+@contextlib.contextmanager
 def parsing(what: str) -> Iterator[None]:
     """Around a library that reads a user's file. Such libraries raise almost anything on a damaged one."""
     try:

@@ -14,8 +14,7 @@ from torchmar.io.dicom.survey import Series
 from torchmar.io.pixels import requantised, rescaled
 from torchmar.io.runs import DICOM
 from torchmar.io.stacks import Corrected, Slice, Stack
-from torchmar.io.text import blaming
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, blaming
 from torchmar.support.files import atomic
 
 _DARKEST_AIR_HU, _AIR_HU = -1024, -1000

@@ -11,8 +11,7 @@ from pydicom import Dataset, uid
 
 from torchmar.io.dicom.files import frame_count, frame_value, read_header, reading
 from torchmar.io.limits import MOST_SLICES, check_image_size
-from torchmar.io.text import blaming
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, blaming
 
 _CT = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
 _AXIAL = 0.8  # the cosine of more than any gantry's tilt
