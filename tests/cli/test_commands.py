@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -118,3 +119,9 @@ def test_help_does_not_load_torch():
     assert (
         "--alpha" in subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
     )
+
+
+def test_running_out_of_memory_in_torch_gives_one_line(run, monkeypatch):
+    monkeypatch.setattr("torchmar.simulation.simulate", lambda *_: torch.empty(1 << 60, dtype=torch.uint8))
+    status, _, said = run("demo --out out")
+    assert (status, said.splitlines()[-1][:20]) == (1, "error: out of memory")

@@ -13,6 +13,7 @@ from pydicom import encaps, uid
 import torchmar
 from tests.dicom import PIXEL_MM, ct, needs_dciodvfy, pelvis, save, violations
 from tests.helpers import DATA, needs_data
+from torchmar.io.dicom.series import _padding
 
 
 @pytest.fixture(scope="module")
@@ -136,6 +137,15 @@ def test_bright_padding_is_not_metal(run, volume):
     assert run("reconstruct in --out out")[0] == 0
     np.testing.assert_array_equal(np.load("out/image.npy"), hu)
     assert json.loads(Path("out/run.json").read_text())["metal_pixels"] == 0
+
+
+def test_a_range_of_padding_may_end_at_zero(volume):
+    hu = volume[0][0].clip(min=-1000)
+    hu[:6], hu[-6:] = -3000, -2990
+    image = ct(hu, intercept=-3000.0)
+    image.add_new("PixelPaddingValue", "US", 10)
+    image.add_new("PixelPaddingRangeLimit", "US", 0)
+    assert _padding(image, image.pixel_array, hu).sum() == 12 * hu.shape[1]
 
 
 def test_an_enhanced_file_keeps_the_order_of_its_frames(run, volume):

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import re
 import sys
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ import torchmar
 from torchmar.support.errors import InputError
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_NO_MEMORY = "out of memory|can't allocate memory|not enough memory"  # as torch says it, on a GPU or a CPU
 _COMMANDS = {
     "compare": "Run several methods on one slice, and write a page that shows them.",
     "demo": "Simulate hip implants and run each method on them.",
@@ -56,10 +58,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except OSError as error:
         click.echo(f"error: {error}", err=True)
         status = 1
-    except MemoryError:
-        click.echo("error: out of memory; check the image's size, or use fewer --workers", err=True)
-        status = 1
     except click.Abort:
         click.echo("interrupted", err=True)
         status = 130
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and not re.search(_NO_MEMORY, str(error)):
+            raise
+        click.echo("error: out of memory; check the image's size, or use fewer --workers or another --device", err=True)
+        status = 1
     sys.exit(status or 0)

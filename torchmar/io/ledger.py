@@ -49,9 +49,9 @@ class Ledger:
     def has(self, key: str) -> bool:
         return (self._folder / f"{key}.npz").exists()
 
-    def put(self, key: str, facts: dict[str, Any], **arrays: np.ndarray) -> None:
+    def put(self, key: str, facts: dict[str, Any], **arrays: Any) -> None:
         with atomic(self._folder / f"{key}.npz") as temporary:
-            np.savez(temporary, allow_pickle=False, facts=np.array(json.dumps(facts)), **arrays)
+            np.savez(temporary, facts=np.array(json.dumps(facts)), **arrays)
 
     def array(self, key: str, name: str) -> np.ndarray:
         with np.load(self._folder / f"{key}.npz") as file:

@@ -18,6 +18,7 @@ SCANNER_TABLES = ("geometry", "image", "data")
 _KINDS = ("parallel", "fan-flat", "fan-arc")
 _WORDS = ("kind", "method", "window", "prior_from", "metal", "implants")  # whose values may be in any case
 _PRESETS = Path(str(resources.files("torchmar.io") / "presets"))
+_EXAMPLE = f"for an example, see {_PRESETS / 'aapm.toml'}"
 
 Tables = dict[str, dict[str, Any]]
 
@@ -43,7 +44,7 @@ def read_tables(path: Path) -> Tables:
     known = (*SCANNER_TABLES, "method", "simulation")
     with blaming(path):
         if not (tables := read_toml(path)):
-            raise InputError("is empty; see docs/files.md for an example")
+            raise InputError(f"is empty; {_EXAMPLE}")
         if (version := tables.pop("version", VERSION)) != VERSION:
             raise InputError(f"has version {version!r}, and this torchmar reads version {VERSION}; upgrade torchmar")
         for name, table in tables.items():
@@ -80,7 +81,7 @@ def merge(*layers: Tables) -> Tables:
 def from_tables(tables: Tables) -> Scanner:
     for name in SCANNER_TABLES:
         if not tables.get(name):
-            raise InputError(f"the table [{name}] is missing; see docs/files.md for an example")
+            raise InputError(f"the table [{name}] is missing; {_EXAMPLE}")
     with blaming("[geometry]"):
         geometry = _beam(dict(tables["geometry"]))
     with blaming("[image]"):

@@ -25,8 +25,9 @@ def save_scan(scan: Scan, path: str | Path) -> None:
     """Write a scan with its scanner and truth to one ``.npz`` file. It replaces a file of that name."""
     header = json.dumps({"version": VERSION, "scanner": to_tables(scan.scanner)})
     arrays = {name: getattr(scan, name) for name in ("sinogram", *_TRUTHS) if getattr(scan, name) is not None}
+    arrays[_HEADER] = np.array(header)
     with atomic(Path(path)) as temporary, temporary.open("wb") as file:
-        np.savez(file, allow_pickle=False, **{_HEADER: np.array(header)}, **arrays)
+        np.savez(file, **arrays)
 
 
 def load_scan(

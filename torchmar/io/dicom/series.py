@@ -81,7 +81,8 @@ def _padding(header: Dataset, stored: np.ndarray, hu: np.ndarray) -> np.ndarray 
     if not isinstance(value := header.get("PixelPaddingValue"), int):
         return None
     # Files often give these with the wrong sign, but with the right bits.
-    ends = np.array([value, header.get("PixelPaddingRangeLimit") or value]).astype(stored.dtype)
+    limit = header.get("PixelPaddingRangeLimit")
+    ends = np.array([value, limit if isinstance(limit, int) else value]).astype(stored.dtype)
     declared = (stored >= ends.min()) & (stored <= ends.max())
     labels, _ = ndimage.label(declared)
     at_border = np.isin(labels, np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]])
