@@ -21,6 +21,7 @@ from pathlib import Path
 import click
 import numpy as np
 import torch
+from printing import header, row
 
 import torchmar
 from torchmar.geometry import Layout
@@ -119,19 +120,11 @@ def alone(*arguments: object) -> tuple[float, float, str]:
     )
 
 
-def table(*header: str) -> None:
-    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
 def compare_projectors(astra: tuple[float, float], threads: int) -> None:
     def report(name: str, *how: object, times: tuple[float, float]) -> None:
         row(name, *how, *(f"{mine * 1e3:.0f} ms, {peer / mine:.1f}×" for mine, peer in zip(times, astra, strict=True)))
 
-    table("Projector", "Threads", "Batch", "Forward, and speed over ASTRA", "Adjoint, and speed over ASTRA")
+    header("Projector", "Threads", "Batch", "Forward, and speed over ASTRA", "Adjoint, and speed over ASTRA")
     report("ASTRA `line_fanflat`", 1, 1, times=astra)
     operator = projector()
     for count in sorted({1, threads}):
@@ -158,8 +151,14 @@ def count_cycles(threads: int) -> None:
         print(f"\n{steps:.3g} ray steps. Cycles each at {clock[1]} MHz: {forward:.2f} forward, {back:.2f} adjoint.")
 
 
+def time_command(command: list[object], out: Path) -> tuple[float, float, float]:
+    """Seconds in all, seconds of the reconstruction, and peak GB."""
+    whole, peak, _ = alone(*command)
+    return whole, json.loads((out / "run.json").read_text())["timings_s"]["reconstruction"], peak
+
+
 def time_commands(pair: float, xcist: Path | None) -> None:
-    table("Command", "Whole command", "Reconstruction alone", "Peak memory")
+    header("Command", "Whole command", "Reconstruction alone", "Peak memory")
     operator = projector()
     scanner = torchmar.Scanner(operator.geometry, operator.grid, torchmar.DataFormat(kind="counts", kvp=130))
     with tempfile.TemporaryDirectory() as name:
@@ -174,14 +173,13 @@ def time_commands(pair: float, xcist: Path | None) -> None:
         for label, arguments in runs.items():
             command = ["-m", "torchmar", "reconstruct", *arguments, "--device", "cpu", "--out", out, "--overwrite"]
             alone(*command, "--iterations", 2, "--prior-iterations", 2)  # warms the caches
-            whole, peak, _ = alone(*command)
-            part = json.loads((out / "run.json").read_text())["timings_s"]["reconstruction"]
+            whole, part, peak = min(time_command(command, out) for _ in range(2))  # the best of two, as for ASTRA
             row(label, *(f"{each:.1f} s, {each / pair:.2f} pairs" for each in (whole, part)), f"{peak:.2f} GB")
     row("`torchmar --help`", f"{min(alone('-m', 'torchmar', '--help')[0] for _ in range(3)):.2f} s", "", "")
 
 
 def measure_growth() -> None:
-    table("Image", "Views × bins", "Forward", "Adjoint", "Peak memory, torch included")
+    header("Image", "Views × bins", "Forward", "Adjoint", "Peak memory, torch included")
     for size, rays in ((256, 1), (512, 1), (1024, 1), (512, 10)):
         _, peak, output = alone(__file__, "--one", size, rays)
         times = (f"{each * 1e3:.0f} ms" for each in json.loads(output))

@@ -9,10 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchmar.geometry import Layout
 from torchmar.projection import backends
-from torchmar.support.tensors import widen
+from torchmar.support.tensors import is_transformed, widen
 
 _Operator = Callable[[Tensor, str, list[int], str], Tensor]
 
@@ -67,7 +68,7 @@ def _define(name: str, *, adjoint: str, makes_images: bool) -> _Operator:
         ctx.constants = inputs[1:]
 
     def call(tensor: Tensor, layout: str, views: list[int], backend: str) -> Tensor:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or not (is_transformed() or unpack_dual(tensor).tangent is not None):
             return operator(tensor, layout, views, backend)
         return Eager.apply(tensor, layout, range(*views), backend)
 

@@ -1,18 +1,21 @@
 """A run's TensorBoard events."""
 
 import html
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
+from tensorboard.compat.proto import summary_pb2
 from torch.utils.tensorboard import SummaryWriter
 
 from torchmar.report.metrics import Truth, figures
 from torchmar.report.pictures import window
 from torchmar.solvers import Iteration
 
-_PICTURES_IN_STAGE = 8  # encoding one takes as long as several subsets
+_PICTURES_IN_STAGE = 8
 _MASKS = ("metal", "trace")
 
 
@@ -35,7 +38,7 @@ class TensorBoardLog:
         for name, value in figures(iteration, self._truth).items():
             self._writer.add_scalar(f"{stage}/{name}", value, number)
         if number in (1, iteration.total) or number % max(iteration.total // _PICTURES_IN_STAGE, 1) == 0:
-            self._writer.add_image(f"{stage}/iterate", window(iteration.image.cpu().numpy()), number, dataformats="HW")
+            self._add_picture(f"{stage}/iterate", window(iteration.image.cpu().numpy()), number)
 
     def slices(self, facts: Mapping[int, Mapping[str, Any]]) -> None:
         """What each slice came to. The step is the slice's number."""
@@ -48,10 +51,19 @@ class TensorBoardLog:
     def pictures(self, images: Mapping[str, np.ndarray]) -> None:
         for name, image in images.items():
             grey = window(image, (0, 1)) if name in _MASKS else window(image)
-            self._writer.add_image(f"result/{name}", grey, 0, dataformats="HW")
+            self._add_picture(f"result/{name}", grey, 0)
 
     def close(self) -> None:
         self._writer.close()
+
+    def _add_picture(self, tag: str, grey: np.ndarray, step: int) -> None:
+        """``add_image`` would make three colours of it and compress them hard, which takes ten times as long."""
+        Image.fromarray(grey).save(png := io.BytesIO(), "PNG", compress_level=1)
+        summary, (height, width) = summary_pb2.Summary(), grey.shape
+        image = {"height": height, "width": width, "colorspace": 1, "encoded_image_string": png.getvalue()}
+        summary.value.add(tag=tag, image=image)
+        assert self._writer.file_writer is not None
+        self._writer.file_writer.add_summary(summary, step)
 
 
 def _brief(value: Any) -> str:

@@ -234,7 +234,8 @@ def _ordinary(tensor: Tensor) -> Tensor:
 
 
 def _gradient(value: Tensor, image: Tensor, training: bool) -> Tensor:
-    return torch.autograd.grad(value, image, torch.ones_like(value), create_graph=training)[0]
+    with torch.inference_mode(False), torch.enable_grad():
+        return torch.autograd.grad(value.sum(), image, create_graph=training)[0]  # grad_outputs would import SymPy
 
 
 def _norm(gradient: Tensor) -> Tensor:

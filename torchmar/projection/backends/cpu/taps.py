@@ -44,14 +44,14 @@ def add_joseph(
 
     ``start`` is the flat place of the frame's centre bin in ``values``. ``bend`` is the square of an arc's pitch, or 0.
     """
-    for axis in range(ROWS, COLUMNS + 1):
-        if not frame["axes"] & axis:
-            continue
+    axes = np.int64(frame["axes"])
+    while axes:
+        axis = axes & -axes
         top, bottom = (frame["a"], frame["c"]) if axis == ROWS else (frame["b"], frame["d"])
         step = (top, bottom) if top > 0 else (-top, -bottom)  # to the neighbour that lands further on
         _tabulate(frame, axis, values, start, bend, scratch)
         _place_windows(frame, -step[0], _ONE - step[1], scratch)
-        known = frame["taps"] * frame["regular"]
+        known, axes = frame["taps"] * frame["regular"], axes - axis
         if known == 2:
             _gather_joseph(frame, step, scratch, together, np.int64(2))
         elif known == 3:
