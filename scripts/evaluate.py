@@ -1,7 +1,8 @@
-"""Score the methods on the XCIST scans, or auto with one part at a time taken out.
+"""Score the methods on the XCIST scans, auto with one part at a time taken out, or the correction of images.
 
 python scripts/evaluate.py --data ../shared/data scores
 python scripts/evaluate.py --data ../shared/data ablation
+python scripts/evaluate.py --data ../shared/data images
 """
 
 import contextlib
@@ -14,6 +15,7 @@ from unittest.mock import patch
 import click
 import numpy as np
 from printing import header, row
+from scipy import ndimage
 
 import torchmar
 from torchmar.io.slices import read_slice
@@ -115,6 +117,23 @@ def ablation(data: Path) -> None:
             found = [score(data, case, torchmar.reconstruct(scan, **settings)) for case, scan in cases.items()]
             row(name, *found, *(errors(scan, **settings) for scan in quiet))
     row("All but nmar", "", "", *(errors(scan, method="nmar") for scan in quiet))
+
+
+@main.command()
+@click.pass_obj
+def images(data: Path) -> None:
+    """Near-metal RMSE in the clipped FBP of each XCIST scan, and dark pixels near the metal in clinical slices."""
+    header("Scan", "Before", "After")
+    for case in CASES:
+        scan = xcist(data, case)
+        hu = torchmar.reconstruct(scan, method="fbp").clip(-1024, 3071)
+        both = hu, torchmar.correct_image(hu, scan.scanner.image.pixel_mm)
+        row(case, *(round(Truth.of(scan).errors(image)["near_metal_rmse_hu"]) for image in both))
+    for path in sorted((data / "clinical-metal").glob("*.dcm")):
+        hu, pixel_mm = read_slice(path)
+        assert pixel_mm is not None
+        near = ndimage.distance_transform_edt(hu < 2850) <= 20
+        row(path.stem, *((image[near] < -300).sum() for image in (hu, torchmar.correct_image(hu, pixel_mm))))
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ class _FirstCompilation(event.Listener):
     def on_start(self, _: object) -> None:
         if not _FirstCompilation.said:
             _FirstCompilation.said = True
-            self._tell("compiling the CPU kernels for this machine; later runs will not have to")
+            self._tell("compiling the CPU kernels; later runs will not have to")
 
     def on_end(self, _: object) -> None:
         pass
