@@ -6,5 +6,6 @@ def row(*cells: object) -> None:
 
 
 def header(*cells: object) -> None:
+    print()
     row(*cells)
     row(*["---"] * len(cells))

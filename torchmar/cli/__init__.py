@@ -44,7 +44,7 @@ def _group() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Bad input exits with status 2 and one line."""
-    if arguments is None:  # the process is ours. Importing torch makes a million objects, and none is garbage.
+    if arguments is None:  # the process is ours, and searching torch's many objects for garbage slows its start and end
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
     try:

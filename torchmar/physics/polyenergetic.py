@@ -48,14 +48,14 @@ class PolyenergeticProjector(nn.Module):
         # each level the change of slope times the excess over that level. Such excesses are mostly zero, so cheap.
         slopes = np.vstack([np.diff(curves, axis=0) / np.diff(levels)[:, None], curves[-1] / levels[-1]])
         floors, changes = np.where(levels > 0, 0, -np.inf), np.vstack([slopes[0], np.diff(slopes, axis=0)])
-        self._constants = Constants({"levels": np.stack([levels, floors]), "curves": changes})
+        self._constants = Constants({"levels": levels, "floors": floors, "curves": changes})
 
     def forward(self, image: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
         check_shape(image, self.projector.image_shape, "image")
         values = widen(image)
         constant = self._constants.like(values)
-        level, floor = constant["levels"].reshape(2, -1, *(1 for _ in values.shape))
-        excesses = (values - level).clamp_min_(floor)
+        for_each = (-1, *(1 for _ in values.shape))
+        excesses = (values - constant["levels"].reshape(for_each)).clamp_min_(constant["floors"].reshape(for_each))
         amounts = self.projector(excesses, views=views)
         measured = self.spectrum(amounts.flatten(1), constant["curves"])
         return self._read_out(measured.reshape(amounts.shape[1:])).to(image.dtype)

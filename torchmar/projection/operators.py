@@ -68,9 +68,9 @@ def _define(name: str, *, adjoint: str, makes_images: bool) -> _Operator:
         ctx.constants = inputs[1:]
 
     def call(tensor: Tensor, layout: str, views: list[int], backend: str) -> Tensor:
-        if torch.compiler.is_compiling() or not (is_transformed() or unpack_dual(tensor).tangent is not None):
-            return operator(tensor, layout, views, backend)
-        return Eager.apply(tensor, layout, range(*views), backend)
+        if not torch.compiler.is_compiling() and (is_transformed() or unpack_dual(tensor).tangent is not None):
+            return Eager.apply(tensor, layout, range(*views), backend)
+        return operator(tensor, layout, views, backend)
 
     _LIBRARY.impl(name, compute, "CompositeExplicitAutograd")
     torch.library.register_fake(operator, allocate, lib=_LIBRARY)

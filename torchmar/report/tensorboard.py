@@ -57,7 +57,7 @@ class TensorBoardLog:
         self._writer.close()
 
     def _add_picture(self, tag: str, grey: np.ndarray, step: int) -> None:
-        """``add_image`` would make three colours of it and compress them hard, which takes ten times as long."""
+        """``add_image`` would make three colours of it and compress them hard, which is several times slower."""
         Image.fromarray(grey).save(png := io.BytesIO(), "PNG", compress_level=1)
         summary, (height, width) = summary_pb2.Summary(), grey.shape
         image = {"height": height, "width": width, "colorspace": 1, "encoded_image_string": png.getvalue()}

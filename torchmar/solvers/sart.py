@@ -134,15 +134,13 @@ class BlockSART(Holder):
             "start": (start, pixels),
             "prior": (prior, pixels),
         }
-        tensors = []
         for name, (tensor, shape) in given.items():
             if tensor is not None:
                 check_shape(tensor, shape, name)
-                tensors.append(tensor)
         try:
-            batch = batch_shape(*tensors)
+            batch = batch_shape(sinogram, weights, start, prior)
         except RuntimeError:
-            batches = [tuple(tensor.shape[:-2]) for tensor in tensors]
+            batches = [tuple(tensor.shape[:-2]) for tensor, _ in given.values() if tensor is not None]
             raise InputError(f"the batch shapes {batches} of sinogram, weights, start and prior differ") from None
         target, starved = widen(sinogram), sinogram.isposinf()
         weights = torch.where(starved, 0.0, torch.ones_like(target) if weights is None else weights.to(target))

@@ -175,7 +175,8 @@ class Superiorization(Holder):
                     misses += 1
                     if misses == _MISSES_BEFORE_LEAPS and sharp_tv(self.penalty) is not None:
                         room = self.max_trials - trials - self.perturbations
-                        leap = self._leap(image, exponent, gradient, prior, torch.where(active, bound, -math.inf), room)
+                        bounds = torch.where(active, bound, -math.inf)
+                        leap = self._leap(image, exponent, gradient, norm, prior, bounds, room)
                         trials, exponent = trials + leap, exponent + leap * active
                     continue
                 misses = 0
@@ -190,10 +191,17 @@ class Superiorization(Holder):
         return Perturbed(image, exponent, exponent - first - taken), list(schedule.unbind(-1))
 
     def _leap(
-        self, image: Tensor, exponent: Tensor, gradient: Tensor, prior: Tensor | None, bound: Tensor, room: int
+        self,
+        image: Tensor,
+        exponent: Tensor,
+        gradient: Tensor,
+        norm: Tensor,
+        prior: Tensor | None,
+        bound: Tensor,
+        room: int,
     ) -> int:
         """How many more trials are sure to fail: TV is convex, so where a step is too long, all longer ones are."""
-        leap, norm = 0, _norm(gradient)
+        leap = 0
         for stride in _LEAPS:
             while leap + stride <= room:
                 trial = _move(image, self.length(exponent + leap + stride, image), gradient, norm)

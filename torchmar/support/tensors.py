@@ -24,9 +24,9 @@ def check_shape(tensor: Tensor, shape: tuple[int, int], what: str) -> None:
         raise InputError(f"the {what} has dtype {tensor.dtype}; convert it with .float()")
 
 
-def batch_shape(*tensors: Tensor) -> torch.Size:
+def batch_shape(*tensors: Tensor | None) -> torch.Size:
     """The leading dimensions that images or sinograms broadcast to. ``torch.broadcast_shapes`` would import SymPy."""
-    return torch.broadcast_tensors(*(tensor[..., 0, 0] for tensor in tensors))[0].shape
+    return torch.broadcast_tensors(*(tensor[..., 0, 0] for tensor in tensors if tensor is not None))[0].shape
 
 
 def widen(tensor: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ def one_by_one(
     solve: Callable[[Measurement, Tensor | None], Result], data: Measurement, prior: Tensor | None, pixels: tuple
 ) -> Result:
     """The results stacked, with each scan's estimates under ``"items"``. ``pixels`` is an image's shape."""
-    batch = batch_shape(data.corrected, *(() if prior is None else (prior,)))
+    batch = batch_shape(data.corrected, prior)
     if not batch:
         return solve(data, prior)
     if not batch.numel():

@@ -45,8 +45,8 @@ def add_joseph(
     ``start`` is the flat place of the frame's centre bin in ``values``. ``bend`` is the square of an arc's pitch, or 0.
     """
     axes = np.int64(frame["axes"])
-    while axes:
-        axis = axes & -axes
+    while axes:  # LLVM would unroll a loop over the two axes, and so compile every variant below twice
+        axis = axes & -axes  # the lowest bit
         top, bottom = (frame["a"], frame["c"]) if axis == ROWS else (frame["b"], frame["d"])
         step = (top, bottom) if top > 0 else (-top, -bottom)  # to the neighbour that lands further on
         _tabulate(frame, axis, values, start, bend, scratch)
