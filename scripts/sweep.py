@@ -5,6 +5,7 @@ python scripts/sweep.py --slices ../shared/data/anatomy
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -31,6 +32,21 @@ def beam_for(kind: str, grid: torchmar.ImageGrid, random: np.random.Generator) -
     return torchmar.FanBeam(detector=kind, views=views, bins=bins, bin_mm=spacing_mm * 1040 / 570, **distances)
 
 
+def flaws(random: np.random.Generator) -> tuple[str, dict[str, Any]]:
+    """A scanner's flaws, and a word for them. One scanner in four has none."""
+    kind, between = str(random.choice(["ideal", "no scatter", "scatter", "corrected scatter"])), random.uniform
+    if kind == "ideal":
+        return kind, {}
+    effects = {"bowtie_mm": between(0, 30), "blur_mm": between(0.1, 0.5), "electronic_noise": between(0, 6)}
+    effects["clamp"] = between(10, 14)
+    if kind != "no scatter":
+        effects |= {"scatter": between(0.003, 0.03), "scatter_mm": np.exp(between(np.log(5), np.log(80)))}
+    if kind == "corrected scatter":
+        effects["scatter_correction"] = effects["scatter"] * between(0.7, 1.1)
+        effects["scatter_correction_mm"] = effects["scatter_mm"] * between(0.7, 2)
+    return kind, effects
+
+
 def draw(seed: int, slices: list[Path]) -> tuple[list[str], torchmar.Scan]:
     """A case's description, and its scan. Of a water-corrected scan the methods are told the kVp at most."""
     random, path = np.random.default_rng(seed), slices[seed % len(slices)]
@@ -48,20 +64,20 @@ def draw(seed: int, slices: list[Path]) -> tuple[list[str], torchmar.Scan]:
             center_mm=(x[0, across], y[down, 0]),
             radii_mm=(length_mm / 2, max(length_mm / 2 * random.uniform(0.25, 1), 0.5)),
             angle_deg=random.uniform(0, 180),
-            metal=metal,
+            metal=metal if index == 0 or random.random() < 0.6 else random.choice(METALS),
         )
-        for down, across in random.choice(inside, random.integers(1, 4))
+        for index, (down, across) in enumerate(random.choice(inside, random.integers(1, 4)))
     ]
     form, filter_mm = ["counts", "water-corrected"][random.integers(2)], random.uniform(3, 12)
     data = torchmar.DataFormat(kind=form, kvp=kvp, aluminium_mm=filter_mm, photons=photons)
-    scan = torchmar.simulate(
-        hu, torchmar.Scanner(beam_for(kind, grid, random), grid, data), implant=implants, seed=seed
-    )
+    scanner, (flawed, effects) = torchmar.Scanner(beam_for(kind, grid, random), grid, data), flaws(random)
+    scan = torchmar.simulate(hu, scanner, implant=implants, seed=seed, **effects)
     if form == "water-corrected":
         told = torchmar.DataFormat(kvp=kvp if random.integers(2) else None)
         scan = dataclasses.replace(scan, scanner=dataclasses.replace(scan.scanner, data=told))
-    implanted = f"{len(implants)} × {length_mm:.0f} mm {metal}"
-    return [str(seed), f"{path.stem} {size}²", implanted, f"{kind}, {kvp} kVp, {photons:.0e}, {form}"], scan
+    implanted = f"{len(implants)} × {length_mm:.0f} mm {', '.join(dict.fromkeys(each.metal for each in implants))}"
+    scanned = f"{kind}, {kvp} kVp, {photons:.0e}, {form}, {flawed}"
+    return [str(seed), f"{path.stem} {size}²", implanted, scanned], scan
 
 
 @click.command(help=__doc__)

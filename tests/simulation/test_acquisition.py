@@ -63,3 +63,39 @@ def test_hips_go_into_both_femurs(hips):
 def test_an_implant_outside_the_image_is_refused():
     with pytest.raises(torchmar.InputError, match="outside the image"):
         torchmar.simulate("pelvis", small_scanner(), implant=[{"center_mm": (300, 0), "radii_mm": (2, 2)}])
+
+
+def disc(**effects):
+    """One view of a water disc of 100 mm radius, as -log(I / I0) at 60 keV."""
+    grid, geometry = torchmar.ImageGrid(size=120, pixel_mm=2), torchmar.ParallelBeam(views=1, bins=241, bin_mm=1)
+    hu = 1000 * Ellipse(center_mm=(0, 0), radii_mm=(100, 100)).coverage(grid, 3) - 1000
+    data = effects.pop("data", torchmar.DataFormat(kind="log", spectrum=[(60, 1)]))
+    scanner = torchmar.Scanner(geometry.replace(views=effects.pop("views", 1)), grid, data)
+    return torchmar.simulate(hu, scanner, **{"implants": "none", "noise": False} | effects).sinogram
+
+
+def test_scatter_adds_its_share_and_the_correction_takes_it_away():
+    plain = disc()[0, 120]
+    assert disc(scatter=0.05, scatter_mm=3)[0, 120] == pytest.approx(plain - np.log1p(0.05 * plain), abs=2e-3)
+    both = {"scatter": 0.01, "scatter_mm": 10, "scatter_correction": 0.01, "scatter_correction_mm": 10}
+    assert disc(**both)[0, 120] == pytest.approx(plain, abs=3e-3)
+
+
+def test_blur_averages_photons_and_a_clamp_bounds_the_logarithm():
+    plain, blurred = np.exp(-disc()[0]), np.exp(-disc(blur_mm=2)[0])
+    taps = np.exp(-0.5 * (np.arange(-8, 9) / 2) ** 2)
+    np.testing.assert_allclose(blurred[8:-8], np.convolve(plain, taps / taps.sum(), "valid"), atol=3e-3)
+    np.testing.assert_allclose(disc(clamp=3), np.minimum(disc(), 3), atol=1e-5)
+
+
+def test_electronic_noise_adds_to_the_photons_own():
+    data = torchmar.DataFormat(kind="counts", spectrum=[(60, 1)], photons=1e4)
+    counts = disc(data=data, views=400, noise=True, electronic_noise=20)[:, 115:126]
+    assert counts.var() == pytest.approx(counts.mean() + 20**2, rel=0.08)
+
+
+def test_a_bowtie_dims_the_outer_rays_and_each_bin_has_its_own_water_correction():
+    data = torchmar.DataFormat(kvp=120, photons=1e6)
+    np.testing.assert_allclose(disc(data=data, bowtie_mm=30), disc(data=data), atol=0.02)
+    noisy = disc(data=data.replace(kind="log", kvp=None, spectrum=[(60, 1)]), views=2000, noise=True, bowtie_mm=30)
+    assert noisy[:, 0].var() == pytest.approx(np.exp(3 * 0.2778 * 2.699) / 1e6, rel=0.1)  # NIST's aluminium at 60 keV

@@ -36,7 +36,7 @@ METALS: dict[str, _Recipe] = {
     "gold": (19.32, {"Au": 1.0}),
     "platinum": (21.45, {"Pt": 1.0}),
 }
-MATERIALS = _TISSUES | METALS
+MATERIALS = _TISSUES | METALS | {"aluminium": (2.699, {"Al": 1.0})}
 _TABLE_KEV = np.concatenate([np.arange(LOWEST_KEV, 150, 0.1), np.arange(150, HIGHEST_KEV + 1)])
 
 

@@ -1,7 +1,7 @@
 """Scanning a known object.
 
 The simulation is finer than any reconstruction of it: exact line integrals or a finer grid, several rays a bin, and
-1 keV steps. It has beam hardening, Poisson noise and partial volume, but no scatter.
+1 keV steps. It has beam hardening, Poisson noise and partial volume, and on request a real scanner's flaws.
 """
 
 import math
@@ -19,17 +19,19 @@ from torchmar.physics.scan import Scan, Scanner
 from torchmar.physics.spectrum import Spectrum
 from torchmar.projection import Projector
 from torchmar.simulation import anatomy, phantoms
+from torchmar.simulation.detector import Effects, bowtie_cm, detect
 from torchmar.simulation.shapes import Implant
-from torchmar.support.description import Count, Description, Whole
+from torchmar.support.description import Count, Whole
 from torchmar.support.errors import InputError, suggest
 
 PHANTOMS = ("simple", "pelvis")
 PAPER_DATA = DataFormat(kind="counts", kvp=130, photons=2e5)
 _MOST_PHOTONS = 1e15
+_WATER_CM = np.concatenate([[-1.0], 120 * np.linspace(0, 1, 200) ** 2])  # the nodes of a bin's water correction
 
 
-class Simulation(Description):
-    """The ``[simulation]`` table of a config file.
+class Simulation(Effects):
+    """The ``[simulation]`` table of a config file. It has the fields of :class:`Effects` too.
 
     Args:
         implants: ``"pins"``, ``"hips"`` or ``"fillings"``, placed in the densest bone, or ``"none"``. By default
@@ -88,11 +90,7 @@ def simulate(source: str | np.ndarray, scanner: Scanner | None = None, **setting
             raise InputError("a slice needs a scanner, whose image table gives its pixel size")
         scanner = default_scanner(source)
     beam = scanner.geometry
-    rays = beam.replace(
-        bins=beam.bins * options.subrays,
-        bin_mm=beam.bin_mm / options.subrays,
-        center_bin=(beam.central_bin + 0.5) * options.subrays - 0.5,
-    )
+    rays = beam.subdivided(options.subrays)
     if isinstance(source, str) and source == "simple":
         paths, shares = _simple(rays, scanner.image, options)
     else:
@@ -101,7 +99,7 @@ def simulate(source: str | np.ndarray, scanner: Scanner | None = None, **setting
     spectrum = scanner.data.make_spectrum().binned(1.0)
     rows = np.stack([spectrum.energies_kev, spectrum.weights.numpy()], axis=1).tolist()
     data = scanner.data.replace(kvp=None, spectrum=rows, photons=scanner.data.photons or PAPER_DATA.photons)
-    readings = _read_out(_transmission(paths, spectrum).reshape(*beam.shape, -1).mean(-1), data, spectrum, options)
+    readings = _read_out(paths, beam, data, spectrum, options)
     per_cm = np.sum([share * attenuation(name, data.reference_kev) for name, share in shares.items()], axis=0)
     truth_hu = (per_cm / Calibration(data, spectrum).water_per_cm - 1) * 1000
     metal = sum((share for name, share in shares.items() if name in METALS), np.zeros(scanner.image.size))
@@ -148,22 +146,37 @@ def _slice(
 
 
 def _transmission(paths: _Materials, spectrum: Spectrum) -> np.ndarray:
+    """The share of the beam that passes. The paths broadcast."""
     curves = torch.tensor(np.array([attenuation(name, spectrum.energies_kev) for name in paths]), dtype=torch.float32)
-    amounts = torch.tensor(np.stack(list(paths.values())), dtype=torch.float32).flatten(1)
-    return np.exp(-spectrum(amounts, curves).double().numpy())
+    amounts = torch.tensor(np.stack(np.broadcast_arrays(*paths.values())), dtype=torch.float32)
+    return np.exp(-spectrum(amounts.flatten(1), curves).double().numpy()).reshape(amounts.shape[1:])
 
 
-def _read_out(transmission: np.ndarray, data: DataFormat, spectrum: Spectrum, options: Simulation) -> np.ndarray:
-    """Counts, or their logarithm as the format asks. Like a real scanner's, that is finite where nothing arrived."""
+def _read_out(paths: _Materials, beam: Beam, data: DataFormat, spectrum: Spectrum, options: Simulation) -> np.ndarray:
+    """Counts, or their logarithm as the format asks. Like a real scanner's, that is finite where nothing arrived.
+
+    Counts are flat-fielded to the ``photons`` of the central ray, and a water correction is each bin's own.
+    """
     photons = data.photons or 0.0
     if photons > _MOST_PHOTONS:
         raise InputError(f"photons = {photons:g} is over {_MOST_PHOTONS:g}; for a scan without noise set noise = false")
-    counts = photons * transmission
-    counts = np.random.default_rng(options.seed).poisson(counts).astype(float) if options.noise else counts
+    bowtie, air = bowtie_cm(beam, options), np.ones(beam.bins)
+    if options.bowtie_mm:
+        air, paths = (
+            _transmission({"aluminium": bowtie}, spectrum),
+            paths | {"aluminium": bowtie.repeat(options.subrays)},
+        )
+    passed = _transmission(paths, spectrum) / air.repeat(options.subrays)
+    random = np.random.default_rng(options.seed) if options.noise else None
+    counts = photons * detect(passed, photons * air, beam, options, random)
     if data.kind == "counts":
         return counts.astype(np.float32)
     measured = Calibration(data.replace(kind="counts"), spectrum)(torch.from_numpy(counts))
     if data.kind == "log":
         return measured.target.float().numpy()
-    scale = (data.water_per_cm or 0) / attenuation("water", data.reference_kev) or 1.0
-    return (measured.corrected * scale).float().numpy()
+    corrected, water = measured.corrected.numpy(), attenuation("water", data.reference_kev)
+    if options.bowtie_mm:
+        table = -np.log(_transmission({"aluminium": bowtie[:, None], "water": _WATER_CM}, spectrum) / air[:, None])
+        columns = zip(measured.target.numpy().T, table, strict=True)
+        corrected = water * np.stack([np.interp(raw, nodes, _WATER_CM) for raw, nodes in columns], axis=1)
+    return (corrected * ((data.water_per_cm or water) / water)).astype(np.float32)
