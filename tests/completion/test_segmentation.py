@@ -53,3 +53,9 @@ def test_a_thin_wire_is_found_beside_dense_metal():
 def test_a_titanium_screw_keeps_its_tips():
     found, true, _ = segment([{"center_mm": (0, -15), "radii_mm": (20, 1.8), "angle_deg": 10}])
     assert found.any(0).sum() > 0.9 * true.any(0).sum()
+
+
+def test_a_plate_is_whole_where_only_its_ends_are_brighter_than_enamel():
+    projector, image = projector_of(SCANNER), torch.zeros(160, 160)
+    image[40:120, 30:130], image[79:82, 55:105], image[79:82, 55:58], image[79:82, 102:105] = 0.2, 0.9, 1.1, 1.1
+    assert torchmar.MetalSegmentation(projector)(projector(image))[80, 55:105].all()

@@ -18,6 +18,9 @@ _DIRECTIONS = 61  # odd, so that the two halves of a full turn fall between each
 _VIEWS_IN_DIRECTION = 2
 _MOST_ROUNDS, _SETTLED = 8, 0.8
 _STREAKS = 0.05  # of the brightest metal: below this, its streaks can cover the whole body
+_LINKS = 8  # of 3 pixels each: how far a thin plate may run on from its brightest part
+# A dense marker is this near the top of its peak, and casts a faint shadow in all but so many directions.
+_SUMMIT, _SPOILT = 0.6, 6
 _PEAK = 4 / 3  # of the threshold. Enamel reaches the threshold; even thin titanium peaks above this.
 
 
@@ -56,16 +59,20 @@ class MetalSegmentation(nn.Module):
         dense = erode(dilate(bright & (smooth > _STREAKS * brightest), 2), 2)  # starved metal has dark rings inside
         crest = (image > _CREST * dilate(image, 2)) & (image > _TIPS * brightest)
         light = dilate(image, 3) < self._light
+        summit = crest & ~light & (image > _SUMMIT * dilate(image, 4))
         # Light metal's streaks are far dimmer than it is, while bone or lung beside it can hide a tip's shadow.
-        thick = self._carve(sinogram, dense, crest, light) | (bright & light & crest & (image > brightest / 2))
+        thick = self._carve(sinogram, dense, crest, light, summit) | (bright & light & crest & (image > brightest / 2))
         rest = self.fbp(self.interpolate(sinogram, self.trace(thick)))
         return thick | (self._bright(rest) & (rest > dilate(rest, 2) / 3) & (image > self._threshold))
 
     def _bright(self, image: Tensor) -> Tensor:
-        """Above the threshold, and near a pixel that teeth do not reach."""
-        return (image > self._threshold) & dilate(image > self._peak, 3)
+        """Above the threshold, and joined to a pixel that teeth do not reach (a hysteresis threshold)."""
+        above, found = image > self._threshold, image > self._peak
+        for _ in range(_LINKS):
+            found = above & dilate(found, 3)
+        return found
 
-    def _carve(self, sinogram: Tensor, mask: Tensor, crest: Tensor, light: Tensor) -> Tensor:
+    def _carve(self, sinogram: Tensor, mask: Tensor, crest: Tensor, light: Tensor, summit: Tensor) -> Tensor:
         """Keep the pixels that cast a shadow. A smaller mask has a truer baseline, so repeat while it shrinks fast."""
         count = sinogram.shape[-2]
         starts = sorted({index * count // _DIRECTIONS for index in range(_DIRECTIONS)})
@@ -74,14 +81,17 @@ class MetalSegmentation(nn.Module):
         for _ in range(_MOST_ROUNDS):
             surplus = sinogram - self.interpolate(sinogram, self.trace(mask))
             surplus = torch.stack([surplus - _SHADOW, surplus - _FAINT_SHADOW])
-            least, most = (surplus.new_zeros(2, *mask.shape) for _ in range(2))
+            misses, most = (surplus.new_zeros(2, *mask.shape) for _ in range(2))
             for views in directions:  # a pixel that a direction does not see gets 0 from it
                 seen = self.projector.adjoint(surplus[..., views, :], views=views)
-                least, most = least.minimum(seen), most.maximum(seen)
-            deep, faint = (least == 0) & (most > 0)
+                misses, most = misses + (seen < 0), most.maximum(seen)
+            deep, faint = (misses == 0) & (most > 0)
             # Dense metal blooms into a rim that is as bright, so there a tip must reach out further.
             tips = faint & crest & (light | dilate(faint & crest & ~dilate(deep, 1), 1))
-            carved = mask & (deep | tips | ~going)
+            # A scanner that smooths weak signals all but erases a marker's narrow shadow in some views.
+            lost = blur((mask & (deep | tips)).to(sinogram), 2.0) < blur(summit.to(sinogram), 2.0) / 3
+            markers = summit & lost & (misses[1] <= _SPOILT) & (most[0] > 0)
+            carved = mask & (deep | tips | markers | ~going)
             going = carved.sum((-2, -1), keepdim=True) < _SETTLED * mask.sum((-2, -1), keepdim=True)
             mask = carved
             if is_plain_cpu(going) and not going.any():
