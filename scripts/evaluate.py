@@ -1,13 +1,14 @@
-"""Score the methods on the XCIST scans, auto with one part at a time taken out, or the correction of images.
+"""Score auto on scans from XCIST and on quiet ones, take out one of its parts at a time, or score image correction.
 
 python scripts/evaluate.py --data ../shared/data scores
+python scripts/evaluate.py --data ../shared/data quiet
 python scripts/evaluate.py --data ../shared/data ablation
+python scripts/evaluate.py --data ../shared/data field
 python scripts/evaluate.py --data ../shared/data images
 """
 
 import contextlib
 import dataclasses
-import runpy
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -19,7 +20,8 @@ from scipy import ndimage
 
 import torchmar
 from torchmar.io.slices import read_slice
-from torchmar.report.metrics import Truth
+from torchmar.methods.auto import fit
+from torchmar.report.metrics import Truth, rmse
 from torchmar.report.pictures import save_panels
 
 CASES = ["hips_titanium", "spine_steel", "dental_gold", "shoulder_cobalt"]
@@ -27,31 +29,33 @@ AUTO = "torchmar.methods.auto."
 # What is taken out: the settings that do it, and the names to replace.
 ABLATIONS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "Nothing": ({}, {}),
-    "The iteration": ({"iterations": 0, "metal_rays": "ignore"}, {}),
-    "Momentum": ({}, {"torchmar.solvers.filtered._MOMENTUM": 0.0}),
     "The rays through metal": ({"metal_rays": "ignore"}, {}),
-    "The trial that may refuse them": ({"metal_rays": "use"}, {}),
-    "The metal's finer grid": ({}, {AUTO + "implant._FINER": 1}),
-    "Doubt of grazing and misfit rays": ({}, {AUTO + "through._GRAZING_DOUBT": 0, AUTO + "through._MISFIT_DOUBT": 0}),
-    "Bone's hardening": ({}, {"torchmar.physics.hardening.ramp": lambda image, *_: 0 * image}),
-    "Texture": ({}, {AUTO + "method.restore_texture": lambda image, *_: (image, 0.0)}),
+    "Wariness of shared errors": ({"metal_rays": "use"}, {}),
+    "Scatter": ({}, {AUTO + "fit._BELIEFS": (*fit._BELIEFS[:6], *[(0.0, 1e-6)] * 4)}),
+    "The smoothing of weak signals": ({}, {AUTO + "model._fitted_gain": lambda *_: 0.0}),
 }
 
 
-def xcist(data: Path, case: str, suffix: str = "") -> torchmar.Scan:
-    truth, scanner = np.load(data / "xcist" / f"{case}_truth.npz"), torchmar.load_scanner("aapm")
+def load(truth_file: Path, suffix: str = "") -> torchmar.Scan:
+    """A scan in the AAPM challenge's format. Its scanner is the file beside it, or else the preset."""
+    stem, truth = str(truth_file).removesuffix("_truth.npz"), np.load(truth_file)
+    scanner = torchmar.load_scanner(f"{stem}.toml" if Path(f"{stem}.toml").exists() else "aapm")
     scanner = dataclasses.replace(scanner, image=scanner.image.replace(pixel_mm=truth["pixel_mm"]))
-    scan = torchmar.load_scan(data / "xcist" / f"{case}{suffix}_900x1000.raw", scanner)
+    scan = torchmar.load_scan(f"{stem}{suffix}_900x1000.raw", scanner)
     return dataclasses.replace(scan, truth_hu=truth["hu"], truth_metal=truth["metal"])
 
 
-def score(data: Path, case: str, image: np.ndarray) -> str:
-    body, near, sharp, _ = (figures := scorer(data)(data / "xcist" / f"{case}_truth.npz", image)).values()
-    return f"{body} / {near}, {sharp:.2f}" + f", {figures['metal']:.2f}" * bool(figures["metal"])
+def xcist(data: Path, case: str, suffix: str = "") -> torchmar.Scan:
+    """By the start of its name."""
+    return load(next(data.glob(f"*/{case}*_truth.npz")), suffix)
 
 
-def scorer(data: Path) -> Any:
-    return runpy.run_path(str(data.parent / "score.py"))["score"]
+def score(scan: torchmar.Scan, image: np.ndarray) -> np.ndarray:
+    return np.array(list(Truth.of(scan).benchmark(image).values()))
+
+
+def errors(figures: np.ndarray, digits: int = 0) -> str:
+    return " / ".join("–" if np.isnan(each) else f"{each:.{digits}f}" for each in figures[:3])
 
 
 def quiet_scan(data: Path, metal: str) -> torchmar.Scan:
@@ -80,43 +84,79 @@ def main(context: click.Context, data: Path) -> None:
 
 
 @main.command()
-@click.option("--method", "methods", multiple=True, default=["fbp", "nmar", "wpsart-pics", "auto"])
+@click.option("--folder", "folders", multiple=True, default=["cases", "xcist"], help="In --data, or anywhere.")
 @click.option("--out", type=click.Path(path_type=Path), default="runs/xcist", show_default=True)
 @click.pass_obj
-def scores(data: Path, methods: list[str], out: Path) -> None:
-    """Body / near-metal RMSE in HU, sharpness, and the metal's Dice."""
+def scores(data: Path, folders: list[str], out: Path) -> None:
+    """Body / near-metal / bone RMSE in HU, auto's sharpness over nmar's, and its metal's Dice."""
     out.mkdir(parents=True, exist_ok=True)
-    header("Case", *methods, "No metal: fbp", "No metal: auto")
-    for case in CASES:
-        scan, clean = xcist(data, case), xcist(data, case, "_clean")
-        images = {method: torchmar.reconstruct(scan, method=method) for method in methods}
-        without = [torchmar.reconstruct(clean, method=method) for method in ("fbp", "auto")]
-        row(case, *(score(data, case, image) for image in [*images.values(), *without]))
-        assert scan.truth_hu is not None
-        rows = np.flatnonzero((scan.truth_hu > -300).sum(1) > 80)
-        shown = {name: image[rows[0] - 8 : rows[-1] + 8] for name, image in (images | {"truth": scan.truth_hu}).items()}
-        save_panels(out / f"{case}.png", [{name: image for name, image in shown.items() if name != "wpsart-pics"}])
+    header("Scan", "`fbp`", "`nmar`", "`auto`", "Sharpness", "Dice")
+    for folder in folders:
+        ratios = []
+        for path in sorted((data / folder).glob("*_truth.npz"), key=lambda path: path.name.split("_")[0].zfill(9)):
+            scan, name = load(path), path.name.removesuffix("_truth.npz")
+            images = {method: torchmar.reconstruct(scan, method=method) for method in ("fbp", "nmar", "auto")}
+            plain, nmar, auto = (score(scan, image) for image in images.values())
+            row(name.replace("_", " "), *map(errors, (plain, nmar, auto)), f"{auto[3] / nmar[3]:.2f}", f"{auto[4]:.2f}")
+            ratios.append(auto / nmar)
+            np.savez(out / f"{name}.npz", allow_pickle=False, **images)
+            save_panels(out / f"{name}.png", [images | {"truth": Truth.of(scan).hu}], (-300, 700))
+        mean, worst = np.exp(np.nanmean(np.log(ratios), 0)), np.nanmax(ratios, 0)
+        row(f"{folder}: over `nmar`", "", "", f"{errors(mean, 2)}, at worst {errors(worst, 2)}", "", "")
+
+
+@main.command()
+@click.pass_obj
+def quiet(data: Path) -> None:
+    """Body / near-metal / bone RMSE in HU, and sharpness, on quiet scans and on scans without metal."""
+    scans = {f"Quiet, {metal} screws": quiet_scan(data, metal) for metal in ("titanium", "steel")}
+    scans |= {f"{case.split('_')[0].title()}, no metal": xcist(data, case, "_clean") for case in CASES}
+    header("Scan", "`nmar`", "`auto`")
+    for name, scan in scans.items():
+        found = (score(scan, torchmar.reconstruct(scan, method=method)) for method in ("nmar", "auto"))
+        row(name, *(f"{errors(each, 1)}, {each[3]:.2f}" for each in found))
 
 
 @main.command()
 @click.pass_obj
 def ablation(data: Path) -> None:
-    """As in scores for the two XCIST scans, and body / near-metal RMSE for the quiet ones."""
-    cases = {case: xcist(data, case) for case in ("hips_titanium", "dental_gold")}
-    quiet = [quiet_scan(data, metal) for metal in ("titanium", "steel")]
-
-    def errors(scan: torchmar.Scan, **settings: Any) -> str:
-        found = Truth.of(scan).errors(torchmar.reconstruct(scan, **settings))
-        return " / ".join(f"{error:.1f}" for error in found.values())
-
-    header("Taken out", *cases, "Quiet, titanium screws", "Quiet, steel screws")
+    """Body / near-metal / bone RMSE in HU."""
+    scans = {
+        "Scan 0": xcist(data, "0_"),
+        "Titanium hips": xcist(data, "hips"),
+        "Quiet, steel": quiet_scan(data, "steel"),
+    }
+    header("Taken out", *scans)
     for name, (settings, replacements) in ABLATIONS.items():
         with contextlib.ExitStack() as stack:
             for target, value in replacements.items():
                 stack.enter_context(patch(target, value))
-            found = [score(data, case, torchmar.reconstruct(scan, **settings)) for case, scan in cases.items()]
-            row(name, *found, *(errors(scan, **settings) for scan in quiet))
-    row("All but nmar", "", "", *(errors(scan, method="nmar") for scan in quiet))
+            row(name, *(errors(score(scan, torchmar.reconstruct(scan, **settings))) for scan in scans.values()))
+
+
+@main.command()
+@click.option("--method", "methods", multiple=True, default=["fbp", "nmar", "auto"])
+@click.option("--case", default="0_", show_default=True, help="The start of a scan's name.")
+@click.pass_obj
+def field(data: Path, methods: list[str], case: str) -> None:
+    """RMS difference in HU from the whole image, for 192² pixels around the metal and for half of the bins."""
+    scan = xcist(data, case)
+    assert scan.truth_metal is not None
+    scanner, clear = scan.scanner, ndimage.distance_transform_edt(scan.truth_metal == 0) > 3
+    (x, y), beam = scanner.image.coordinates_mm(), scanner.geometry
+    rows, columns = (slice(round(at) - 96, round(at) + 96) for at in ndimage.center_of_mass(scan.truth_metal))
+    zoom = scanner.image.replace(size=192, center_mm=(x[0, columns].mean(), y[rows, 0].mean()))
+    narrow = beam.replace(bins=beam.bins // 2, center_bin=beam.central_bin - beam.bins // 4)
+    zoomed = torchmar.Scan(scan.sinogram, dataclasses.replace(scanner, image=zoom))
+    cut = torchmar.Scan(
+        scan.sinogram[:, beam.bins // 4 :][:, : narrow.bins], dataclasses.replace(scanner, geometry=narrow)
+    )
+    seen = clear & (np.hypot(x, y) < np.abs(narrow.ray_offsets_mm()[[0, -1]]).min())
+    header("Method", "Zoomed", "Narrow detector")
+    for method in methods:
+        whole, part, inner = (torchmar.reconstruct(each, method=method) for each in (scan, zoomed, cut))
+        off = clear[rows, columns]
+        row(f"`{method}`", f"{rmse(part[off], whole[rows, columns][off]):.1f}", f"{rmse(inner[seen], whole[seen]):.1f}")
 
 
 @main.command()

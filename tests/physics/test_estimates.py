@@ -4,37 +4,46 @@ import torch
 
 import torchmar
 from tests.helpers import beam, noise
-from torchmar.physics.hardening import Hardening, Paths
-from torchmar.physics.noise import image_noise, ray_variance
+from torchmar.physics.hardening import Hardening
+from torchmar.physics.noise import image_noise, measure_noise
 
 
 def test_the_variance_follows_a_bowtie_and_the_attenuation():
     measured = torch.linspace(0, 5, 1000)[:, None].expand(-1, 120)
     true = measured.exp() / torch.linspace(5e4, 2e5, 120)
-    found = ray_variance(noise(1000, 120).float() * true.sqrt(), measured, torch.ones(1000, 120, dtype=bool), None)
-    assert (found / true - 1).abs().max() < 0.15
+    found = measure_noise(noise(1000, 120).float() * true.sqrt(), measured, torch.ones(1000, 120, dtype=bool), None)
+    assert (found.variance(measured) / true - 1).abs().max() < 0.15
+
+
+@pytest.mark.parametrize("electronic", [0, 5])
+def test_electronic_noise_is_found_behind_the_metal(electronic):
+    random, metal = np.random.default_rng(0), torch.arange(120).expand(600, -1) > 80
+    expected = np.where(metal, 40, 5000)
+    counts = random.poisson(expected) + random.normal(0, electronic, expected.shape)
+    measured = torch.tensor(np.log(1e5 / counts))
+    found = measure_noise(measured - torch.tensor(np.log(1e5 / expected)), measured, ~metal, None)
+    assert float(found.electronic) * 1e10 == pytest.approx(electronic**2, abs=6)
 
 
 def test_the_image_noise_is_that_of_fbp():
     geometry, grid = beam("flat", views=200, bins=150), torchmar.ImageGrid(size=64, pixel_mm=2.5)
     image = torchmar.FBP(torchmar.Projector(geometry, grid), window="shepp-logan")(0.02 * noise(200, 150))
-    assert image_noise(geometry, grid, 0.02) == pytest.approx(float(image.std()), rel=0.15)
+    assert 0.02 * image_noise(geometry, grid) == pytest.approx(float(image.std()), rel=0.15)
 
 
-@pytest.mark.parametrize("metal", ["titanium", "steel", "gold"])
-def test_the_fit_finds_the_metal_and_the_filter(metal):
+@pytest.mark.parametrize("metal", ["titanium", "steel", "ti6al4v", "cobalt-chrome", "copper"])
+def test_two_metals_span_the_alloys(metal):
     random, true = np.random.default_rng(0), torchmar.Spectrum.tube(120, aluminium_mm=9)
-    cm = {"water": random.uniform(2, 30, 500), "bone": random.uniform(0, 3, 500)}
-    cm[metal] = random.uniform(0, 5, 500) / torchmar.attenuation(metal)
+    cm = {"water": random.uniform(10, 30, 500), "bone": random.uniform(0, 3, 500)}
+    cm[metal] = random.uniform(0, 3, 500) / torchmar.attenuation(metal)
     exponents = sum(np.outer(length, torchmar.attenuation(name, true.energies_kev)) for name, length in cm.items())
-    readings = torchmar.WaterCorrection(true)(-torch.tensor(np.exp(-exponents) @ true.weights.numpy()).log())
-    bone = cm["bone"] * torchmar.attenuation("bone")
-    tissue = (cm["water"] + cm[metal]) * torchmar.attenuation("water") + bone
-    paths = Paths(*(torch.tensor(each) for each in (tissue, bone, cm[metal])))
-    guess = Hardening(torchmar.Spectrum.tube(120, aluminium_mm=1).binned(4), 70, filter_mm=2)
-    fit = guess.fitted(paths, readings, torch.full((500,), 1e-4), ["titanium", "steel", "gold"], fit_filter=True)
-    assert (fit.metal, fit.density, fit.filter_mm) == (metal, pytest.approx(1, abs=0.03), pytest.approx(9, abs=1.5))
-    assert (fit(paths) - readings).abs().mean() < 0.01
+    expected = -np.log(np.exp(-exponents) @ true.weights.numpy())
+    bone = torch.tensor(cm["bone"] * torchmar.attenuation("bone"))
+    tissue = torch.tensor((cm["water"] + cm[metal]) * torchmar.attenuation("water")) + bone
+    model = Hardening(true.binned(4), 70, ("titanium", "steel"), bone)
+    mixture = model.mixture(torch.tensor(torchmar.attenuation(metal) - torchmar.attenuation("water")))
+    found = model(torch.zeros(()), tissue, bone, *(mixture[:, None] * torch.tensor(cm[metal])))
+    assert np.abs(found.numpy() - expected).mean() < 0.01
 
 
 def test_the_fused_sum_over_energies_is_the_plain_one():

@@ -18,7 +18,7 @@ from torchmar.methods.streaks import virtual_projector
 from torchmar.methods.virtual import check_size, correct_slice
 from torchmar.physics.calibration import USUAL_KVP, DataFormat
 from torchmar.physics.scan import Scan, Scanner
-from torchmar.projection import FBP, Projector
+from torchmar.projection import Projector
 from torchmar.report import plausibility
 from torchmar.report.metrics import Truth
 from torchmar.solvers import Callback
@@ -118,9 +118,10 @@ def _reconstruct(
         return None if image is None else method.to_hu(image)
 
     data = method.calibration(torch.as_tensor(np.array(scan.sinogram, np.float32), device=device))
-    result, lines = method.solve(data, None, told_in_hu(callback, method)), data.corrected
-    plain = result.image if settings.method == "fbp" else FBP(method.projector, window=settings.window)(lines)
-    uncorrected = in_hu(plain).cpu().numpy()
+    result, lines = method.solve_in_field(data, None, told_in_hu(callback, method)), data.corrected
+    fbp = _method(scanner, Settings(method="fbp", window=settings.window), device, recipe.backend)
+    plain = result if settings.method == "fbp" else fbp.solve_in_field(data, None, None)
+    uncorrected = in_hu(plain.image).cpu().numpy()
     warnings = (
         *_assumptions(scanner.data, settings),
         *plausibility.of_geometry(lines.cpu().numpy(), scanner.geometry),
@@ -131,7 +132,7 @@ def _reconstruct(
     return result, uncorrected, method.projector.backend_on(device)
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=2)
 def _method(scanner: Scanner, settings: Settings, device: torch.device, backend: str) -> Method:
     projector = Projector(scanner.geometry, scanner.image, backend=backend)
     return make_method(projector, scanner.data, **settings.model_dump(exclude_unset=True)).to(device)

@@ -1,20 +1,20 @@
-"""Interpolation that trusts each ray by degrees."""
+"""Interpolation in which each ray has a weight."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_LEAK = 1e-9  # so that a view with no trusted ray comes out as zeros
+_LEAK = 1e-9  # so that a view with no weight comes out as zeros
 
 
-def smooth_by_trust(values: Tensor, trust: Tensor) -> Tensor:
-    """In each view, the u that minimises ``Σ trust · (u - values)² + Σ (u[next bin] - u)²``.
+def smooth_weighted(values: Tensor, weights: Tensor) -> Tensor:
+    """In each view, the u that minimises ``Σ weights · (u - values)² + Σ (u[next bin] - u)²``.
 
-    A ray with trust far above 1 is kept, one with trust t below 1 is averaged over about 1/√t bins, and a run of rays
-    with none is bridged by a straight line, as in :class:`LI`. Both tensors are ``(..., views, bins)`` and finite.
+    A ray with a weight far above 1 is kept, one with a weight w below 1 is averaged over about 1/√w bins, and a run of
+    rays with none is bridged by a straight line, as in :class:`LI`. Both tensors are ``(..., views, bins)`` and finite.
     """
-    pulls = (trust * values).mT.contiguous()
-    grounds = (trust + _LEAK).expand_as(values).mT.contiguous()
+    pulls = (weights * values).mT.contiguous()
+    grounds = (weights + _LEAK).expand_as(values).mT.contiguous()
     return _solve(pulls, grounds, torch.ones_like(grounds[..., 1:, :])).mT
 
 

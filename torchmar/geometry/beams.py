@@ -66,6 +66,11 @@ class _Beam(Description):
         """``center_bin``, with its default filled in."""
         return (self.bins - 1) / 2 if self.center_bin is None else self.center_bin
 
+    def subdivided(self, times: int) -> Self:
+        """The same detector with each bin split into so many."""
+        center_bin = (self.central_bin + 0.5) * times - 0.5
+        return self.replace(bins=self.bins * times, bin_mm=self.bin_mm / times, center_bin=center_bin)
+
     def view_angles(self) -> np.ndarray:
         """The angle b of each view, in radians."""
         if self.angles_deg is not None:

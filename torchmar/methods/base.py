@@ -1,16 +1,19 @@
 """What all methods share."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from torchmar.methods.field import Field, widened
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.projection import Projector
 from torchmar.solvers import Callback, Iteration
-from torchmar.support.tensors import check_shape
+from torchmar.support.tensors import check_shape, is_transformed
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Parts:
     settings: Settings
     tensors: dict[str, Tensor] = field(default_factory=dict)  # settings given as tensors, for gradients to reach
     penalty: nn.Module | None = None  # in place of TV
+    measured_bins: tuple[int | None, int | None] = (None, None)  # the others were added, to continue a cut view
 
     def number(self, name: str) -> float | Tensor:
         return self.tensors.get(name, getattr(self.settings, name))
@@ -45,8 +49,11 @@ class Method(nn.Module):
     :func:`make_method` builds one.
     """
 
+    needs_whole_body = True  # whether the image depends on what lies outside it
+
     def __init__(self, parts: Parts) -> None:
         super().__init__()
+        self._parts = parts
         self.projector, self.calibration, self.settings = parts.projector, parts.calibration, parts.settings
 
     def forward(self, sinogram: Tensor, *, prior: Tensor | None = None, callback: Callback | None = None) -> Tensor:
@@ -63,10 +70,48 @@ class Method(nn.Module):
         check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
         if prior is not None:
             check_shape(prior, self.projector.image_shape, "prior")
-        return self.solve(self.calibration(sinogram), prior, callback)
+        return self.solve_in_field(self.calibration(sinogram), prior, callback)
+
+    def solve_in_field(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
+        """:meth:`solve` on a detector and a grid that hold the whole body, cut down to the ones asked for.
+
+        That takes a look at the readings, which a compiler, ``torch.func`` and meta tensors do not allow.
+        """
+        readings, projector = data.corrected, self.projector
+        if torch.compiler.is_compiling() or is_transformed() or readings.is_meta or not readings.numel():
+            return self.solve(data, prior, callback)
+        beam, data, bins = widened(projector, self.calibration, data)
+        image = projector.grid
+        field = Field.around(image, beam, data.corrected) if self.needs_whole_body else Field(image, image)
+        if (beam, field.grid) == (projector.geometry, image):
+            return self.solve(data, prior, callback)
+
+        twin = self._twin(Projector(beam, field.grid, backend=projector.backend), bins, readings.device)
+        if prior is not None and (own := twin.own_prior(data)) is not None:
+            prior = field.paste(prior, own)
+        result = twin.solve(data, prior, _told(callback, field.cut))
+        images = {name: getattr(result, name) for name in ("image", "metal", "prior")}
+        cut: dict[str, Any] = {name: field.cut(each) for name, each in images.items() if each is not None}
+        return dataclasses.replace(result, **cut, trace=None if result.trace is None else result.trace[..., bins])
 
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
+        """For a body that lies within the image."""
         raise NotImplementedError
+
+    def own_prior(self, data: Measurement) -> Tensor | None:
+        """What a caller's prior takes the place of, if the method uses one."""
+        return None
+
+    def _twin(self, projector: Projector, bins: slice, device: torch.device) -> "Method":
+        """The same method on another projector. It holds this one's very tensors, so gradients reach them."""
+        parts = dataclasses.replace(self._parts, projector=projector, measured_bins=(bins.start, bins.stop))
+        twin = type(self)(parts).to(device)
+        for name, tensor in self.state_dict(keep_vars=True).items():
+            path, _, leaf = name.rpartition(".")
+            owner = twin.get_submodule(path)
+            if leaf in owner._parameters or leaf in owner._buffers:
+                (owner._parameters if leaf in owner._parameters else owner._buffers)[leaf] = tensor
+        return twin
 
     def to_hu(self, image: Tensor) -> Tensor:
         """1/cm to Hounsfield units."""
@@ -86,6 +131,10 @@ def staged(callback: Callback | None, stage: str) -> Callback | None:
 
 def told_in_hu(callback: Callback | None, method: Method) -> Callback | None:
     """The same callback, given the method's iterates in HU."""
+    return _told(callback, method.to_hu)
+
+
+def _told(callback: Callback | None, convert: Callable[[Tensor], Tensor]) -> Callback | None:
     if callback is None:
         return None
-    return lambda iteration: callback(dataclasses.replace(iteration, image=method.to_hu(iteration.image)))
+    return lambda iteration: callback(dataclasses.replace(iteration, image=convert(iteration.image)))

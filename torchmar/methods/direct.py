@@ -46,6 +46,9 @@ class Completion(nn.Module):
         image = self.fbp(self.li(sinogram, found.trace)) if self._prior_from_li else found.uncorrected
         return self.classify(image, found.metal)
 
+    def prior_of(self, sinogram: Tensor) -> Tensor:
+        return self.prior(sinogram, self.find(sinogram))
+
     def put_back(self, image: Tensor, found: Found) -> Tensor:
         """The image with its metal, which is never darker than the threshold that found it."""
         return torch.where(found.metal, found.uncorrected.clamp_min(self._darkest_metal), image)
@@ -53,6 +56,8 @@ class Completion(nn.Module):
 
 class FBPMethod(Method):
     """Water correction and FBP. It leaves the streaks."""
+
+    needs_whole_body = False
 
     def __init__(self, parts: Parts) -> None:
         super().__init__(parts)
@@ -77,6 +82,9 @@ class LIMethod(Method):
 
 class NMARMethod(LIMethod):
     """Algorithm 3: interpolate across the trace, relative to a prior of air, soft tissue and bone."""
+
+    def own_prior(self, data: Measurement) -> Tensor:
+        return self.steps.prior_of(data.corrected)
 
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         found = self.steps.find(data.corrected)

@@ -78,6 +78,9 @@ class WPSARTPICS(_OnMeasuredData):
         )
         self._metal_in_prior = parts.settings.metal_in_prior
 
+    def own_prior(self, data: Measurement) -> Tensor:
+        return self.steps.prior_of(data.corrected)
+
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         found = self.steps.find(data.corrected)
         if prior is None:

@@ -94,6 +94,11 @@ class Calibration(nn.Module):
             corrected, raw = self.correction(target), target
         return Measurement(corrected, target, torch.where(starved, 0.0, (-raw / 2).exp()))
 
+    def of_corrected(self, corrected: Tensor) -> Measurement:
+        """The measurement that has these water-corrected line integrals."""
+        raw = self.correction.inverse(corrected)
+        return Measurement(corrected, corrected if self.kind == "water-corrected" else raw, (-raw / 2).exp())
+
     def model(self, projector: Projector, materials: Sequence[str]) -> PolyenergeticProjector:
         """The forward model of ``Measurement.target``."""
         model = WaterCorrectedProjector if self.kind == "water-corrected" else PolyenergeticProjector

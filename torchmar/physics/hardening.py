@@ -1,8 +1,4 @@
-"""How bone and one metal harden a water-corrected beam, with a few parameters that are fitted on the scan."""
-
-import dataclasses
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+"""How filter, tissue and metal attenuate and harden a beam."""
 
 import numpy as np
 import torch
@@ -10,93 +6,50 @@ from torch import Tensor
 
 from torchmar.physics.materials import attenuation
 from torchmar.physics.spectrum import Spectrum
-from torchmar.physics.water import WaterCorrection
-from torchmar.projection import Projector
 from torchmar.support.filters import ramp
 
-USUAL_FILTER_MM, _FILTER_SPREAD_CM, _HARDEST_MM = 7.0, 0.6, 40.0
-_INDEPENDENT_RAYS = 60  # errors in the tissue are shared by neighbouring rays, so all of them weigh as this many
-_FIT_STEPS, _NUDGE, _LONGEST_STEP = 5, 0.01, 0.7
-_FLOOR = 0.05  # a misfit that is as good as none when metals are compared
+_BONE_LEVELS = (1.1, 2.5)  # of water's attenuation: a pixel's share of bone grows from 100 to 1500 HU
+SECANT = 0.2  # the line integral over which a slope is taken
 
 
-class Paths(NamedTuple):
-    """What rays meet. All three have one shape."""
-
-    tissue: Tensor  # the line integral at the reference energy, bone included
-    bone: Tensor  # the part of it that is bone
-    metal_cm: Tensor
-
-    def pick(self, rays: Tensor | slice) -> "Paths":
-        return Paths(*(each.flatten()[rays] for each in self))
-
-
-def tissue_paths(projector: Projector, image: Tensor, water_per_cm: float) -> Paths:
-    """The paths through an image without metal. Its share of bone grows from 100 to 1500 HU."""
-    tissue, bone = projector(torch.stack([image, image * ramp(image / water_per_cm, 1.1, 2.5)]))
-    return Paths(tissue, bone, torch.zeros_like(tissue))
-
-
-@dataclass(frozen=True)
 class Hardening:
-    """Maps :class:`Paths` to water-corrected line integrals. Metal takes the place of water.
+    """``P = -log Σ_E S(E) exp(-Σ_m amount_m μ_m(E))``, for a spectrum S behind a filter whose thickness may be fitted.
+
+    The filter is in mm of bone, which stands in for aluminium. Metal takes the place of water.
 
     Args:
-        spectrum: the beam before ``filter_mm`` more of filtration, which is in mm of bone, a stand-in for aluminium.
-        density: of the metal, relative to its nominal one.
+        metals: a lighter and a heavier one. An implant is a mix of them, or a thinner or denser form of one.
+        like: gives the device and the dtype.
     """
 
-    spectrum: Spectrum
-    reference_kev: float
-    filter_mm: float = 0.0
-    metal: str = "titanium"
-    density: float = 1.0
+    def __init__(self, spectrum: Spectrum, reference_kev: float, metals: tuple[str, str], like: Tensor) -> None:
+        water, bone, light, heavy = (attenuation(name, spectrum.energies_kev) for name in ("water", "bone", *metals))
+        self.water_per_cm, bone_per_cm = (float(attenuation(name, reference_kev)) for name in ("water", "bone"))
+        self.excess_per_cm = [float(attenuation(name, reference_kev)) - self.water_per_cm for name in metals]
+        like_water = water / self.water_per_cm
+        curves = [bone / 10, like_water, bone / bone_per_cm - like_water, light - water, heavy - water]
+        self._spectrum, self._curves = spectrum.to(like), like.new_tensor(np.stack(curves))
 
-    def __call__(self, paths: Paths) -> Tensor:
-        energies, weights = self.spectrum.energies_kev, self.spectrum.weights
-        water, bone, metal = (attenuation(name, energies) for name in ("water", "bone", self.metal))
-        beam = Spectrum(energies, weights * weights.new_tensor(np.exp(-self.filter_mm / 10 * bone)))
-        like_water, like_bone = (
-            curve / attenuation(name, self.reference_kev) for name, curve in (("water", water), ("bone", bone))
-        )
-        curves = paths.tissue.new_tensor(np.stack([like_water, like_bone - like_water, self.density * (metal - water)]))
-        measured = beam(torch.stack(paths).flatten(1), curves)
-        return WaterCorrection(beam, reference_kev=self.reference_kev)(measured).reshape(paths.tissue.shape)
+    def __call__(self, filter_mm: Tensor, *amounts: Tensor) -> Tensor:
+        """P of rays, the filter's own attenuation included. The arguments broadcast.
 
-    @property
-    def water_per_cm(self) -> float:
-        return float(attenuation("water", self.reference_kev))
+        ``amounts`` are as many as are wanted of: the tissue's line integral at the reference energy, the part of it
+        that is bone, and the cm of the lighter and of the heavier metal.
+        """
+        stacked = torch.stack(torch.broadcast_tensors(filter_mm, *amounts))
+        return self._spectrum(stacked.flatten(1), self._curves[: len(stacked)]).reshape(stacked.shape[1:])
 
-    @property
-    def excess_per_cm(self) -> float:
-        """The metal's attenuation over water's, at the reference energy."""
-        return self.density * (float(attenuation(self.metal, self.reference_kev)) - self.water_per_cm)
+    def bone_of(self, image: Tensor) -> Tensor:
+        """The part of an image's attenuation that is bone's."""
+        return image * ramp(image / self.water_per_cm, *_BONE_LEVELS)
 
-    def fitted(self, paths: Paths, readings: Tensor, variance: Tensor, metals: list[str], fit_filter: bool) -> Self:
-        """The best of ``metals`` for a list of rays, with its density and, if asked, the filter."""
+    def bone_excess(self, filter_mm: Tensor, tissue: Tensor, bone: Tensor) -> Tensor:
+        """What bone adds to a water-corrected reading, beyond its line integral at the reference energy."""
+        as_water = self(filter_mm, tissue)
+        return SECANT * (self(filter_mm, tissue, bone) - as_water) / (self(filter_mm, tissue + SECANT) - as_water)
 
-        def cost(model: Hardening) -> float:
-            misfit = ((readings - model(paths)).abs() / (variance + _FLOOR**2).sqrt()).mean()
-            return float((misfit + 1e-9).log()) + np.log(model.density) ** 2 / 2
-
-        starts = [self if name == self.metal else dataclasses.replace(self, metal=name, density=1.0) for name in metals]
-        return min((start._refined(paths, readings, variance, fit_filter) for start in starts), key=cost)
-
-    def _refined(self, paths: Paths, readings: Tensor, variance: Tensor, fit_filter: bool) -> Self:
-        """Gauss-Newton steps, with less weight on rays that fit badly."""
-        model, nudges = self, _NUDGE * np.eye(2)[: 1 + fit_filter]
-        for _ in range(_FIT_STEPS):
-            expected = model(paths)
-            residual = readings - expected
-            slopes = torch.stack([(model._moved(*nudge)(paths) - expected) / _NUDGE for nudge in nudges])
-            weighted = slopes / (variance + residual**2 + (2 * residual.abs().median()) ** 2) * _INDEPENDENT_RAYS
-            normal, pull = ((weighted * other).mean(-1).cpu().numpy() for other in (slopes[:, None], residual))
-            belief = np.array([1, _FILTER_SPREAD_CM**-2])[: len(pull)]
-            off = np.array([0, (USUAL_FILTER_MM - model.filter_mm) / 10])[: len(pull)]
-            step = np.linalg.solve(normal + np.diag(belief), pull + belief * off)
-            model = model._moved(*step.clip(-_LONGEST_STEP, _LONGEST_STEP))
-        return model
-
-    def _moved(self, log_density: float, filter_cm: float = 0.0) -> Self:
-        filter_mm = float(np.clip(self.filter_mm + 10 * filter_cm, 0, _HARDEST_MM))
-        return dataclasses.replace(self, density=self.density * float(np.exp(log_density)), filter_mm=filter_mm)
+    def mixture(self, excess_per_cm: Tensor) -> Tensor:
+        """``(2, ...)``: how much of the two metals makes one that attenuates so much more than water."""
+        light, heavy = self.excess_per_cm
+        share = ramp(excess_per_cm, light, heavy) if heavy > light else torch.zeros_like(excess_per_cm)
+        return torch.stack([1 - share, share]) * (excess_per_cm / (light + share * (heavy - light)))

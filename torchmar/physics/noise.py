@@ -1,6 +1,7 @@
 """The noise of a scan, measured on the scan."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,41 +9,71 @@ from torch import Tensor
 from torchmar.geometry import Beam, ImageGrid
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.support.filters import blur
+from torchmar.support.tensors import item_median, masked_median
 
-_MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
-_BOWTIE_BINS = 8.0
+# The median size of a second difference of unit Gaussian noise.
+_SECOND_DIFFERENCE = 0.6745 * math.sqrt(6)
+_BOWTIE_BINS = 8.0  # the dose varies no faster than this
 _FLOOR = 1e-4
 _CORRECTION_SLOPE = 1.1  # water correction stretches the noise of a ray through a body by about this
 _FBP_GAIN = 0.53  # with the Shepp-Logan window
 
 
-def ray_variance(residual: Tensor, measured: Tensor, usable: Tensor, photons: float | None) -> Tensor:
-    """The variance of each line integral ``(views, bins)``, as that of counting photons.
+class Noise(NamedTuple):
+    """A ray of relative intensity I has a line integral of variance ``quantum / I + electronic / I² + floor``.
 
-    Each bin's dose is found from the differences between neighbouring views, so a bowtie is allowed for. What the
-    pixel grid cannot express counts as noise too.
+    ``quantum`` is ``(..., 1, bins)``, for a bowtie gives each bin its own dose. The others are ``(..., 1, 1)``.
+    """
+
+    quantum: Tensor
+    electronic: Tensor
+    floor: Tensor
+
+    def variance(self, measured: Tensor) -> Tensor:
+        """Of rays whose ``-log(I / I0)`` was ``measured``."""
+        dimming = _dimming(measured)
+        return (self.quantum + self.electronic * dimming) * dimming + self.floor
+
+
+def measure_noise(residual: Tensor, measured: Tensor, usable: Tensor, photons: float | None) -> Noise:
+    """From the differences between neighbouring views. What the pixel grid cannot express counts as noise too.
 
     Args:
-        residual: the sinogram less the projection of a rough image.
+        residual: sinograms less the projections of rough images.
         measured: ``-log(I / I0)``.
-        usable: the rays to learn from.
+        usable: the rays that miss the metal. The electronics' noise shows in the darkest of all rays.
         photons: the count in air, if it is known. Then only what the counts leave unexplained is estimated.
     """
-    growth = (blur(measured, 1.0).clamp(-5, 30) / 2).exp()
-    if len(residual) < 3:
-        return torch.full_like(residual, _FLOOR**2)
-    scatter = (residual.diff(n=2, dim=0) / growth[1:-1]).abs() / (6**0.5 * _MEDIAN_OF_NORMAL)
-    in_air = torch.where(usable[:-2] & usable[1:-1] & usable[2:], scatter, torch.nan).nanmedian(0).values
-    in_air = torch.where(in_air.isnan(), in_air.nanmedian().nan_to_num(), in_air)
-    variance = (blur(in_air, _BOWTIE_BINS, dims=(-1,)) * growth).square()
+    zero = torch.zeros_like(residual[..., :1, :1])
+    if residual.shape[-2] < 3:
+        return Noise(zero.expand_as(residual[..., :1, :]), zero, zero + _FLOOR**2)
+    dimming, usable = _dimming(measured)[..., 1:-1, :], usable[..., :-2, :] & usable[..., 1:-1, :] & usable[..., 2:, :]
+    spread = (residual.diff(n=2, dim=-2) / _SECOND_DIFFERENCE).square()
+    quantum, seen = masked_median(spread / dimming, usable, -2), usable.any(-2, keepdim=True)
+    quantum = blur(torch.where(seen, quantum, masked_median(quantum, seen)).sqrt(), _BOWTIE_BINS, dims=(-1,)).square()
+    floor = zero
     if photons is not None:
-        counted = (_CORRECTION_SLOPE * growth).square() / photons
-        variance = counted + torch.where(usable, variance - counted, torch.nan).nanmedian().nan_to_num().clamp_min(0)
-    return variance + _FLOOR**2
+        counted = torch.full_like(quantum, _CORRECTION_SLOPE**2 / photons)
+        quantum, floor = counted, item_median((quantum - counted) * dimming, usable).clamp_min(0)
+    darkest = dimming > dimming.amax((-2, -1), keepdim=True) / math.e**2
+    flicker = ((-measured).exp().diff(n=2, dim=-2) / _SECOND_DIFFERENCE).square()
+    electronic = item_median(flicker - quantum / dimming, darkest).clamp_min(0)
+    # The darkest rays also flicker as an edge moves across them, so the estimate is held to their quantum noise.
+    electronic = electronic.minimum(item_median(quantum / dimming, darkest))
+    return Noise(quantum, electronic, floor + _FLOOR**2)
 
 
-def image_noise(beam: Beam, grid: ImageGrid, ray_noise: float) -> float:
-    """About how much noise, in 1/cm, rays with that noise leave in an FBP image that has the grid's resolution."""
+def log_bias(variance: Tensor) -> Tensor:
+    """By how much the logarithm of a noisy intensity is too large, on average."""
+    return (variance / 2).clamp_max(0.1)
+
+
+def _dimming(measured: Tensor) -> Tensor:
+    return blur(measured, 1.0).clamp(-5, 30).exp()
+
+
+def image_noise(beam: Beam, grid: ImageGrid) -> float:
+    """About how much noise, in 1/cm, rays of unit noise leave in an FBP image that has the grid's resolution."""
     spacing_cm = ray_spacing_mm(beam) / 10
     resolution_cm = max(spacing_cm, grid.pixel_mm / 16)
-    return _FBP_GAIN * ray_noise * math.sqrt(spacing_cm / (beam.views * resolution_cm**3))
+    return _FBP_GAIN * math.sqrt(spacing_cm / (beam.views * resolution_cm**3))

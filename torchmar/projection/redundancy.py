@@ -14,10 +14,15 @@ _OFF_CENTRE = 0.05  # of the detector's width
 _GAP = 4  # a gap between views this many times wider than all the others is a part that was not scanned
 
 
+def is_off_centre(beam: Beam) -> bool:
+    """Whether the detector is shifted so far that its short side counts on the opposite rays."""
+    return abs(beam.central_bin - (beam.bins - 1) / 2) > _OFF_CENTRE * beam.bins
+
+
 def ray_weights(beam: Beam) -> np.ndarray:
     """``(views, bins)``: the angle that a view stands for, in radians, times each ray's share of its line."""
     angles, fan = beam.view_angles(), beam.fan_angles()
-    off_centre = abs(beam.central_bin - (beam.bins - 1) / 2) > _OFF_CENTRE * beam.bins
+    off_centre = is_off_centre(beam)
     if not isinstance(beam, FanBeam) and not off_centre:
         return np.repeat(_coverage(angles, np.pi)[0][:, None], beam.bins, axis=1)
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 from torchmar.physics.scan import Scan
 from torchmar.solvers import Iteration
 
-_CLEARANCE_PIXELS, _NEAR_MM = 3, 30.0
+_CLEARANCE_PIXELS, _NEAR_MM, _FEWEST_PIXELS = 3, 30.0, 100
 _SCALE_HU, _SOFT_TISSUE_HU = (-1024.0, 3071.0), (-200.0, 200.0)
 _BONE_HU, _METAL_HU, _CLIPPED_METAL_HU = 300.0, 3000.0, 2850.0
 
@@ -26,6 +26,7 @@ class Truth:
         distance = ndimage.distance_transform_edt(metal == 0) if has_metal else np.full(hu.shape, np.inf)
         self.body = ndimage.binary_fill_holes(hu > -500) & (distance > _CLEARANCE_PIXELS)
         self.near = self.body & (distance * pixel_mm < _NEAR_MM)
+        self.near_bone = self.near & (hu > _BONE_HU)
 
     @classmethod
     def of(cls, scan: Scan) -> Self:
@@ -37,6 +38,22 @@ class Truth:
         """The RMSE in HU over each region that is not empty."""
         regions = {"body_rmse_hu": self.body, "near_metal_rmse_hu": self.near}
         return {name: rmse(hu[inside], self.hu[inside]) for name, inside in regions.items() if inside.any()}
+
+    def benchmark(self, hu: np.ndarray) -> dict[str, float]:
+        """The five figures of docs/auto.md. One that has too few pixels to stand on is NaN."""
+
+        def slope(image: np.ndarray) -> np.ndarray:
+            return np.hypot(*(ndimage.sobel(image.astype(float), axis) for axis in (0, 1)))
+
+        regions = {"body": self.body, "near": self.near, "bone": self.near_bone}
+        found = {
+            name: rmse(hu[inside], self.hu[inside]) if inside.sum() > _FEWEST_PIXELS else math.nan
+            for name, inside in regions.items()
+        }
+        far, true = ndimage.binary_erosion(self.body, iterations=3) & ~self.near, slope(self.hu)
+        edges = far & (true > np.percentile(true[far], 95))
+        overlap = dice(hu > _METAL_HU, self.metal) if self.metal is not None and self.metal.any() else math.nan
+        return found | {"sharpness": float(slope(hu)[edges].mean() / true[edges].mean()), "dice": overlap}
 
     def scores(self, hu: np.ndarray) -> dict[str, float]:
         """:meth:`errors` and the other measures of docs/commands.md, each where its region is not empty."""

@@ -1,19 +1,12 @@
-"""Block iteration on filtered residuals, perturbed by total variation."""
-
-import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass
+"""The data step of a block iteration on filtered residuals."""
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
-from torchmar.completion.smoothing import smooth_by_trust
+from torchmar.completion.smoothing import smooth_weighted
 from torchmar.geometry import FanBeam
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.projection import FBP, Projector
-from torchmar.projection.projector import ALL_VIEWS
-from torchmar.solvers.shrinkage import shrink
 from torchmar.support.filters import blur
 
 _MOMENTUM = 0.9
@@ -21,46 +14,38 @@ _DIRECTIONS_PER_PIXEL = 0.6  # with fewer across the image, a full step of FBP o
 _BLUR_PIXELS, _BLUR_BINS = 0.35, 0.55  # detail finer than the grid would alias, and finer than the rays is noise
 
 
-@dataclass
-class Goal:
-    """Line integrals ``(views, bins)`` to reach, and the trust in each. They may be replaced between steps."""
+class FilteredStep(nn.Module):
+    """Block-SART's update with FBP in place of the adjoint, so that one step does the work of several sweeps.
 
-    sinogram: Tensor
-    trust: Tensor
-
-
-class FilteredIteration(nn.Module):
-    """Block-SART with FBP in place of the adjoint, so that one step does the work of several sweeps.
-
-    A ray's weight enters by :func:`smooth_by_trust`: what a doubted ray asks for yields to what its neighbours ask
-    for. After each block the image steps down TV, and momentum carries it on where no ray holds it. It takes one image
-    ``(H, W)`` at a time.
+    The update is ``rate · FBP((W + DᵀD)⁻¹ W r)``, for a residual r, weights W, and differences D along the detector.
+    So a ray of little weight is replaced by its neighbours, where ``W r`` alone would leave a hole for the ramp filter
+    to turn into a streak.
     """
 
     def __init__(self, projector: Projector) -> None:
         super().__init__()
-        self.projector, self.fbp = projector, FBP(projector, window="shepp-logan")
+        self.fbp = FBP(projector, window="shepp-logan")
         beam, grid = projector.geometry, projector.grid
         # Opposite views of a parallel beam are the same lines.
         distinct = len(np.unique(np.round(beam.view_angles() / np.pi % (2 if isinstance(beam, FanBeam) else 1), 6)))
         plenty = distinct / (_DIRECTIONS_PER_PIXEL * max(grid.size))
-        self._blocks, self._rate = max(min(int(plenty), distinct // 8, 4), 1), min(plenty, 1.0)
+        self._blocks, self.rate = max(min(int(plenty), distinct // 8, 4), 1), min(plenty, 1.0)
         if distinct < beam.views and distinct % self._blocks == 0:
             self._blocks = 1  # or a block would hold each of its lines twice
         self._blur_bins = max(_BLUR_PIXELS * grid.pixel_mm / ray_spacing_mm(beam), _BLUR_BINS)
 
-    def forward(self, image: Tensor, goal: Goal, strengths: list[float]) -> Iterator[tuple[Tensor, Tensor]]:
-        """One step for each of TV's ``strengths`` in 1/cm. Yields the image, and the residual that the step met."""
-        ahead, flow = image, None
-        for count, strength, first in zip(itertools.count(), strengths, itertools.cycle(range(self._blocks))):
-            views = slice(first, None, self._blocks)
-            wish = self.wish(ahead, goal, views)
-            moved, flow = shrink(ahead + self._rate * self.fbp(wish, views=views), self._rate * strength, flow)
-            image, before = moved.clamp_min(0), image
-            ahead = torch.lerp(before, image, 1 + min(_MOMENTUM, count / (count + 3)))
-            yield image, wish
+    def forward(self, residual: Tensor, weights: Tensor, views: slice) -> Tensor:
+        """The change to the images that the residuals of a block ask for."""
+        return self.rate * self.fbp(self.smooth(residual, weights), views=views)
 
-    def wish(self, image: Tensor, goal: Goal, views: slice = ALL_VIEWS) -> Tensor:
-        """The residual as far as it is trusted. Its FBP is the change that the data ask for."""
-        residual = goal.sinogram[views] - self.projector(image, views=views)
-        return blur(smooth_by_trust(residual, goal.trust[views]), self._blur_bins, dims=(-1,))
+    def smooth(self, residual: Tensor, weights: Tensor) -> Tensor:
+        return blur(smooth_weighted(residual, weights), self._blur_bins, dims=(-1,))
+
+    def block(self, step: int) -> slice:
+        """The views of a step, counted from 0."""
+        return slice(step % self._blocks, None, self._blocks)
+
+
+def extrapolate(before: Tensor, now: Tensor, step: int) -> Tensor:
+    """Nesterov's look-ahead, which carries an image on where few rays hold it."""
+    return before.lerp(now, 1 + min(_MOMENTUM, step / (step + 3)))

@@ -13,32 +13,34 @@ from torchmar.support.tensors import is_plain_cpu
 _STEPS, _RATE = 16, 0.24  # the ascent is stable below a rate of 1/4
 
 
-def shrink(image: Tensor, strength: float, flow: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Approach the u that minimises ``|u - image|² / 2 + strength · TV(u)``, for one image ``(H, W)``.
+def shrink(images: Tensor, strengths: Tensor, dual: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Approach the u that minimises ``|u - image|² / 2 + strength · TV(u)``, for images ``(N, H, W)``.
 
-    Returns u, and the flow between pixels ``(2, H, W)`` that makes it. Passing that to the next call goes on from it.
+    ``strengths`` are ``(N, 1, 1)``. Returns ``u = image + div(dual)``, and the dual variable ``(2, N, H, W)``. Passing
+    that to the next call goes on from it.
     """
-    flow = image.new_zeros(2, *image.shape) if flow is None else flow
-    if torch.is_grad_enabled() and (image.requires_grad or flow.requires_grad):
-        return checkpoint(_formula, image, strength, flow, use_reentrant=False)
-    if not is_plain_cpu(image):
-        return _formula(image, strength, flow)
-    values, flow = image.detach().contiguous().numpy(), flow.detach().clone()
-    result = np.empty_like(values)
-    _ascend(values, values.dtype.type(strength), values.dtype.type(_RATE), flow.numpy(), result)
-    return torch.from_numpy(result), flow
+    dual = images.new_zeros(2, *images.shape) if dual is None else dual
+    if torch.is_grad_enabled() and (images.requires_grad or dual.requires_grad):
+        return checkpoint(_formula, images, strengths, dual, use_reentrant=False)
+    if not is_plain_cpu(images):
+        return _formula(images, strengths, dual)
+    values, dual = images.detach().contiguous().numpy(), dual.detach().clone()
+    result, (down, right) = np.empty_like(values), dual.numpy()
+    _ascend(values, strengths.flatten().contiguous().numpy(), values.dtype.type(_RATE), down, right, result)
+    return torch.from_numpy(result), dual
 
 
-def _formula(image: Tensor, strength: float, flow: Tensor) -> tuple[Tensor, Tensor]:
+def _formula(images: Tensor, strengths: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+    least = strengths.square()
     for _ in range(_STEPS):
-        flow = flow + _RATE * torch.stack(differences(image + divergence(*flow)))
-        flow = flow * (strength / flow.square().sum(0).clamp_min(strength**2).sqrt())
-    return image + divergence(*flow), flow
+        dual = dual.add(torch.stack(differences(images + divergence(*dual))), alpha=_RATE)
+        dual = dual * (strengths / dual.square().sum(0).maximum(least).sqrt())
+    return images + divergence(*dual), dual
 
 
 @helper
-def _move_row(image: np.ndarray, flow: np.ndarray, row: int, out: np.ndarray) -> None:
-    source, down, right, above = image[row], flow[0, row], flow[1, row], flow[0, max(row - 1, 0)]
+def _move_row(image: np.ndarray, downs: np.ndarray, rights: np.ndarray, row: int, out: np.ndarray) -> None:
+    source, down, right, above = image[row], downs[row], rights[row], downs[max(row - 1, 0)]
     for column in range(len(out)):
         out[column] = source[column] + down[column] + right[column]
     for column in range(len(out) - 1):
@@ -48,7 +50,7 @@ def _move_row(image: np.ndarray, flow: np.ndarray, row: int, out: np.ndarray) ->
 
 
 @helper
-def _flow_row(now: np.ndarray, row: int, strength: float, rate: float, down: np.ndarray, right: np.ndarray) -> None:
+def _dual_row(now: np.ndarray, row: int, strength: float, rate: float, down: np.ndarray, right: np.ndarray) -> None:
     here, below = now[row], now[min(row + 1, len(now) - 1)]
     for column in range(len(here) - 1):
         right[column] += rate * (here[column + 1] - here[column])
@@ -59,9 +61,14 @@ def _flow_row(now: np.ndarray, row: int, strength: float, rate: float, down: np.
 
 
 @light_kernel
-def _ascend(image: np.ndarray, strength: float, rate: float, flow: np.ndarray, out: np.ndarray) -> None:
+def _ascend(
+    images: np.ndarray, strengths: np.ndarray, rate: float, down: np.ndarray, right: np.ndarray, out: np.ndarray
+) -> None:
+    lines = images.shape[0] * images.shape[1]
     for step in range(_STEPS + 1):
-        for row in prange(len(image)):
-            _move_row(image, flow, np.int64(row), out[row])
-        for row in prange(len(image) if step < _STEPS else 0):
-            _flow_row(out, np.int64(row), strength, rate, flow[0, row], flow[1, row])
+        for line in prange(lines):
+            item, row = divmod(np.int64(line), images.shape[1])
+            _move_row(images[item], down[item], right[item], row, out[item, row])
+        for line in prange(lines if step < _STEPS else 0):
+            item, row = divmod(np.int64(line), images.shape[1])
+            _dual_row(out[item], row, strengths[item], rate, down[item, row], right[item, row])

@@ -142,3 +142,18 @@ def check_number(name: str, value: float | Tensor, low: float, high: float, *, o
     number = float(value.detach() if isinstance(value, Tensor) else value)
     if not (low < number < high if open_ends else low <= number <= high):
         raise InputError(f"{name} = {number:g} should be {'strictly ' * open_ends}between {low:g} and {high:g}")
+
+
+def masked_median(values: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
+    """The lower median along ``dim`` of the values in ``mask``, or 0 where there are none. The dimension is kept.
+
+    It sorts, because ``nanmedian`` has no deterministic form on CUDA.
+    """
+    count = mask.sum(dim, keepdim=True)
+    ordered = torch.where(mask, values, torch.inf).sort(dim).values
+    return torch.where(count > 0, ordered.gather(dim, ((count - 1) // 2).clamp_min(0)), 0.0)
+
+
+def item_median(values: Tensor, mask: Tensor) -> Tensor:
+    """:func:`masked_median` of each image or sinogram, as ``(..., 1, 1)``."""
+    return masked_median(values.flatten(-2), mask.flatten(-2))[..., None]

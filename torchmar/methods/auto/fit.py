@@ -1,0 +1,146 @@
+"""Fitting the model of model.py on the scan, by Gauss-Newton steps toward the most probable parameters."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmar.methods.auto.implants import Implants
+from torchmar.methods.auto.model import SCATTER_MM, Model, Parameters, Prediction
+from torchmar.methods.auto.rays import Band, Rays
+from torchmar.methods.auto.weights import ModelErrors
+from torchmar.physics.noise import log_bias
+from torchmar.support.tensors import item_median
+
+CLINICAL_MM = 20.0  # stands for a scanner's filter, its bowtie, and a detector that weighs photons by energy
+# The mean and the standard deviation of each of Parameters' fields, before the scan is seen.
+_BELIEFS = (
+    (math.log(CLINICAL_MM), 0.45),
+    (0.0, 0.5),
+    (math.log(0.45), 0.4),
+    (0.0, 0.007),
+    (7.0, 1.0),
+    (3.0, 1.0),
+    *((0.0, 0.02),) * len(SCATTER_MM),
+)
+_KNOWN_BEAM = ((math.log(0.001), 0.001), (0.0, 0.001))
+_LEAST_SCATTER = 0.002  # the belief in scatter narrows toward this if the fit finds none
+_LONGEST_MOVES = (0.4, 0.6)  # of an implant in one step: the log of its attenuation, and its outline in fine pixels
+_ALLOYS = 0.04  # alloys of one metal differ by about this in attenuation
+_NUDGE = 0.05  # of a standard deviation, for the finite differences
+_FIT_VIEWS, _SHAPE_VIEWS = 50, 110  # about so many serve for one step
+_INDEPENDENT_VIEWS = 7.0  # errors in the tissue are shared by neighbouring views, so all of them weigh as this many
+_UNSETTLED = 4  # steps before the beliefs follow the fit
+
+_WELL_FITTED = 0.03  # a typical misfit at which the fitted filter is half believed for bone
+
+
+class Fit:
+    """The scanner's parameters and the implants of a batch. Nothing here passes gradients.
+
+    Args:
+        trace: the rays that may meet metal.
+        beam_known: whether the spectrum was given, so that no filter is added to it.
+    """
+
+    def __init__(self, model: Model, implants: Implants, trace: Tensor, *, beam_known: bool) -> None:
+        self.model, self.implants, self._band, self._steps = model, implants, Band.around(trace), 0
+        like, beliefs = implants.shape, (*_KNOWN_BEAM, *_BELIEFS[2:]) if beam_known else _BELIEFS
+        self._mean, self._spread = like.new_tensor(beliefs).unbind(-1)
+        self._vector = self._mean.repeat(len(trace), 1)
+        self._errors, self.misfit = ModelErrors(like), torch.ones_like(like[:, :1, :1])
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters.of(self._vector)
+
+    def bone_filter_mm(self) -> Tensor:
+        """Bone's values in the whole image hang on the filter, so for bone only a good fit overrules the belief."""
+        believed, fitted = (self.model.filter_mm(each) for each in (Parameters.of(self._mean), self.parameters))
+        return believed.lerp(fitted, 1 / (1 + (self.misfit / _WELL_FITTED).square()))
+
+    def improve(self, rays: Rays, *, solid: bool) -> None:
+        """One step for the shapes and one for the parameters, each on a few of the given views."""
+        some = self._few(rays, _SHAPE_VIEWS)
+        found = self._predict(some)
+        residual = found.residual * self._errors.shape_weights(found)
+        self.implants.reshape(found.band.put(residual, torch.zeros_like(some.tissue)), some.views, solid=solid)
+        self._gauss_newton(self._few(rays, _FIT_VIEWS), solid)
+        self._steps += 1
+
+    def compare(self, rays: Rays, noise: Tensor, *, wary: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """For whole views: what the tissue's line integrals lack, and its variance from noise and from the model.
+
+        ``noise`` is the variance that the rays have without a model. ``wary`` is :meth:`ModelErrors.for_tissue`'s.
+        """
+        found = self._predict(rays)
+        error = self._errors.for_tissue(found, self.misfit, wary=wary)
+        residual = (found.residual - log_bias(found.noise)) / found.slope.clamp_min(0.3)
+        return (
+            found.band.put(residual, rays.readings - rays.hardened + found.beside - log_bias(noise)),
+            found.band.put(found.noise / found.slope.square(), noise),
+            found.band.put(error, torch.zeros_like(noise)),
+        )
+
+    def _few(self, rays: Rays, count: int) -> Rays:
+        """About ``count`` evenly spaced views, other ones at each step."""
+        stride = max(round(rays.tissue.shape[1] / count), 1)
+        return rays.every(stride, first=int(self._steps * 0.382 * stride) % stride)  # the golden section spreads them
+
+    def _predict(self, rays: Rays) -> Prediction:
+        band = self._band[rays.views]
+        metal_cm = self.implants.project(self.model.beam.mixture(self.implants.excess_per_cm), rays.views)
+        return Prediction(self.model, self.parameters, rays, band, band.take_subrays(metal_cm))
+
+    def _gauss_newton(self, rays: Rays, solid: bool) -> None:
+        """One step for the parameters together with each implant's attenuation and size, which all trade off."""
+        found, jacobian = self._linearised(rays)
+        weights = self._errors.fit_weights(found)
+        weighted = (jacobian * weights * (_INDEPENDENT_VIEWS / weights.shape[1])).flatten(2).transpose(0, 1)
+        normal = weighted @ jacobian.flatten(2).permute(1, 2, 0)
+        offsets, precisions = self._prior()
+        pull = precisions * offsets - (weighted @ found.residual.flatten(1)[..., None])[..., 0]
+        normal = normal + torch.diag_embed(precisions + 0.001 * normal.diagonal(dim1=1, dim2=2))
+        step = torch.linalg.solve_ex(normal, pull).result.nan_to_num(0, 0, 0)
+        step = step / step.abs().amax(1, keepdim=True).clamp_min(1)
+
+        scanner, denser, outward = step.split([len(self._mean), *[len(self.implants.present)] * 2], dim=1)
+        self._vector = self._vector + scanner * self._spread
+        self.implants.adjust(denser.T * _LONGEST_MOVES[0], outward.T * _LONGEST_MOVES[1], solid=solid)
+        self.misfit = item_median(found.residual.abs(), found.shaded)
+        self._errors.estimate(found)
+
+    def _linearised(self, rays: Rays) -> tuple[Prediction, Tensor]:
+        """The prediction, and its residual's derivative by a standard deviation of each unknown, all in one pass."""
+        beam, excess, band = self.model.beam, self.implants.excess_per_cm, self._band[rays.views]
+        paths, growth = (band.take_subrays(each) for each in self.implants.paths_cm(rays.views))
+        now, denser = (
+            beam.mixture(excess * math.exp(more))[..., None, None, None] for more in (0, _NUDGE * _LONGEST_MOVES[0])
+        )
+        metal_cm, count = (now * paths).sum(1), len(self._mean)
+        found = Prediction(self.model, self.parameters, rays, band, metal_cm)
+
+        unmoved = metal_cm.new_zeros(2, 1 + count, *metal_cm.shape[1:])
+        moves = torch.cat([unmoved, (denser - now) * paths, now * growth * (_NUDGE * _LONGEST_MOVES[1])], dim=1)
+        nudges = torch.eye(moves.shape[1], device=moves.device)[:, 1 : 1 + count] * (_NUDGE * self._spread)
+        residuals = found.residual_at(Parameters.of(self._vector + nudges[:, None]), metal_cm[:, None] + moves)
+        return found, (residuals[1:] - residuals[0]) / _NUDGE
+
+    def _prior(self) -> tuple[Tensor, Tensor]:
+        """How far the believed values lie from the present ones, and the beliefs' precisions, in standard deviations.
+
+        Three beliefs have heavy tails, by reweighting: the filter; that there is no scatter; and that an implant close
+        to the lighter metal is of that metal, which is what tells a soft beam from a dense implant.
+        """
+        offsets, settled = (self._mean - self._vector) / self._spread, self._steps >= _UNSETTLED
+        precisions, scatter = torch.ones_like(offsets), slice(-len(SCATTER_MM), None)
+        precisions[:, 0] = 1 / (1 + offsets[:, 0].square() / 4)
+        if settled:
+            least = (_LEAST_SCATTER / _BELIEFS[-1][1]) ** 2
+            precisions[:, scatter] = 1 / (least + offsets[:, scatter].square().mean(1, keepdim=True))
+        alloy = (self.model.beam.excess_per_cm[0] / self.implants.excess_per_cm.T).log() / _LONGEST_MOVES[0]
+        sure = 2 * settled / ((_ALLOYS / _LONGEST_MOVES[0]) ** 2 + alloy.square())
+        return (
+            torch.cat([offsets, alloy * sure / (1 + sure), torch.zeros_like(alloy)], dim=1),
+            torch.cat([precisions, 1 + sure, torch.ones_like(alloy)], dim=1),
+        )

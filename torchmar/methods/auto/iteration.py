@@ -1,0 +1,199 @@
+"""The loop of ``auto``: one block iteration over one model of the measurement.
+
+It seeks the tissue x, the implants m and the scanner's parameters θ that minimise
+
+    Σ_rays (reading - model(x, m, θ))² / (noise + model error)  +  strength · TV(x)  -  2 log belief(m, θ)
+
+A step takes a block of views, improves m and θ, moves x by the weighted residual, and perturbs it down TV, ever less.
+"""
+
+import torch
+from torch import Tensor
+
+from torchmar.methods.auto.fit import CLINICAL_MM, Fit
+from torchmar.methods.auto.implants import Implants
+from torchmar.methods.auto.model import Model
+from torchmar.methods.auto.rays import Rays
+from torchmar.methods.auto.texture import restore_texture
+from torchmar.methods.base import Parts
+from torchmar.methods.direct import Found
+from torchmar.methods.settings import Settings
+from torchmar.physics.calibration import USUAL_KVP, Calibration, Measurement
+from torchmar.physics.hardening import Hardening
+from torchmar.physics.noise import Noise, image_noise, log_bias, measure_noise
+from torchmar.physics.spectrum import Spectrum
+from torchmar.solvers import Callback, Iteration, TotalVariation
+from torchmar.solvers.filtered import FilteredStep, extrapolate
+from torchmar.solvers.shrinkage import shrink
+from torchmar.support.filters import blur, dilate
+from torchmar.support.tensors import divide, item_median
+
+SOFTEST_MM = 1.0  # of aluminium: the filter that a fit can only add to
+_BIN_KEV = 6.0
+_OUTSIDE, _WITHOUT_METAL = 6, 10  # steps before there is a model of the metal, and steps where there is no metal
+_FIRST_FITS, _SOLID, _FITTED = 8, 3, 16  # the fit's steps at its start; steps with solid shapes; steps with a fit
+_FIRST_HU = 100.0  # TV's strength at the start, when it has streaks to clear
+_STRENGTH = 0.45  # TV's last strength, as a share of the noise that rays of weight 1 leave in the image
+_MOST_STRENGTH = 0.6  # and at most this share of the noise that the scan's own rays leave
+_UNIT_WEIGHT = 0.016  # a ray with this error has weight 1, so noisier ones are averaged with their neighbours
+_TEXTURE_NOISE_LEVELS, _GRAIN_HU = 3.0, 18.0  # texture is taken from rays up to so many times as noisy as is typical
+_BODY = 0.3  # of the longest path: the rays whose noise is typical
+_ALL_VIEWS = slice(0, None, 1)
+
+
+class Reconstruction:
+    """One run on a batch ``(N, ...)``. Gradients reach the readings and the start, and none of the estimates."""
+
+    def __init__(self, parts: Parts, update: FilteredStep, data: Measurement, found: Found, start: Tensor) -> None:
+        calibration, settings = parts.calibration, parts.settings
+        self._update, self._projector, self._settings = update, parts.projector, settings
+        self._readings, self._lit, self._found, self._start = data.corrected, data.weights > 0, found, start
+        self._beam, self._beam_known = _beam(calibration, settings, start), calibration.spectrum_given
+        self._hu, self._has_metal = calibration.water_per_cm / 1000, found.metal.flatten(1).any(1)
+        self._with_metal = self._has_metal.nonzero()[:, 0]
+        self._fit: Fit | None = None
+        self._facts: dict[str, Tensor] = {}
+        with torch.no_grad():
+            readings, clear, bins = data.corrected, torch.zeros_like(found.trace), slice(*parts.measured_bins)
+            clear[..., bins] = ~dilate(found.trace, 1)[..., bins]
+            measured = calibration.correction.inverse(readings)
+            self._noise = measure_noise(readings - self._projector(start), measured, clear, calibration.photons)
+            self._variance = self._noise.variance(measured)
+            body = clear & (readings > _BODY * (readings * clear).amax((-2, -1), keepdim=True))
+            self._ray_noise = item_median(self._variance, body | ~body.flatten(1).any(1)[:, None, None]).sqrt()
+
+    def run(self, callback: Callback | None) -> Tensor:
+        """The tissue in 1/cm. Under the metal it goes on smoothly."""
+        strengths, going = self._schedule()
+        image = ahead = shrink(self._start, strengths[0])[0].clamp_min(0)
+        dual, outside = None, min(_OUTSIDE, self._settings.iterations) if len(self._with_metal) else len(going)
+        for step, strength in enumerate(strengths[1:]):
+            views, fitting = self._update.block(step), outside <= step < outside + _FITTED
+            if step == outside:
+                self._fit = self._first_fit()
+            rays, difference = self._project(ahead, image, views)
+            if self._fit is not None and fitting:
+                for _ in range(_FIRST_FITS if step == outside else 1):
+                    self._fit.improve(rays.of_scans(self._with_metal), solid=step < outside + _SOLID)
+
+            residual, weights = self._compare(rays, difference)
+            change = self._update(residual, weights, views)
+            moved, dual = shrink(ahead + change, self._update.rate * strength, dual)
+            before, image = image, torch.where(going[step], moved.clamp_min(0), image)
+            ahead = extrapolate(before, image, step)
+            if callback is not None:
+                callback(_report(step, outside, len(going), image, residual * weights.clamp_max(1), strength))
+        return self._with_texture(image)
+
+    def metal(self) -> tuple[Tensor, Tensor]:
+        """The mask, and by how much it attenuates more than the tissue."""
+        if self._fit is None:
+            return self._found.metal, self._found.uncorrected - self._start
+        mask, excess = self._fit.implants.drawn(self._fit.misfit)
+        return self._on_all(mask), self._on_all(excess)
+
+    def facts(self) -> dict[str, Tensor]:
+        """What was estimated, with a row for each scan."""
+        facts = self._facts | {"ray_noise": self._ray_noise, "image_noise_hu": self._image_noise() / self._hu}
+        if self._fit is not None:
+            found, implants = self._fit.parameters, self._fit.implants
+            fitted = {
+                "filter_mm": SOFTEST_MM + found.log_filter_mm.exp(),
+                "blur_bins": found.log_blur_bins.exp(),
+                "scatter": found.scatter,
+                "implants_per_cm": ((implants.excess_per_cm + self._beam.water_per_cm) * implants.present).T,
+            }
+            facts |= {name: self._on_all(value) for name, value in fitted.items()}
+        return facts
+
+    def _schedule(self) -> tuple[Tensor, Tensor]:
+        """TV's strengths in 1/cm for the start and each step, and whether a scan takes that step."""
+        iterations, has_metal = self._settings.iterations, self._has_metal[:, None, None]
+        plain = min(iterations, _WITHOUT_METAL)
+        count = iterations + min(_OUTSIDE, iterations) if len(self._with_metal) else plain
+        last = (
+            self._image_noise()
+            * (_STRENGTH * _UNIT_WEIGHT / self._ray_noise).clamp_max(_MOST_STRENGTH)
+            * self._settings.denoising
+        )
+        first = torch.where(has_metal, last.clamp_min(_FIRST_HU * self._hu), last)
+        steps = torch.arange(-1, count, device=last.device).reshape(-1, 1, 1, 1)
+        return first * (last / first) ** (steps.clamp_min(0) / max(count - 1, 1)), has_metal | (steps[1:] < plain)
+
+    def _image_noise(self) -> Tensor:
+        return self._ray_noise * image_noise(self._projector.geometry, self._projector.grid)
+
+    def _first_fit(self) -> Fit:
+        which, excess = self._with_metal, self._found.uncorrected.detach() - self._beam.water_per_cm
+        implants = Implants(self._projector, self._found.metal[which], excess[which])
+        model = Model(self._projector.geometry, self._beam, Noise(*(each[which] for each in self._noise)))
+        return Fit(model, implants, self._found.trace[which], beam_known=self._beam_known)
+
+    def _project(self, image: Tensor, settled: Tensor, views: slice) -> tuple[Rays, Tensor]:
+        """The rays, which pass no gradients, and the readings less the tissue's projection, which does.
+
+        Bone is taken from ``settled``, an image without the look-ahead.
+        """
+        filter_mm = self._variance.new_full((len(image), 1, 1), 0.0 if self._beam_known else CLINICAL_MM)
+        if self._fit is not None:
+            fitted = self._fit.bone_filter_mm()
+            filter_mm = filter_mm.expand(-1, -1, fitted.shape[-1]).index_copy(0, self._with_metal, fitted)
+        tissue = self._projector(image, views=views)
+        readings, difference = self._readings.detach()[:, views], self._readings[:, views] - tissue
+        tissue, bone = tissue.detach(), self._projector(self._beam.bone_of(settled.detach()), views=views)
+        hardened = tissue + self._beam.bone_excess(filter_mm, tissue, bone)
+        return Rays(views, readings, self._found.trace[:, views], tissue, bone, hardened), difference
+
+    def _compare(self, rays: Rays, difference: Tensor, leniency: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+        """The residuals and their weights. ``leniency`` divides the variance of the noise, but not of the model."""
+        noise, usable = self._variance[:, rays.views], self._lit[:, rays.views]
+        residual, error = rays.readings - rays.hardened - log_bias(noise), torch.zeros_like(noise)
+        if self._fit is not None:
+            which, wary = self._with_metal, self._settings.metal_rays != "use"
+            modelled = self._fit.compare(rays.of_scans(which), noise[which], wary=wary)
+            residual, noise, error = (
+                whole.index_copy(0, which, part) for whole, part in zip((residual, noise, error), modelled, strict=True)
+            )
+        if self._fit is None or self._settings.metal_rays == "ignore":
+            usable = usable & ~rays.trace
+        if difference.requires_grad:  # to autograd, what the model adds to the tissue's projection is a constant
+            residual = residual + (difference - difference.detach())
+        return residual, usable * _UNIT_WEIGHT**2 / (noise / leniency + error)
+
+    def _with_texture(self, image: Tensor) -> Tensor:
+        leniency = (_TEXTURE_NOISE_LEVELS * self._ray_noise / _UNIT_WEIGHT).clamp_min(1).square()
+        residual, weights = self._compare(*self._project(image, image, _ALL_VIEWS), leniency)
+        residual, trace = self._update.smooth(residual, weights), self._found.trace
+        image, share = restore_texture(image, residual, self._update.fbp, image > 500 * self._hu, _GRAIN_HU * self._hu)
+        heard, count = (each.sum((-2, -1)) for each in (trace * weights.clamp_max(1).sqrt(), trace))
+        misfit = blur(residual.detach(), 2.0).abs()
+        self._facts = {
+            "texture_share": share,
+            "misfit": item_median(misfit, torch.ones_like(trace)),
+            "metal_ray_weight": divide(heard, count).square(),
+        }
+        return image.clamp_min(0)
+
+    def _on_all(self, values: Tensor) -> Tensor:
+        """From the scans with metal to all scans, with zeros for the others."""
+        return values.new_zeros(len(self._start), *values.shape[1:]).index_copy(0, self._with_metal, values)
+
+
+def _beam(calibration: Calibration, settings: Settings, like: Tensor) -> Hardening:
+    spectrum = calibration.spectrum
+    if not calibration.spectrum_given:
+        spectrum = Spectrum.tube(calibration.kvp or USUAL_KVP, aluminium_mm=SOFTEST_MM)
+    metals = (settings.metal or "titanium", settings.metal or "steel")
+    return Hardening(spectrum.binned(_BIN_KEV), calibration.reference_kev, metals, like)
+
+
+@torch.no_grad()
+def _report(step: int, outside: int, count: int, image: Tensor, residual: Tensor, strength: Tensor) -> Iteration:
+    scalars = {
+        "residual": torch.linalg.vector_norm(residual, dim=(-2, -1)),
+        "penalty": TotalVariation()(image.detach()),
+        "step": strength.flatten(),
+    }
+    if step < outside:
+        return Iteration(step + 1, outside, image.detach(), scalars, "outside")
+    return Iteration(step + 1 - outside, count - outside, image.detach(), scalars, "through")
