@@ -80,6 +80,28 @@ def test_opaque_metal_falls_back_to_the_rays_outside():
     assert found["near"] < min(1.05 * outside["near"], run(scan, method="nmar")[2]["near"])
 
 
+@pytest.mark.parametrize("metal", ["steel", "gold"])
+def test_bright_streaks_between_dense_screws_are_not_taken_for_metal(metal):
+    scan = spine(screws(metal, metal), **FLAWS, **SCATTER["overcorrected"])
+    found = torchmar.MetalSegmentation(projector_of(scan.scanner))(torch.tensor(scan.sinogram)).numpy()
+    assert (found & (ndimage.distance_transform_edt(scan.truth_metal == 0) > 2)).sum() < 10
+    assert found[scan.truth_metal == 1].all()
+
+
+def test_a_hollow_implant_stays_hollow():
+    turns = np.arange(24) * np.pi / 12
+    ring = [{"center_mm": (40 + 10 * np.cos(at), 10 * np.sin(at)), "radii_mm": (1.6, 1.6)} for at in turns]
+    assert run(spine(ring, **FLAWS), iterations=16)[2]["dice"] > 0.9
+
+
+def test_no_streak_runs_off_the_end_of_a_screw_on_a_scan_that_fits_well():
+    scan = xcist_case("3_chest_screws_Ti_120kv_none")
+    error = ndimage.gaussian_filter(torchmar.reconstruct(scan) - scan.truth_hu, 1.5)
+    rows, columns = ndimage.find_objects((scan.truth_metal > 0).astype(int))[0]
+    behind = error[rows.stop + 6 : rows.stop + 30, columns.start - 10 : columns.stop + 10]
+    assert np.abs(behind).max() < 40
+
+
 @pytest.mark.parametrize(
     "implants",
     [

@@ -60,6 +60,15 @@ def test_a_zoom_takes_and_gives_everything_on_its_own_grid(scan):
     assert all(gradient.any() for gradient in torch.autograd.grad(result.image.square().sum(), [step, prior]))
 
 
+def test_torch_func_sees_the_same_field(scan):
+    narrow = dataclasses.replace(scan.scanner, geometry=scan.scanner.geometry.replace(bins=124), image=ZOOM)
+    method = torchmar.make_method(projector_of(narrow), narrow.data, method="li")
+    sinogram = torch.tensor(scan.sinogram[:, 38:-38], requires_grad=True)
+    method(sinogram).square().sum().backward()
+    gradients = torch.vmap(torch.func.grad(lambda each: method(each).square().sum()))(sinogram.detach()[None])
+    torch.testing.assert_close(gradients[0], sinogram.grad)
+
+
 @pytest.mark.parametrize("method", ["fbp", "nmar", "wpsart-pics", "auto"])
 def test_a_narrow_detector_leaves_no_bright_rim(scan, method):
     narrow = on(scan, geometry=scan.scanner.geometry.replace(bins=124), sinogram=scan.sinogram[:, 38:-38])

@@ -43,7 +43,7 @@ def test_two_metals_span_the_alloys(metal):
     model = Hardening(true.binned(4), 70, ("titanium", "steel"), bone)
     mixture = model.mixture(torch.tensor(torchmar.attenuation(metal) - torchmar.attenuation("water")))
     found = model(torch.zeros(()), tissue, bone, *(mixture[:, None] * torch.tensor(cm[metal])))
-    assert np.abs(found.numpy() - expected).mean() < 0.01
+    assert np.abs(found.numpy() - expected).mean() < (0.02 if metal == "copper" else 0.01)  # it lies beyond steel
 
 
 def test_the_fused_sum_over_energies_is_the_plain_one():

@@ -21,6 +21,10 @@ _STREAKS = 0.05  # of the brightest metal: below this, its streaks can cover the
 _LINKS = 8  # of 3 pixels each: how far a thin plate may run on from its brightest part
 # A dense marker is this near the top of its peak, and casts a faint shadow in all but so many directions.
 _SUMMIT, _SPOILT = 0.6, 6
+# A ray has passed between implants if it has less than this share of the shadows on both sides, and no more than bone.
+_GAP, _BONE = 0.3, 1.5
+_DEEPEST = 64.0  # more than any line integral
+_CLOSING = 5  # directions in which a true tip may lie in such a gap, as two shadows meet
 _PEAK = 4 / 3  # of the threshold. Enamel reaches the threshold; even thin titanium peaks above this.
 
 
@@ -79,21 +83,33 @@ class MetalSegmentation(nn.Module):
         directions = [slice(start, start + _VIEWS_IN_DIRECTION) for start in starts]
         going = torch.ones_like(mask[..., :1, :1])
         for _ in range(_MOST_ROUNDS):
-            surplus = sinogram - self.interpolate(sinogram, self.trace(mask))
-            surplus = torch.stack([surplus - _SHADOW, surplus - _FAINT_SHADOW])
-            misses, most = (surplus.new_zeros(2, *mask.shape) for _ in range(2))
+            trace = self.trace(mask)
+            surplus = sinogram - self.interpolate(sinogram, trace)
+            gap = (_GAP * _flanks(surplus, trace) - _FAINT_SHADOW).clamp_max(_BONE)
+            surplus = torch.stack([surplus - _SHADOW, surplus - _FAINT_SHADOW, surplus.clamp_min(0) - gap])
+            misses, most = (surplus.new_zeros(3, *mask.shape) for _ in range(2))
             for views in directions:  # a pixel that a direction does not see gets 0 from it
                 seen = self.projector.adjoint(surplus[..., views, :], views=views)
                 misses, most = misses + (seen < 0), most.maximum(seen)
-            deep, faint = (misses == 0) & (most > 0)
+            deep, faint, _ = (misses == 0) & (most > 0)
             # Dense metal blooms into a rim that is as bright, so there a tip must reach out further.
             tips = faint & crest & (light | dilate(faint & crest & ~dilate(deep, 1), 1))
             # A scanner that smooths weak signals all but erases a marker's narrow shadow in some views.
             lost = blur((mask & (deep | tips)).to(sinogram), 2.0) < blur(summit.to(sinogram), 2.0) / 3
             markers = summit & lost & (misses[1] <= _SPOILT) & (most[0] > 0)
-            carved = mask & (deep | tips | markers | ~going)
+            carved = mask & ((deep | tips | markers) & (misses[2] <= _CLOSING) | ~going)
             going = carved.sum((-2, -1), keepdim=True) < _SETTLED * mask.sum((-2, -1), keepdim=True)
             mask = carved
             if is_plain_cpu(going) and not going.any():
                 break
         return mask
+
+
+def _flanks(surplus: Tensor, trace: Tensor) -> Tensor:
+    """The lower of the highest values to the left and to the right of each ray, within its run of the trace."""
+
+    def highest_so_far(values: Tensor, inside: Tensor) -> Tensor:
+        runs = _DEEPEST * (~inside).cumsum(-1)
+        return (values.clamp(0, _DEEPEST) + runs).cummax(-1).values - runs
+
+    return highest_so_far(surplus, trace).minimum(highest_so_far(surplus.flip(-1), trace.flip(-1)).flip(-1))

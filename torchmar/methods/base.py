@@ -13,7 +13,7 @@ from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.projection import Projector
 from torchmar.solvers import Callback, Iteration
-from torchmar.support.tensors import check_shape, is_transformed
+from torchmar.support.tensors import check_shape
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,10 @@ class Method(nn.Module):
     def solve_in_field(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         """:meth:`solve` on a detector and a grid that hold the whole body, cut down to the ones asked for.
 
-        That takes a look at the readings, which a compiler, ``torch.func`` and meta tensors do not allow.
+        That takes a look at the readings, which a compiler and meta tensors do not allow.
         """
         readings, projector = data.corrected, self.projector
-        if torch.compiler.is_compiling() or is_transformed() or readings.is_meta or not readings.numel():
+        if torch.compiler.is_compiling() or readings.is_meta or not readings.numel():
             return self.solve(data, prior, callback)
         beam, data, bins = widened(projector, self.calibration, data)
         image = projector.grid

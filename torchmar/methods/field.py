@@ -16,6 +16,7 @@ from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.projection import Projector
 from torchmar.projection.redundancy import is_off_centre
 from torchmar.support.filters import blur
+from torchmar.support.tensors import look_at
 
 _COARSEST = 1.2  # of the rays' spacing: the largest pixel that loses none of the detail they hold
 _ROUNDING = 16  # pixels, so that similar scans share a grid and its tables
@@ -25,7 +26,7 @@ def widened(projector: Projector, calibration: Calibration, data: Measurement) -
     """A detector that sees the whole body, its readings, and which of its bins were measured."""
     beam = projector.geometry
     ends = [0, -1] if not is_off_centre(beam) else [0 if beam.central_bin > (beam.bins - 1) / 2 else -1]
-    longest = float(blur(data.corrected.detach()[..., ends], 2.0, dims=(-2,)).max())
+    longest = look_at(data.corrected[..., ends], lambda readings: float(blur(readings, 2.0, dims=(-2,)).max()))
     before, after = margins(beam, 10 * longest / calibration.water_per_cm) if longest > AIR else (0, 0)
     measured = slice(before, before + beam.bins)
     if not before + after:
@@ -57,7 +58,7 @@ class Field:
     @classmethod
     def around(cls, image: ImageGrid, beam: Beam, sinograms: Tensor) -> Self:
         """The image itself, unless some ray that misses it has met something."""
-        met = (blur(sinograms.detach(), 1.0) > AIR).reshape(-1, *beam.shape).any(0).cpu().numpy()
+        met = look_at(sinograms, lambda each: (blur(each, 1.0) > AIR).reshape(-1, *beam.shape).any(0).cpu().numpy())
         (normal_x, normal_y, offsets), (x, y) = beam.lines(), image.center_mm
         height, width = (side * image.pixel_mm for side in image.size)
         clearance = abs(offsets - normal_x * x - normal_y * y) - (abs(normal_x) * width + abs(normal_y) * height) / 2

@@ -3,13 +3,15 @@
 import contextlib
 from collections.abc import Callable, Mapping
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchmar.support.errors import InputError
+
+Seen = TypeVar("Seen")
 
 
 def check_shape(tensor: Tensor, shape: tuple[int, int], what: str) -> None:
@@ -107,13 +109,23 @@ def is_transformed() -> bool:
 
 def least(integers: Tensor) -> int:
     """The least of all, even across the items of a ``vmap``. On a GPU this waits for the device."""
-    return int(_Least.apply(integers) if is_transformed() else integers.min())
+    return look_at(integers, lambda values: int(values.min()))
 
 
-class _Least(torch.autograd.Function):
+def look_at(tensor: Tensor, look: Callable[[Tensor], Seen]) -> Seen:
+    """``look`` of the tensor's plain values, which ``torch.func`` would hide. The items of a ``vmap`` come first."""
+    if not is_transformed():
+        return look(tensor.detach())
+    seen: list[Seen] = []
+    _Look.apply(tensor.detach(), lambda values: seen.append(look(values)))
+    return seen[0]
+
+
+class _Look(torch.autograd.Function):
     @staticmethod
-    def forward(integers: Tensor) -> Tensor:
-        return integers.min()
+    def forward(tensor: Tensor, look: Callable[[Tensor], None]) -> Tensor:
+        look(tensor)
+        return tensor.new_zeros(())
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -124,8 +136,8 @@ class _Least(torch.autograd.Function):
         return None
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[int, ...], *inputs: Tensor) -> tuple[Tensor, None]:
-        return _Least.apply(*inputs), None
+    def vmap(info: Any, in_dims: tuple[int, ...], *inputs: Any) -> tuple[Tensor, None]:
+        return _Look.apply(inputs[0].movedim(in_dims[0], 0), inputs[1]), None
 
 
 def check_count(name: str, value: int, low: int, high: float) -> None:

@@ -39,15 +39,15 @@ class Fit:
     """The scanner's parameters and the implants of a batch. Nothing here passes gradients.
 
     Args:
-        trace: the rays that may meet metal.
+        band: the rays that may meet metal, and their neighbours.
         beam_known: whether the spectrum was given, so that no filter is added to it.
     """
 
-    def __init__(self, model: Model, implants: Implants, trace: Tensor, *, beam_known: bool) -> None:
-        self.model, self.implants, self._band, self._steps = model, implants, Band.around(trace), 0
+    def __init__(self, model: Model, implants: Implants, band: Band, *, beam_known: bool) -> None:
+        self.model, self.implants, self._band, self._steps = model, implants, band, 0
         like, beliefs = implants.shape, (*_KNOWN_BEAM, *_BELIEFS[2:]) if beam_known else _BELIEFS
         self._mean, self._spread = like.new_tensor(beliefs).unbind(-1)
-        self._vector = self._mean.repeat(len(trace), 1)
+        self._vector = self._mean.repeat(len(like), 1)
         self._errors, self.misfit = ModelErrors(like), torch.ones_like(like[:, :1, :1])
 
     @property

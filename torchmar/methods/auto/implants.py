@@ -77,6 +77,10 @@ class Implants:
         shape = self._constrained(self.shape + missing + _MOMENTUM * solid * self._last_move, solid)
         self.shape, self._last_move = shape, shape - self.shape
 
+    def share(self) -> Tensor:
+        """``(N, H, W)``: how much of each of the image's pixels is metal."""
+        return self._on_image(self.shape)
+
     def drawn(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
         """The mask of pixels that are half full, or half as full as a thin wire's fullest, and what metal adds.
 

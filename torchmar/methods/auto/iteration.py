@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmar.methods.auto.fit import CLINICAL_MM, Fit
 from torchmar.methods.auto.implants import Implants
 from torchmar.methods.auto.model import Model
-from torchmar.methods.auto.rays import Rays
+from torchmar.methods.auto.rays import Band, Rays
 from torchmar.methods.auto.texture import restore_texture
 from torchmar.methods.base import Parts
 from torchmar.methods.direct import Found
@@ -37,6 +37,8 @@ _STRENGTH = 0.45  # TV's last strength, as a share of the noise that rays of wei
 _MOST_STRENGTH = 0.6  # and at most this share of the noise that the scan's own rays leave
 _UNIT_WEIGHT = 0.016  # a ray with this error has weight 1, so noisier ones are averaged with their neighbours
 _TEXTURE_NOISE_LEVELS, _GRAIN_HU = 3.0, 18.0  # texture is taken from rays up to so many times as noisy as is typical
+_GUESSED = 3e-4  # the weight of a ray past the detector's end: the last residual fades over 1/√ of this many bins
+_CROSSED = 0.5  # what metal adds to a ray that crosses it, where the trace also holds those that pass by
 _BODY = 0.3  # of the longest path: the rays whose noise is typical
 _ALL_VIEWS = slice(0, None, 1)
 
@@ -51,11 +53,12 @@ class Reconstruction:
         self._beam, self._beam_known = _beam(calibration, settings, start), calibration.spectrum_given
         self._hu, self._has_metal = calibration.water_per_cm / 1000, found.metal.flatten(1).any(1)
         self._with_metal = self._has_metal.nonzero()[:, 0]
+        self._measured = torch.zeros_like(found.trace[0, 0])
+        self._measured[slice(*parts.measured_bins)] = True
         self._fit: Fit | None = None
         self._facts: dict[str, Tensor] = {}
         with torch.no_grad():
-            readings, clear, bins = data.corrected, torch.zeros_like(found.trace), slice(*parts.measured_bins)
-            clear[..., bins] = ~dilate(found.trace, 1)[..., bins]
+            readings, clear = data.corrected, ~dilate(found.trace, 1) & self._measured
             measured = calibration.correction.inverse(readings)
             self._noise = measure_noise(readings - self._projector(start), measured, clear, calibration.photons)
             self._variance = self._noise.variance(measured)
@@ -127,16 +130,17 @@ class Reconstruction:
         which, excess = self._with_metal, self._found.uncorrected.detach() - self._beam.water_per_cm
         implants = Implants(self._projector, self._found.metal[which], excess[which])
         model = Model(self._projector.geometry, self._beam, Noise(*(each[which] for each in self._noise)))
-        return Fit(model, implants, self._found.trace[which], beam_known=self._beam_known)
+        return Fit(model, implants, Band.around(self._found.trace[which], self._measured), beam_known=self._beam_known)
 
     def _project(self, image: Tensor, settled: Tensor, views: slice) -> tuple[Rays, Tensor]:
         """The rays, which pass no gradients, and the readings less the tissue's projection, which does.
 
-        Bone is taken from ``settled``, an image without the look-ahead.
+        The implants take the place of water, so under them the tissue is water. Bone is taken from ``settled``.
         """
         filter_mm = self._variance.new_full((len(image), 1, 1), 0.0 if self._beam_known else CLINICAL_MM)
         if self._fit is not None:
-            fitted = self._fit.bone_filter_mm()
+            share, fitted = self._on_all(self._fit.implants.share()), self._fit.bone_filter_mm()
+            image, settled = (each + share * (self._beam.water_per_cm - each) for each in (image, settled))
             filter_mm = filter_mm.expand(-1, -1, fitted.shape[-1]).index_copy(0, self._with_metal, fitted)
         tissue = self._projector(image, views=views)
         readings, difference = self._readings.detach()[:, views], self._readings[:, views] - tissue
@@ -158,18 +162,20 @@ class Reconstruction:
             usable = usable & ~rays.trace
         if difference.requires_grad:  # to autograd, what the model adds to the tissue's projection is a constant
             residual = residual + (difference - difference.detach())
-        return residual, usable * _UNIT_WEIGHT**2 / (noise / leniency + error)
+        weights = usable * _UNIT_WEIGHT**2 / (noise / leniency + error)
+        return residual * self._measured, torch.where(self._measured, weights, _GUESSED)
 
     def _with_texture(self, image: Tensor) -> Tensor:
         leniency = (_TEXTURE_NOISE_LEVELS * self._ray_noise / _UNIT_WEIGHT).clamp_min(1).square()
-        residual, weights = self._compare(*self._project(image, image, _ALL_VIEWS), leniency)
-        residual, trace = self._update.smooth(residual, weights), self._found.trace
+        rays, difference = self._project(image, image, _ALL_VIEWS)
+        residual, weights = self._compare(rays, difference, leniency)
+        residual, trace = self._update.smooth(residual, weights), rays.trace & (rays.readings - rays.hardened > _CROSSED)
         image, share = restore_texture(image, residual, self._update.fbp, image > 500 * self._hu, _GRAIN_HU * self._hu)
         heard, count = (each.sum((-2, -1)) for each in (trace * weights.clamp_max(1).sqrt(), trace))
         misfit = blur(residual.detach(), 2.0).abs()
         self._facts = {
             "texture_share": share,
-            "misfit": item_median(misfit, torch.ones_like(trace)),
+            "misfit": item_median(misfit, self._measured.expand_as(trace)),
             "metal_ray_weight": divide(heard, count).square(),
         }
         return image.clamp_min(0)

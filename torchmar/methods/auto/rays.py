@@ -36,8 +36,8 @@ class Band:
         self.index, self.inside = index, inside
 
     @classmethod
-    def around(cls, trace: Tensor) -> "Band":
-        near = dilate(trace, _BAND_BINS, dims=(-1,))
+    def around(cls, trace: Tensor, measured: Tensor) -> "Band":
+        near = dilate(trace, _BAND_BINS, dims=(-1,)) & measured
         index = (~near).to(torch.uint8).argsort(dim=-1, stable=True)[..., : int(near.sum(-1).max())]
         return cls(index, near.gather(-1, index))
 

@@ -8,19 +8,21 @@ import torch
 from torch import Tensor
 
 from torchmar.methods.auto.model import Prediction
+from torchmar.support.filters import dilate
 from torchmar.support.tensors import item_median
 
 # √c for each kind: hardening, edge, scatter, tissue.
 _FIRST, _LEAST = (0.02, 0.2, 0.1, 0.1), (0.003, 0.03, 0.02, 0.003)
-_ABSORBED = (0.002, 0.03, 0.07, 0.0)  # what streaks in the image can take up, so that no residual shows it
+_ABSORBED = (0.012, 0.03, 0.07, 0.0)  # what streaks in the image can take up, so that no residual shows it
 _FOR_SHAPE = (0.03, 0.0, 0.1, 0.0)  # edges are what a shape is found from, so their error does not count there
 _SHAPE_TOLERANCE = 0.2  # a ray with this error counts half for the shape
 _TISSUE = 0.025  # the least error of the tissue's projection, while the model is fitted
 _OPAQUE_EDGE = 6.0  # an edge's error grows with the square of its curvature, once that is above 1 / this
-_TOLERANCE, _SCATTER_TOLERANCE = 0.08, 0.08  # at these errors the variance doubles
+_TOLERANCE, _SCATTER_TOLERANCE = 0.08, 0.15  # at these errors the variance doubles
 _SHARED_BINS, _DEEP = 15.0, 4.0  # and it doubles so far inside the trace, on a ray with so much metal
 _WEAK_SIGNAL = 3.0  # times its noise's variance: what a scanner's treatment of weak signals may add to such a ray
 _QUIET = 0.045  # below this typical misfit, all of the model's errors shrink with its square
+_TYPICAL, _NEIGHBOURS = 1.5, 4  # they grow on rays with so many times the median metal, and for so many bins around
 
 
 class ModelErrors:
@@ -69,7 +71,9 @@ class ModelErrors:
         error = error * (1 + error / _TOLERANCE**2) + scatter * (1 + typical / _SCATTER_TOLERANCE**2)
         shared = _inwardness(found.shaded) / _SHARED_BINS**2 * (found.shadow / _DEEP) ** 4
         error = error + shared * (error + _WEAK_SIGNAL * found.noise / found.slope.square())
-        return error * (misfit / _QUIET).clamp_max(1) ** 4
+        # The typical misfit vouches only for typical rays: not for those along a screw, nor for their neighbours.
+        depth = dilate(found.shadow, _NEIGHBOURS, dims=(-1,)) / item_median(found.shadow, found.shaded).clamp_min(0.1)
+        return error * ((misfit / _QUIET).clamp_max(1) * (depth / _TYPICAL).clamp_min(1).square()) ** 4
 
 
 def _inwardness(trace: Tensor) -> Tensor:
