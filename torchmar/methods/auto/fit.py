@@ -25,6 +25,7 @@ _BELIEFS = (
 )
 _KNOWN_BEAM = ((math.log(0.001), 0.001), (0.0, 0.001))
 _LEAST_SCATTER = 0.002  # the belief in scatter narrows toward this if the fit finds none
+_BOUND = 6.0  # standard deviations from its belief that a parameter may go
 _LONGEST_MOVES = (0.4, 0.6)  # of an implant in one step: the log of its attenuation, and its outline in fine pixels
 _ALLOYS = 0.04  # alloys of one metal differ by about this in attenuation
 _NUDGE = 0.05  # of a standard deviation, for the finite differences
@@ -105,9 +106,10 @@ class Fit:
         step = step / step.abs().amax(1, keepdim=True).clamp_min(1)
 
         scanner, denser, outward = step.split([len(self._mean), *[len(self.implants.present)] * 2], dim=1)
-        self._vector = self._vector + scanner * self._spread
+        bound = _BOUND * self._spread
+        self._vector = (self._vector + scanner * self._spread).clamp(self._mean - bound, self._mean + bound)
         self.implants.adjust(denser.T * _LONGEST_MOVES[0], outward.T * _LONGEST_MOVES[1], solid=solid)
-        self.misfit = item_median(found.residual.abs(), found.shaded)
+        self.misfit = item_median(found.residual.abs() + found.bound, found.shaded)
         self._errors.estimate(found)
 
     def _linearised(self, rays: Rays) -> tuple[Prediction, Tensor]:
@@ -137,7 +139,7 @@ class Fit:
         precisions[:, 0] = 1 / (1 + offsets[:, 0].square() / 4)
         if settled:
             least = (_LEAST_SCATTER / _BELIEFS[-1][1]) ** 2
-            precisions[:, scatter] = 1 / (least + offsets[:, scatter].square().mean(1, keepdim=True))
+            precisions[:, scatter] = 1 / (least + offsets[:, scatter].square().mean(1, keepdim=True).clamp_max(1))
         alloy = (self.model.beam.excess_per_cm[0] / self.implants.excess_per_cm.T).log() / _LONGEST_MOVES[0]
         sure = 2 * settled / ((_ALLOYS / _LONGEST_MOVES[0]) ** 2 + alloy.square())
         return (

@@ -18,8 +18,10 @@ _REACH, _CORE = 2, 3  # pixels by which an outline may grow past the first mask,
 _MOST_MATERIALS = 8  # the smallest of more implants than this share one
 _HALF_MAXIMUM = 0.45  # of the brightest pixel nearby: the first outline
 _HARDENED = 0.8  # about what is left of a metal's attenuation, in FBP and behind a body
+_UNDERREAD = 1.5  # metal is drawn at most so much brighter than in FBP: no ray can tell how dense opaque metal is
 _SWOLLEN, _POOR_FIT = 0.25, 0.15  # the share of an edge pixel that is too much, at this typical misfit and above
 _EXCESS_PER_CM = (1.0, 200.0)  # from lighter than titanium to tantalum
+_SMALL = 0.7  # what that smoothing leaves of the peak of an implant one pixel across
 _SMOOTHING, _MOMENTUM = 0.6, 0.6  # of an outline: a Gaussian in fine pixels, and the share of its last move
 
 
@@ -37,7 +39,7 @@ class Implants:
     """
 
     def __init__(self, projector: Projector, mask: Tensor, excess: Tensor) -> None:
-        self._blank = torch.zeros_like(excess)
+        self._blank, self._brightest = torch.zeros_like(excess), (_UNDERREAD * excess).clamp_min(_EXCESS_PER_CM[0])
         whole, numbered = _label(mask.cpu().numpy())
         self._box, grid = _around(numbered.max(0) > 0, projector.grid)
         filled, labels = (torch.from_numpy(each).to(mask.device) for each in (whole, numbered))
@@ -87,7 +89,8 @@ class Implants:
         The model fits poorly where metal is opaque. It then comes out too light and too large, so more is asked.
         """
         share, level = self._on_image(self._outline), 0.5 + _SWOLLEN * (misfit / _POOR_FIT).clamp_max(1)
-        return share > level * dilate(share, 2), self._on_image(self._outline * self._painted(self.excess_per_cm))
+        excess = self._on_image(self._outline * self._painted(self.excess_per_cm))
+        return share > level * dilate(share, 2), excess.minimum(self._brightest)
 
     def _constrained(self, shape: Tensor, solid: bool) -> Tensor:
         """A solid has a smooth edge one fine pixel wide (threshold dynamics).
@@ -99,6 +102,7 @@ class Implants:
             return shape.clamp(0, 1) * (self._outline > 0)
         gain = sum(math.exp(-0.5 * (step / _SMOOTHING) ** 2) for step in range(-3, 4))  # keeps a straight edge still
         smooth = blur(pad(shape, (1, 1, 1, 1)), _SMOOTHING)[..., 1:-1, 1:-1]
+        smooth = smooth / dilate(smooth, 2).clamp(_SMALL, 1)  # or the blur would wear a small implant away
         self._outline = ((0.5 + gain * (smooth - 0.5)).clamp(0, 1) * self._reach).maximum(self._core)
         return self._outline
 

@@ -56,6 +56,7 @@ class Reconstruction:
         self._measured = torch.zeros_like(found.trace[0, 0])
         self._measured[slice(*parts.measured_bins)] = True
         self._fit: Fit | None = None
+        self._outside: Tensor | None = None  # the tissue's projection, as the rays outside the trace give it
         self._facts: dict[str, Tensor] = {}
         with torch.no_grad():
             readings, clear = data.corrected, ~dilate(found.trace, 1) & self._measured
@@ -73,7 +74,7 @@ class Reconstruction:
         for step, strength in enumerate(strengths[1:]):
             views, fitting = self._update.block(step), outside <= step < outside + _FITTED
             if step == outside:
-                self._fit = self._first_fit()
+                self._fit, self._outside = self._first_fit(), self._projector(image.detach())
             rays, difference = self._project(ahead, image, views)
             if self._fit is not None and fitting:
                 for _ in range(_FIRST_FITS if step == outside else 1):
@@ -146,7 +147,8 @@ class Reconstruction:
         readings, difference = self._readings.detach()[:, views], self._readings[:, views] - tissue
         tissue, bone = tissue.detach(), self._projector(self._beam.bone_of(settled.detach()), views=views)
         hardened = tissue + self._beam.bone_excess(filter_mm, tissue, bone)
-        return Rays(views, readings, self._found.trace[:, views], tissue, bone, hardened), difference
+        gained = tissue - (tissue if self._outside is None else self._outside[:, views])
+        return Rays(views, readings, self._found.trace[:, views], tissue, bone, hardened, gained), difference
 
     def _compare(self, rays: Rays, difference: Tensor, leniency: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
         """The residuals and their weights. ``leniency`` divides the variance of the noise, but not of the model."""
@@ -169,7 +171,10 @@ class Reconstruction:
         leniency = (_TEXTURE_NOISE_LEVELS * self._ray_noise / _UNIT_WEIGHT).clamp_min(1).square()
         rays, difference = self._project(image, image, _ALL_VIEWS)
         residual, weights = self._compare(rays, difference, leniency)
-        residual, trace = self._update.smooth(residual, weights), rays.trace & (rays.readings - rays.hardened > _CROSSED)
+        residual, trace = (
+            self._update.smooth(residual, weights),
+            rays.trace & (rays.readings - rays.hardened > _CROSSED),
+        )
         image, share = restore_texture(image, residual, self._update.fbp, image > 500 * self._hu, _GRAIN_HU * self._hu)
         heard, count = (each.sum((-2, -1)) for each in (trace * weights.clamp_max(1).sqrt(), trace))
         misfit = blur(residual.detach(), 2.0).abs()

@@ -37,6 +37,8 @@ _THICKEST_MM = 90.0
 _BEND = (6.0, 10.0)  # a water correction is calibrated up to about the first P, and extrapolated from there
 _BLUR_TAPS, _BOX_TAPS = 4, 4  # on each side: sub-rays, and bins
 _TOUCHED, _SHADED = 0.01, 0.1  # the metal's line integral on a ray that grazes it, and on one that crosses it
+_AT_CLAMP = 1.1  # times the least intensity of the scan
+_SEEN = 0.5  # a ray of the trace that reads so much above the tissue has crossed metal, whatever the model holds
 _UNSEEN_SCATTER = 0.002  # the amplitude of scatter that a fit could have missed
 _VEIL = 0.1  # of the scatter: a difference in intensity below this tells nothing
 _SMOOTHING_ERROR = 5.0  # the smoothing's effect is so many times less certain than the scatter's
@@ -68,6 +70,8 @@ class Prediction:
             arrives.
         shadow: the metal's line integral.
         shaded: the rays that cross metal.
+        claim: how far a ray of the trace would have the tissue differ from what the other rays give, beyond its noise.
+        bound: the rays that read the clamp, as predicted. They agree with any tissue, and so confirm nothing.
         noise: the residual's variance.
         errors: ``(4, ...)``, how the residual's variance grows with each kind of error: in hardening, at an edge, in
             scatter and smoothing, and in the tissue.
@@ -86,13 +90,14 @@ class Prediction:
         without = model.beam(filter_mm, rays.hardened) - model.beam(filter_mm)
         passed = self._transmission(parameters, metal_cm)
         self.shadow = -passed.log() * band.inside
-        self.shaded, touched = self.shadow > _SHADED, self.shadow > _TOUCHED
+        touched = self.shadow > _TOUCHED
         self._near = dilate(touched, _BOX_TAPS, dims=(-1,))
 
         whole = band.put(self.shadow, torch.zeros_like(without))
         self._scatter, veil, beside = model.scatter(parameters, without, whole, band)
         self.beside = (beside * without.exp()).clamp(-0.5, 1).log1p()
-        veil, open_beam = veil * (1 - passed).abs(), band.take(-without).exp()
+        self._without = band.take(without)
+        veil, open_beam = veil * (1 - passed).abs(), (-self._without).exp()
         quantum, electronic = band.take(model.noise.quantum), model.noise.electronic
         self._floor = _VEIL * veil + quantum + electronic.sqrt() + 1e-7
 
@@ -106,18 +111,23 @@ class Prediction:
         self._expected = self._readings - (self.residual * (1 + self._floor / measured)).clamp(-1, 1)
 
         scale = predicted * (measured + self._floor)
-        self.slope = (open_beam * passed / scale.sqrt()).clamp_min(1e-4)
+        self.bound = (predicted - self._floor).maximum(measured) < _AT_CLAMP * self._clamp
+        self.slope = (~self.bound * open_beam * passed / scale.sqrt()).clamp_min(1e-4)
         self.noise = (quantum * arriving.maximum(open_beam * passed) + electronic) / scale + model.noise.floor
         # If the model has lost some of the metal, the readings still show it.
-        surplus = band.take((rays.readings - rays.hardened) * rays.trace) - 3 * (quantum / open_beam).sqrt()
+        trace, gained = band.take(rays.trace) & band.inside, band.take(rays.gained)
+        surplus = trace * (self._readings - self._hardened + gained - 3 * (quantum / open_beam).sqrt())
         depth, shadow = self.shadow.maximum(surplus), self.shadow
+        self.shaded = (shadow > _SHADED) | (surplus > _SEEN)
+        claim = (self.residual / self.slope.clamp_min(0.3) + gained).abs() - 3 * self.noise.sqrt() / self.slope
+        self.claim = trace * claim.clamp_min(0)
         curvature = dilate(pad(shadow.diff(n=2).abs(), (1, 1)), 1, dims=(-1,))
         self.errors = torch.stack(
             [
                 (depth * depth.clamp_max(8) / 2 * self.slope).square(),
                 (curvature * self.slope).square(),
                 (veil.square() + (_SMOOTHING_ERROR * smoothing).square()) / scale,
-                self.slope.square() * touched,
+                self.slope.square() * (touched | self.shaded),
             ]
         )
 
@@ -142,7 +152,8 @@ class Prediction:
         """The readings as intensities, and the slope of ``-log`` of those."""
         beam, filter_mm = self._model.beam, self._model.filter_mm(parameters, self._offsets)
         raw = torch.stack([beam(filter_mm, readings + more) for more in (0, SECANT)]) - beam(filter_mm)
-        here, further = raw + parameters.bend * (raw.clamp(*_BEND) - _BEND[0]).square()
+        bent, as_tissue = ((each.clamp(*_BEND) - _BEND[0]).square() for each in (raw, self._without))
+        here, further = raw + parameters.bend * (bent - as_tissue)
         return (-here).clamp_min(-40).exp(), ((further - here) / SECANT).clamp_min(0.1)
 
     def _arriving(self, parameters: Parameters, primary: Tensor) -> tuple[Tensor, Tensor]:

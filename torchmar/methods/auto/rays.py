@@ -20,6 +20,7 @@ class Rays(NamedTuple):
     tissue: Tensor
     bone: Tensor
     hardened: Tensor  # the tissue as a scan without metal would read it
+    gained: Tensor  # the part of the tissue that rays through metal have added, or their errors
 
     def every(self, stride: int, first: int) -> "Rays":
         views = slice(self.views.start + first * self.views.step, None, stride * self.views.step)

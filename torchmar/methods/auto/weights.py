@@ -21,6 +21,7 @@ _OPAQUE_EDGE = 6.0  # an edge's error grows with the square of its curvature, on
 _TOLERANCE, _SCATTER_TOLERANCE = 0.08, 0.15  # at these errors the variance doubles
 _SHARED_BINS, _DEEP = 15.0, 4.0  # and it doubles so far inside the trace, on a ray with so much metal
 _WEAK_SIGNAL = 3.0  # times its noise's variance: what a scanner's treatment of weak signals may add to such a ray
+_MOST_TISSUE = 1.2  # a ray that asks the tissue for so much, 4 cm of dense bone, has met metal that the model lacks
 _QUIET = 0.045  # below this typical misfit, all of the model's errors shrink with its square
 _TYPICAL, _NEIGHBOURS = 1.5, 4  # they grow on rays with so many times the median metal, and for so many bins around
 
@@ -73,7 +74,8 @@ class ModelErrors:
         error = error + shared * (error + _WEAK_SIGNAL * found.noise / found.slope.square())
         # The typical misfit vouches only for typical rays: not for those along a screw, nor for their neighbours.
         depth = dilate(found.shadow, _NEIGHBOURS, dims=(-1,)) / item_median(found.shadow, found.shaded).clamp_min(0.1)
-        return error * ((misfit / _QUIET).clamp_max(1) * (depth / _TYPICAL).clamp_min(1).square()) ** 4
+        error = error * ((misfit / _QUIET).clamp_max(1) * (depth / _TYPICAL).clamp_min(1).square()) ** 4
+        return error + (dilate(found.claim, _NEIGHBOURS, dims=(-1,)) / _MOST_TISSUE).clamp_max(10) ** 8
 
 
 def _inwardness(trace: Tensor) -> Tensor:
