@@ -102,7 +102,8 @@ class Implants:
             return shape.clamp(0, 1) * (self._outline > 0)
         gain = sum(math.exp(-0.5 * (step / _SMOOTHING) ** 2) for step in range(-3, 4))  # keeps a straight edge still
         smooth = blur(pad(shape, (1, 1, 1, 1)), _SMOOTHING)[..., 1:-1, 1:-1]
-        smooth = smooth / dilate(smooth, 2).clamp(_SMALL, 1)  # or the blur would wear a small implant away
+        peaks = (smooth * self._regions).amax((-2, -1)).clamp(_SMALL, 1)
+        smooth = smooth * self._painted(1 / peaks)  # or the blur would wear a small implant away
         self._outline = ((0.5 + gain * (smooth - 0.5)).clamp(0, 1) * self._reach).maximum(self._core)
         return self._outline
 
