@@ -71,8 +71,8 @@ XCIST = {  # the reference NMAR's body and near-metal RMSE, from the data's READ
 }
 
 
-def xcist_scan(case):
-    stored, scanner = np.load(DATA / "xcist" / f"{case}_truth.npz"), torchmar.load_scanner("aapm")
+def xcist_scan(case, folder="xcist"):
+    stored, scanner = np.load(DATA / folder / f"{case}_truth.npz"), torchmar.load_scanner("aapm")
     scanner = dataclasses.replace(scanner, image=scanner.image.replace(pixel_mm=stored["pixel_mm"]))
-    scan = torchmar.load_scan(DATA / "xcist" / f"{case}_900x1000.raw", scanner)
+    scan = torchmar.load_scan(DATA / folder / f"{case}_900x1000.raw", scanner)
     return dataclasses.replace(scan, truth_hu=stored["hu"], truth_metal=stored["metal"])

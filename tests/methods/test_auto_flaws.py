@@ -88,14 +88,26 @@ def test_bright_streaks_between_dense_screws_are_not_taken_for_metal(metal):
     assert found[scan.truth_metal == 1].all()
 
 
+@pytest.mark.parametrize(
+    ("radii_mm", "effects"),
+    [((6, 5), {"clamp": 8, "blur_mm": 0.3}), ((0.6, 0.4), {})],
+    ids=["most of its rays at the clamp", "smaller than a pixel"],
+)
+def test_gold_on_a_quiet_scan_is_no_worse_than_nmar(radii_mm, effects):
+    lumps = [{"center_mm": at, "radii_mm": radii_mm, "metal": "gold"} for at in ((-45, 15), (40, -20))]
+    scan = spine(lumps, photons=1e7, **effects)
+    assert run(scan)[2]["near"] < run(scan, method="nmar")[2]["near"]
+
+
 def test_a_hollow_implant_stays_hollow():
     turns = np.arange(24) * np.pi / 12
     ring = [{"center_mm": (40 + 10 * np.cos(at), 10 * np.sin(at)), "radii_mm": (1.6, 1.6)} for at in turns]
     assert run(spine(ring, **FLAWS), iterations=16)[2]["dice"] > 0.9
 
 
+@needs_data
 def test_no_streak_runs_off_the_end_of_a_screw_on_a_scan_that_fits_well():
-    scan = xcist_case("3_chest_screws_Ti_120kv_none")
+    scan = xcist_scan("3_chest_screws_Ti_120kv_none", "cases")
     error = ndimage.gaussian_filter(torchmar.reconstruct(scan) - scan.truth_hu, 1.5)
     rows, columns = ndimage.find_objects((scan.truth_metal > 0).astype(int))[0]
     behind = error[rows.stop + 6 : rows.stop + 30, columns.start - 10 : columns.stop + 10]

@@ -32,7 +32,7 @@ class Settings(Description):
     nmar_offset: Positive = Field(default=1.0, description="Added to both sides of NMAR's division.")
 
     metal_rays: Literal["auto", "use", "ignore"] = Field(
-        default="auto", description="Whether auto uses the rays through metal. By default a trial decides."
+        default="auto", description="Whether auto uses the rays through metal. By default it weighs each one."
     )
     denoising: Annotated[Positive, Field(le=100)] = Field(default=1.0, description="Scales auto's last TV strength.")
 
