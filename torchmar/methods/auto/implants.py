@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from torchmar.geometry import ImageGrid
 from torchmar.projection import FBP, Projector
-from torchmar.support.filters import blur, dilate, erode
+from torchmar.support.filters import blur, dilate, erode, ramp
 
 SUBRAYS = 2  # across each bin
 _FINER = 2  # times the image's pixels
@@ -19,7 +19,8 @@ _MOST_MATERIALS = 8  # the smallest of more implants than this share one
 _HALF_MAXIMUM = 0.45  # of the brightest pixel nearby: the first outline
 _HARDENED = 0.8  # about what is left of a metal's attenuation, in FBP and behind a body
 _UNDERREAD = 1.5  # metal is drawn at most so much brighter than in FBP: no ray can tell how dense opaque metal is
-_SWOLLEN, _POOR_FIT = 0.25, 0.15  # the share of an edge pixel that is too much, at this typical misfit and above
+_SWOLLEN, _SHRUNK, _POOR_FIT = 0.25, -0.1, 0.15  # the error in an edge pixel's share, from this typical misfit on
+_VERY_DENSE = (30.0, 90.0)  # in 1/cm: from amalgam to past gold
 _EXCESS_PER_CM = (1.0, 200.0)  # from lighter than titanium to tantalum
 _SMALL = 0.7  # what that smoothing leaves of the peak of an implant one pixel across
 _SMOOTHING, _MOMENTUM = 0.6, 0.6  # of an outline: a Gaussian in fine pixels, and the share of its last move
@@ -86,9 +87,12 @@ class Implants:
     def drawn(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
         """The mask of pixels that are half full, or half as full as a thin wire's fullest, and what metal adds.
 
-        The model fits poorly where metal is opaque. It then comes out too light and too large, so more is asked.
+        The model fits poorly where metal is opaque, and trades its size for its density. So more is then asked of
+        an implant that came out light, and less of one that came out very dense.
         """
-        share, level = self._on_image(self._outline), 0.5 + _SWOLLEN * (misfit / _POOR_FIT).clamp_max(1)
+        bias = _SWOLLEN + (_SHRUNK - _SWOLLEN) * ramp(self.excess_per_cm, *_VERY_DENSE)
+        level = 0.5 + self._on_image(self._painted(bias)) * (misfit / _POOR_FIT).clamp_max(1)
+        share = self._on_image(self._outline)
         excess = self._on_image(self._outline * self._painted(self.excess_per_cm))
         return share > level * dilate(share, 2), excess.minimum(self._brightest)
 
