@@ -31,7 +31,8 @@ class ModelErrors:
 
     def __init__(self, like: Tensor) -> None:
         levels = like.new_tensor([_FIRST, _LEAST, _ABSORBED, _FOR_SHAPE]).square()
-        self._sizes, self._least, self._absorbed, self._for_shape = levels[..., None, None, None]
+        self._first, self._least, self._absorbed, self._for_shape = levels[..., None, None, None]
+        self._sizes = self._first
 
     def estimate(self, found: Prediction) -> None:
         """Multiplicative steps toward the most likely sizes. A residual counts up to three standard deviations."""
@@ -61,9 +62,11 @@ class ModelErrors:
             misfit: the typical residual of each scan's rays through metal.
             wary: whether to allow for errors being shared by many rays. Those do not average out, and an iteration
                 would in the end follow them at any weight, so large ones must count for more than their variance.
+                If not, the rays are wanted however badly they fit, so no error grows past its first size either.
         """
         errors = found.errors / found.slope.square()
-        hardening, edge, scatter, unexplained = (self._sizes + self._absorbed) * errors
+        sizes = self._sizes if wary else self._sizes.minimum(self._first)
+        hardening, edge, scatter, unexplained = (sizes + self._absorbed) * errors
         error = hardening + edge * (1 + _OPAQUE_EDGE**2 * errors[1]) + unexplained
         if not wary:
             return error + scatter
