@@ -19,6 +19,7 @@ from torchmar.support.filters import blur
 from torchmar.support.tensors import look_at
 
 _COARSEST = 1.2  # of the rays' spacing: the largest pixel that loses none of the detail they hold
+_GUESSED = 1e-4  # times the weight of a measured ray: enough to hold what no measured ray crosses
 _ROUNDING = 16  # pixels, so that similar scans share a grid and its tables
 
 
@@ -35,6 +36,7 @@ def widened(projector: Projector, calibration: Calibration, data: Measurement) -
     guessed = calibration.of_corrected(
         extend(data.corrected, wide, before, calibration.water_per_cm, projector.backend)
     )
+    guessed = guessed._replace(weights=_GUESSED * guessed.weights)
     whole = (
         torch.cat([guess[..., :before], own, guess[..., measured.stop :]], dim=-1)
         for guess, own in zip(guessed, data, strict=True)
