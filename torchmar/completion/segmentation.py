@@ -81,7 +81,7 @@ class MetalSegmentation(nn.Module):
         count = sinogram.shape[-2]
         starts = sorted({index * count // _DIRECTIONS for index in range(_DIRECTIONS)})
         directions = [slice(start, start + _VIEWS_IN_DIRECTION) for start in starts]
-        going = torch.ones_like(mask[..., :1, :1])
+        going, too_little = torch.ones_like(mask[..., :1, :1]), blur(summit.to(sinogram), 2.0) / 3
         for _ in range(_MOST_ROUNDS):
             trace = self.trace(mask)
             surplus = sinogram - self.interpolate(sinogram, trace)
@@ -95,7 +95,7 @@ class MetalSegmentation(nn.Module):
             # Dense metal blooms into a rim that is as bright, so there a tip must reach out further.
             tips = faint & crest & (light | dilate(faint & crest & ~dilate(deep, 1), 1))
             # A scanner that smooths weak signals all but erases a marker's narrow shadow in some views.
-            lost = blur((mask & (deep | tips)).to(sinogram), 2.0) < blur(summit.to(sinogram), 2.0) / 3
+            lost = blur((mask & (deep | tips)).to(sinogram), 2.0) < too_little
             markers = summit & lost & (misses[1] <= _SPOILT) & (most[0] > 0)
             carved = mask & ((deep | tips | markers) & (misses[2] <= _CLOSING) | ~going)
             going = carved.sum((-2, -1), keepdim=True) < _SETTLED * mask.sum((-2, -1), keepdim=True)

@@ -22,8 +22,8 @@ _UNDERREAD = 1.5  # metal is drawn at most so much brighter than in FBP: no ray 
 _SWOLLEN, _SHRUNK, _POOR_FIT = 0.25, -0.1, 0.15  # the error in an edge pixel's share, from this typical misfit on
 _VERY_DENSE = (30.0, 90.0)  # in 1/cm: from amalgam to past gold
 _EXCESS_PER_CM = (1.0, 200.0)  # from lighter than titanium to tantalum
-_SMALL = 0.7  # what that smoothing leaves of the peak of an implant one pixel across
 _SMOOTHING, _MOMENTUM = 0.6, 0.6  # of an outline: a Gaussian in fine pixels, and the share of its last move
+_SMALL = 0.7  # what that smoothing leaves of the peak of an implant one pixel across
 
 
 class Implants:

@@ -77,8 +77,9 @@ class Reconstruction:
                 self._fit, self._outside = self._first_fit(), self._projector(image.detach())
             rays, difference = self._project(ahead, image, views)
             if self._fit is not None and fitting:
+                of_metal = rays.of_scans(self._with_metal)
                 for _ in range(_FIRST_FITS if step == outside else 1):
-                    self._fit.improve(rays.of_scans(self._with_metal), solid=step < outside + _SOLID)
+                    self._fit.improve(of_metal, solid=step < outside + _SOLID)
 
             residual, weights = self._compare(rays, difference)
             change = self._update(residual, weights, views)
