@@ -19,7 +19,7 @@ from printing import header, row
 from scipy import ndimage
 
 import torchmar
-from torchmar.io.slices import read_slice
+from torchmar.io.images.slices import read_slice
 from torchmar.methods.auto import fit
 from torchmar.report.metrics import Truth, rmse
 from torchmar.report.pictures import save_panels

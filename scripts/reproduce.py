@@ -15,8 +15,8 @@ import torch
 from printing import header, row
 
 import torchmar
-from torchmar.io.experiments import simulate_from
-from torchmar.io.scanners import merge, read_tables
+from torchmar.io.descriptions.experiments import simulate_from
+from torchmar.io.descriptions.scanners import merge, read_tables
 from torchmar.report.metrics import Truth, psnr
 from torchmar.report.pictures import save_panels
 

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 import torchmar
 from torchmar.geometry import Beam
-from torchmar.io.slices import read_slice
+from torchmar.io.images.slices import read_slice
 from torchmar.report.metrics import Truth
 from torchmar.report.pictures import save_panels
 

@@ -26,8 +26,8 @@ _ROOMS = {
     "methods.factory": ["make_method", "reconstruct"],
     "methods.virtual": ["correct_image"],
     "simulation": ["Implant", "simulate"],
-    "io.scanners": ["load_scanner"],
-    "io.scans": ["load_scan", "save_scan"],
+    "io.descriptions.scanners": ["load_scanner"],
+    "io.projections.scans": ["load_scan", "save_scan"],
 }
 _HOMES = {name: room for room, names in _ROOMS.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -13,7 +13,7 @@ from pydicom import encaps, uid
 import torchmar
 from tests.dicom import PIXEL_MM, ct, needs_dciodvfy, pelvis, save, violations
 from tests.helpers import DATA, needs_data
-from torchmar.io.dicom.series import _padding
+from torchmar.io.images.dicom.series import _padding
 
 
 @pytest.fixture(scope="module")

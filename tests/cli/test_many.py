@@ -13,7 +13,7 @@ import torchmar
 from tests.dicom import ct, pelvis, save
 from tests.helpers import ROOT
 from torchmar.batch import cluster, work
-from torchmar.io.ledger import Ledger
+from torchmar.io.runs.ledger import Ledger
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 
 import torchmar
 from tests.helpers import ROOT
-from torchmar.io.scanners import read_tables
+from torchmar.io.descriptions.scanners import read_tables
 from torchmar.support.files import atomic
 
 SCANNER = """

@@ -1,7 +1,7 @@
 import pytest
 
 import torchmar
-from torchmar.io.spectra import read_spectrum
+from torchmar.io.descriptions.spectra import read_spectrum
 
 SCANNER = (
     '[geometry]\nkind = "parallel"\nviews = 4\nbins = 6\nbin_mm = 1.5\n\n# Röntgen\n[image]\nsize = 4\npixel_mm = 1.5\n'

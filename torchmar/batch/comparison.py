@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from torchmar.batch import results, work
+from torchmar.batch.opening import open_item
 from torchmar.batch.work import Recipe
-from torchmar.io.inputs import Reader
-from torchmar.io.slices import read_truth
+from torchmar.io.images.slices import read_truth
+from torchmar.io.inputs import contents
+from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
 from torchmar.report.metrics import Truth, figures
 from torchmar.report.page import Panel, write_page
@@ -22,10 +24,10 @@ class Comparison:
     def __init__(
         self, source: Path, reader: Reader, number: int | None, recipes: list[Recipe], truth: Path | None
     ) -> None:
-        items = reader.contents(source).items
+        items = contents(source, reader).items
         if len(items) > 1:
             raise InputError(f"{source}: holds {len(items)} scans, and compare takes one; give one file or --series")
-        self._stack = stack = items[0].open()
+        self._stack = stack = open_item(items[0], reader, recipes[0])
         if (number is None and len(stack) > 1) or (number or 0) >= len(stack):
             raise InputError(
                 f"{source}: has {len(stack)} slice(s); choose one with --slice, from 0 to {len(stack) - 1}"

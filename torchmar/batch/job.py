@@ -1,7 +1,6 @@
 """One ``reconstruct``: streaming every slice of its input through a method and into a run folder."""
 
 import contextlib
-import dataclasses
 import itertools
 import time
 from collections.abc import Iterable, Iterator
@@ -9,13 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-import torchmar
 from torchmar.batch import results, work
 from torchmar.batch.cluster import Mapper
+from torchmar.batch.identity import job_fingerprint
+from torchmar.batch.opening import open_item
 from torchmar.batch.work import Outcome, Recipe, Subject
-from torchmar.io import runs
-from torchmar.io.inputs import Item, Reader
-from torchmar.io.ledger import Ledger, fingerprint, unfinished_job
+from torchmar.io.inputs import Item, contents
+from torchmar.io.reader import Reader
+from torchmar.io.runs import folders
+from torchmar.io.runs.ledger import Ledger, fingerprint, unfinished_job
 from torchmar.io.stacks import Stack
 from torchmar.physics.scan import Scan
 from torchmar.report.tensorboard import TensorBoardLog
@@ -48,16 +49,14 @@ class Job:
 
     def __init__(self, source: Path, reader: Reader, recipe: Recipe, *, here: bool = True) -> None:
         """``here`` says that the work is done on this machine, which must then have the recipe's device."""
-        self._started, self._recipe, self._source = time.perf_counter(), recipe, source
+        self._started, self._recipe, self._source, self._reader = time.perf_counter(), recipe, source, reader
         local = recipe if here else Recipe(recipe.settings, "cpu")
         work.choose_device(local.device)
-        self._contents = reader.contents(source)
+        self._contents = contents(source, reader)
         self._first, self._sample = self._try_out()
         if self._sample is not None:
             work.check(self._sample, local)
-        fields = (Path(name) for name in (reader.flat, reader.dark) if name)
-        how = dataclasses.replace(reader, described_by=None), recipe.settings.model_dump(), torchmar.__version__
-        self._fingerprint = fingerprint(fields, str(source.resolve()), how)
+        self._fingerprint = job_fingerprint(source, reader, recipe.settings)
         self.failures: list[str] = []
         self.record: dict[str, Any] = {}  # of the last stack that was finished
         self.finished, self._logged = 0, False
@@ -84,7 +83,7 @@ class Job:
                 )
             overwrite = overwrite or stopped is not None
             taken = (path.relative_to(out) for path in self._results_in(out))
-        return runs.claim_folder(out, self._recipe.settings.method, overwrite=overwrite, results=taken)
+        return folders.claim_folder(out, self._recipe.settings.method, overwrite=overwrite, results=taken)
 
     def execute(self, folder: Path, listener: Listener, mapper: Mapper | None = None) -> None:
         """Slices and files that fail go into ``failures``, and the same command then tries only those again."""
@@ -112,7 +111,7 @@ class Job:
         """A lone stack, and a slice of it. If none of a few slices can be read, the fault is the whole input's."""
         if not self._contents.single:
             return None, None
-        stack, errors = self._contents.items[0].open(), []
+        stack, errors = open_item(self._contents.items[0], self._reader, self._recipe), []
         for number in sorted({step * (len(stack) - 1) // (_SLICES_TRIED - 1) for step in range(_SLICES_TRIED)}):
             try:
                 return stack, stack.read(number)[0]
@@ -122,7 +121,7 @@ class Job:
 
     def _results_in(self, out: Path) -> Iterator[Path]:
         places = dict.fromkeys([Path(), *(item.place for item in self._contents.items)])
-        return itertools.chain.from_iterable(runs.results_in(out / place) for place in places)
+        return itertools.chain.from_iterable(folders.results_in(out / place) for place in places)
 
     def _protect_input(self, out: Path) -> None:
         inputs = {path.resolve() for item in self._contents.items for path in item.files}
@@ -135,7 +134,7 @@ class Job:
                 self._done, self.finished = self._done + 1, self.finished + 1
                 continue
             try:
-                stack = self._first or item.open()
+                stack = self._first or open_item(item, self._reader, self._recipe)
             except InputError as error:
                 self._done += 1
                 self._fail(str(error))
@@ -222,7 +221,7 @@ class Job:
                 "finished": self.finished,
                 "failures": len(self.failures),
             }
-            runs.write_record(self._folder, record)
+            folders.write_record(self._folder, record)
 
 
 def _finished_key(item: Item) -> str:

@@ -13,9 +13,9 @@ import numpy as np
 
 import torchmar
 from torchmar.batch.work import Recipe
-from torchmar.io import runs
-from torchmar.io.ledger import Ledger
-from torchmar.io.scanners import Tables
+from torchmar.io.descriptions.scanners import Tables
+from torchmar.io.runs import folders
+from torchmar.io.runs.ledger import Ledger
 from torchmar.io.stacks import Stack
 from torchmar.report.pictures import save_panels
 from torchmar.report.tensorboard import TensorBoardLog
@@ -55,9 +55,9 @@ def write_results(
         return ledger.array(keys[number], "image") if number in facts else None
 
     folder.mkdir(parents=True, exist_ok=True)
-    runs.clear(folder)
+    folders.clear(folder)
     slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, range(len(keys))))
-    runs.write_images(folder, stack.leading + image.shape, slices)
+    folders.write_images(folder, stack.leading + image.shape, slices)
     stack.export(folder, corrected, method)
     panels = {} if method == "fbp" else {"uncorrected": ledger.array(keys[shown], "uncorrected")}
     panels[f"{method}, slice {shown}" if stack.leading else method] = image
@@ -78,7 +78,7 @@ def write_results(
         **_by_slice(facts, len(keys), bool(stack.leading)),
     }
     record["warnings"] = [*stack.notes, *record["warnings"]]
-    runs.write_record(folder, record)
+    folders.write_record(folder, record)
     return record
 
 

@@ -38,7 +38,7 @@ def command(
     from torchmar.batch.comparison import Comparison
     from torchmar.batch.work import Recipe
     from torchmar.cli.progress import progress_bar
-    from torchmar.io.runs import claim_folder
+    from torchmar.io.runs.folders import claim_folder
 
     reader, settings = options.interpret(flags)
     if not (names := list(dict.fromkeys(methods.lower().replace(",", " ").split()))):

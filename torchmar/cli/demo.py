@@ -20,9 +20,9 @@ def command(out: Path | None, overwrite: bool, device: str) -> None:
     from torchmar.batch.job import Job
     from torchmar.batch.work import Recipe, choose_device
     from torchmar.cli.progress import progress_bar
-    from torchmar.io.inputs import Reader
-    from torchmar.io.runs import claim_folder
-    from torchmar.io.scans import save_scan
+    from torchmar.io.projections.scans import save_scan
+    from torchmar.io.reader import Reader
+    from torchmar.io.runs.folders import claim_folder
     from torchmar.report.pictures import save_panels
     from torchmar.simulation import simulate
     from torchmar.support.files import atomic

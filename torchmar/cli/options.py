@@ -11,7 +11,7 @@ from torchmar.methods.settings import Settings
 from torchmar.support.errors import InputError
 
 if typing.TYPE_CHECKING:
-    from torchmar.io.inputs import Reader
+    from torchmar.io.reader import Reader
 
 PATH = click.Path(path_type=Path)
 
@@ -44,8 +44,8 @@ def reading(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def interpret(flags: dict[str, Any]) -> tuple["Reader", Settings]:
     """What the flags of :func:`reading` and :func:`settings` ask for."""
-    from torchmar.io import scanners
-    from torchmar.io.inputs import Reader
+    from torchmar.io.descriptions import scanners
+    from torchmar.io.reader import Reader
 
     scanner, config = flags["scanner"], flags["config"]
     configured = scanners.read_tables(config) if config else {}

@@ -36,9 +36,9 @@ def command(
     The scan file holds the scanner and the truth, so `torchmar reconstruct` takes it with no flags.
     """
     from torchmar.cli.progress import saying_when_compiling
-    from torchmar.io import scanners
-    from torchmar.io.experiments import simulate_from
-    from torchmar.io.scans import save_scan
+    from torchmar.io.descriptions import scanners
+    from torchmar.io.descriptions.experiments import simulate_from
+    from torchmar.io.projections.scans import save_scan
 
     if out.exists() and not overwrite:
         raise InputError(f"{out} exists already; choose another --out, or add --overwrite")

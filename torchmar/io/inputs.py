@@ -5,18 +5,17 @@ import fnmatch
 import functools
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from torchmar.io import arrays, scanners
-from torchmar.io.dicom.files import is_dicom
-from torchmar.io.dicom.series import DicomSeries
-from torchmar.io.dicom.survey import survey
-from torchmar.io.runs import is_run_folder
-from torchmar.io.scans import open_sinograms, stored_scanner
-from torchmar.io.stacks import Stack
-from torchmar.physics.scan import Scanner
+from torchmar.io.arrays import formats
+from torchmar.io.images.dicom.files import is_dicom
+from torchmar.io.images.dicom.series import DicomSeries
+from torchmar.io.images.dicom.survey import survey
+from torchmar.io.projections.finding import scans_in
+from torchmar.io.reader import Reader
+from torchmar.io.runs.folders import is_run_folder
+from torchmar.io.stacks import Found, Stack
 from torchmar.support.errors import InputError, blaming
 
 
@@ -38,93 +37,70 @@ class Contents(NamedTuple):
         return self.items[0].place == Path()
 
 
-@dataclass(frozen=True)
-class Reader:
-    """What the command line says about how to read its input."""
+def contents(source: Path, reader: Reader) -> Contents:
+    with blaming(source):
+        paths = list(_walk(source, reader)) if source.is_dir() else [source]
+        named = [path for path in paths if formats.suffix(path) in formats.SUFFIXES]
+        if source.is_dir():
+            dicom = [path for path in paths if formats.suffix(path) not in formats.SUFFIXES and _is_dicom(path)]
+        else:
+            dicom = paths if not named and is_dicom(source) else []
+        if dicom and reader.scanner and not named:
+            raise InputError("holds DICOM images, not sinograms; leave --scanner out")
+    if dicom and not reader.scanner:
+        return _dicom(source, dicom, len(named), reader)
+    if source.is_dir() and not named:
+        matching = f" that match {reader.pattern}" if reader.pattern else ""
+        raise InputError(f"{source}: holds no DICOM, {', '.join(formats.SUFFIXES)} files{matching}; check the path")
+    named = named or [source]
+    volumes = [
+        path for path in named if formats.suffix(path) in formats.NIFTI_SUFFIXES and not reader.describes_scanner
+    ]
+    found = scans_in(source, [path for path in named if path not in volumes], reader)
+    found += [Found(path, (path,), functools.partial(_volume, path, reader)) for path in volumes]
+    found.sort(key=lambda each: each.path)
+    if [each.path for each in found] == [source]:
+        return Contents([Item(Path(), *found[0][1:])], [])
+    places = _places([each.path.relative_to(source) for each in found])
+    return Contents([Item(place, *each[1:]) for place, each in zip(places, found, strict=True)], [])
 
-    config: scanners.Tables = field(default_factory=dict)
-    scanner: scanners.Tables = field(default_factory=dict)
-    described_by: str | None = None  # the scanner or config file to name in an error
-    pixel_mm: float | None = None
-    key: str | None = None
-    dtype: str | None = None
-    flat: str | None = None
-    dark: str | None = None
-    series: str | None = None
-    pattern: str | None = None
 
-    def contents(self, source: Path) -> Contents:
-        with blaming(source):
-            paths = list(self._walk(source)) if source.is_dir() else [source]
-            named = [path for path in paths if arrays.suffix(path) in arrays.SUFFIXES]
-            if source.is_dir():
-                dicom = [path for path in paths if arrays.suffix(path) not in arrays.SUFFIXES and _is_dicom(path)]
-            else:
-                dicom = paths if not named and is_dicom(source) else []
-            if dicom and self.scanner and not named:
-                raise InputError("holds DICOM images, not sinograms; leave --scanner out")
-        if dicom and not self.scanner:
-            return self._dicom(source, dicom, len(named))
-        if not source.is_dir():
-            return Contents([Item(Path(), (source,), functools.partial(self._open, source))], [])
-        if not named:
-            matching = f" that match {self.pattern}" if self.pattern else ""
-            raise InputError(f"{source}: holds no DICOM, {', '.join(arrays.SUFFIXES)} files{matching}; check the path")
-        if self.scanner:
-            self._scanner(source, None)  # a wrong scanner is one error, not one for each file
-        places = _places([path.relative_to(source) for path in named])
-        opened = (functools.partial(self._open, path) for path in named)
-        return Contents([Item(place, (path,), how) for place, path, how in zip(places, named, opened, strict=True)], [])
-
-    def _walk(self, top: Path) -> Iterator[Path]:
-        """Every file but hidden ones, earlier results, and the flat and dark fields."""
-        fields = {Path(name).resolve() for name in (self.flat, self.dark) if name}
-        for folder, folders, names in os.walk(top):
-            folders[:] = sorted(name for name in folders if name[0] != "." and not is_run_folder(Path(folder, name)))
-            for path in (Path(folder, name) for name in sorted(names) if name[0] != "."):
-                wanted = self.pattern is None or any(
-                    fnmatch.fnmatch(text, self.pattern) for text in (path.name, path.relative_to(top).as_posix())
-                )
-                if wanted and path.is_file() and not (fields and path.resolve() in fields):
-                    yield path
-
-    def _dicom(self, source: Path, paths: list[Path], others: int) -> Contents:
-        found = survey(paths)
-        if found.damaged and not found.series:
-            raise InputError(found.damaged[0])
-        with blaming(source):
-            chosen = found.choose(self.series)
-        skipped = found.skipped + collections.Counter({"file(s) in other formats (--pattern picks those)": others})
-        notes = tuple(f"left out {count} {what}" for what, count in skipped.items())
-        items = [
-            Item(
-                Path(f"series-{name}") if len(chosen) > 1 else Path(),
-                tuple(dict.fromkeys(frame.path for frame in series.frames)),
-                functools.partial(DicomSeries, series, self.pixel_mm, notes),
+def _walk(top: Path, reader: Reader) -> Iterator[Path]:
+    """Every file but hidden ones, earlier results, and the flat and dark fields."""
+    fields = {Path(name).resolve() for name in (reader.flat, reader.dark) if name}
+    for folder, folders, names in os.walk(top):
+        folders[:] = sorted(name for name in folders if name[0] != "." and not is_run_folder(Path(folder, name)))
+        for path in (Path(folder, name) for name in sorted(names) if name[0] != "."):
+            wanted = reader.pattern is None or any(
+                fnmatch.fnmatch(text, reader.pattern) for text in (path.name, path.relative_to(top).as_posix())
             )
-            for name, series in chosen.items()
-        ]
-        return Contents(items, found.damaged)
+            if wanted and path.is_file() and not (fields and path.resolve() in fields):
+                yield path
 
-    def _open(self, path: Path) -> Stack:
-        if arrays.suffix(path) in arrays.NIFTI_SUFFIXES and not self._describes_scanner():
-            from torchmar.io.nifti import NiftiVolume
 
-            return NiftiVolume(path, self.pixel_mm)
-        scanner = self._scanner(path, stored_scanner(path))
-        return open_sinograms(path, scanner, dtype=self.dtype, flat=self.flat, dark=self.dark)
+def _dicom(source: Path, paths: list[Path], others: int, reader: Reader) -> Contents:
+    found = survey(paths)
+    if found.damaged and not found.series:
+        raise InputError(found.damaged[0])
+    with blaming(source):
+        chosen = found.choose(reader.series)
+    skipped = found.skipped + collections.Counter({"file(s) in other formats (--pattern picks those)": others})
+    notes = tuple(f"left out {count} {what}" for what, count in skipped.items())
+    items = [
+        Item(
+            Path(f"series-{name}") if len(chosen) > 1 else Path(),
+            tuple(dict.fromkeys(frame.path for frame in series.frames)),
+            functools.partial(DicomSeries, series, reader.pixel_mm, notes),
+        )
+        for name, series in chosen.items()
+    ]
+    return Contents(items, found.damaged)
 
-    def _describes_scanner(self) -> bool:
-        return bool(self.scanner) or "kind" in self.config.get("geometry", {})
 
-    def _scanner(self, path: Path, stored: Scanner | None) -> Scanner | None:
-        if stored is None and not self._describes_scanner():
-            return None
-        # A scan file knows its scanner better than the config that it may have been made from.
-        own = {} if stored is None else scanners.to_tables(stored)
-        flags: scanners.Tables = {"image": {"pixel_mm": self.pixel_mm}, "data": {"key": self.key}}
-        with blaming(self.described_by or path):
-            return scanners.from_tables(scanners.merge(self.config, own, self.scanner, flags))
+def _volume(path: Path, reader: Reader) -> Stack:
+    from torchmar.io.images.nifti import NiftiVolume
+
+    return NiftiVolume(path, reader.pixel_mm)
 
 
 def _is_dicom(path: Path) -> bool:
@@ -137,6 +113,6 @@ def _is_dicom(path: Path) -> bool:
 
 def _places(paths: list[Path]) -> list[Path]:
     """Each file's path without its suffix, or with it where that would not tell two apart."""
-    short = [path.with_name(path.name[: -len(arrays.suffix(path))]) for path in paths]
+    short = [path.with_name(path.name[: -len(formats.suffix(path)) or None]) for path in paths]
     taken = collections.Counter([*short, *paths, *{folder for path in paths for folder in path.parents}])
     return [place if taken[place] == 1 else path for place, path in zip(short, paths, strict=True)]

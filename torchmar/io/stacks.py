@@ -5,10 +5,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from torchmar.io.scanners import Tables
+from torchmar.io.descriptions.scanners import Tables
 from torchmar.physics.scan import Scan
 
 Corrected = Callable[[int], np.ndarray | None]  # a slice's result in HU, or None if it failed
@@ -49,3 +50,11 @@ class Stack(abc.ABC):
     def upright(self, image: np.ndarray) -> np.ndarray:
         """A slice as a picture should show it."""
         return image
+
+
+class Found(NamedTuple):
+    """A stack that is not open yet. ``path`` is its file, or the folder of its ``files``."""
+
+    path: Path
+    files: tuple[Path, ...]
+    open: Callable[[], Stack]

@@ -8,11 +8,11 @@ import numpy as np
 from pydicom import Dataset, uid
 from scipy import ndimage
 
-from torchmar.io.dicom import derived
-from torchmar.io.dicom.files import frame_count, frame_value, read_frame, read_header, reading, rescale
-from torchmar.io.dicom.survey import Series
-from torchmar.io.pixels import requantised, rescaled
-from torchmar.io.runs import DICOM
+from torchmar.io.images.dicom import derived
+from torchmar.io.images.dicom.files import frame_count, frame_value, read_frame, read_header, reading, rescale
+from torchmar.io.images.dicom.survey import Series
+from torchmar.io.images.pixels import requantised, rescaled
+from torchmar.io.runs.folders import DICOM
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.support.errors import InputError, blaming
 from torchmar.support.files import atomic

@@ -4,7 +4,7 @@ import csv
 import re
 from pathlib import Path
 
-from torchmar.io.text import read_text
+from torchmar.io.descriptions.text import read_text
 from torchmar.physics.spectrum import Spectrum
 from torchmar.support.errors import InputError, blaming
 

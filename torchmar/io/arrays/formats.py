@@ -10,8 +10,8 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
+from torchmar.io.arrays.stored import Index, StoredArray, check_length, mapped, unpacked
 from torchmar.io.limits import check_loadable
-from torchmar.io.stored import Index, StoredArray, check_length, mapped, unpacked
 from torchmar.support.errors import InputError, parsing
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")

@@ -9,11 +9,11 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
-from torchmar.io import arrays
+from torchmar.io.arrays import formats
+from torchmar.io.arrays.stored import Planes, mapped
+from torchmar.io.images.pixels import requantised, rescaled
 from torchmar.io.limits import check_image_size
-from torchmar.io.pixels import requantised, rescaled
 from torchmar.io.stacks import Corrected, Slice, Stack
-from torchmar.io.stored import Planes, mapped
 from torchmar.support.errors import InputError, blaming, parsing
 from torchmar.support.files import atomic
 
@@ -29,7 +29,7 @@ class NiftiVolume(Stack):
     def __init__(self, path: Path, pixel_mm: float | None = None) -> None:
         self.path = path
         with blaming(path), parsing("a NIfTI file"):
-            self._image, self._file = arrays.nifti_bytes(path)
+            self._image, self._file = formats.nifti_bytes(path)
             proxy, header = self._image.dataobj, self._image.header
             if len(proxy.shape) < 2 or proxy.dtype.kind not in "fiu":
                 raise InputError(f"holds {proxy.dtype} of shape {proxy.shape}, not CT images")
@@ -63,7 +63,7 @@ class NiftiVolume(Stack):
         """
         proxy, header = self._image.dataobj, self._image.header
         with tempfile.TemporaryFile(dir=folder) as copy:
-            with (gzip.open if arrays.suffix(self.path) == ".nii.gz" else open)(self.path, "rb") as source:
+            with (gzip.open if formats.suffix(self.path) == ".nii.gz" else open)(self.path, "rb") as source:
                 shutil.copyfileobj(source, copy)
             kind, place = header.template_dtype.fields["descrip"]
             copy.seek(place)
@@ -77,7 +77,7 @@ class NiftiVolume(Stack):
                     voxels.flush()
             copy.seek(0)
             with (
-                atomic(folder / f"image{arrays.suffix(self.path)}") as temporary,
+                atomic(folder / f"image{formats.suffix(self.path)}") as temporary,
                 temporary.open("wb") as file,
                 gzip.GzipFile("", "wb", 4, file, mtime=0) if temporary.suffix == ".gz" else file as packed,
             ):

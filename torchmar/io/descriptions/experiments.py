@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from torchmar.geometry import ImageGrid
-from torchmar.io.scanners import Tables, from_tables, merge, to_tables
-from torchmar.io.slices import read_slice
+from torchmar.io.descriptions.scanners import Tables, from_tables, merge, to_tables
+from torchmar.io.images.slices import read_slice
 from torchmar.physics.scan import Scan
 from torchmar.simulation.acquisition import PHANTOMS, default_scanner, simulate
 from torchmar.support.errors import InputError, suggest

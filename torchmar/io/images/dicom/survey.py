@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pydicom import Dataset, uid
 
-from torchmar.io.dicom.files import frame_count, frame_value, read_header, reading
+from torchmar.io.images.dicom.files import frame_count, frame_value, read_header, reading
 from torchmar.io.limits import MOST_SLICES, check_image_size
 from torchmar.support.errors import InputError, blaming
 

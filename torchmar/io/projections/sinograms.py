@@ -6,16 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from torchmar.io import arrays, readings
+from torchmar.io.arrays import formats
+from torchmar.io.arrays.stored import Planes, StoredArray
+from torchmar.io.descriptions.scanners import to_tables
 from torchmar.io.limits import MOST_READINGS, check_image_size
-from torchmar.io.scanners import to_tables
+from torchmar.io.projections import readings
 from torchmar.io.stacks import Stack
-from torchmar.io.stored import Planes, StoredArray
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.support.errors import InputError, blaming, parsing, suggest
 
 _FIELD_NAMES = {"flat": ("flat", "data_white"), "dark": ("dark", "data_dark")}
-_STACKED_LAST = (".mat", *arrays.NIFTI_SUFFIXES)
+_STACKED_LAST = (".mat", *formats.NIFTI_SUFFIXES)
 
 
 class Sinograms(Stack):
@@ -31,14 +32,14 @@ class Sinograms(Stack):
         dark: str | Path | None = None,
         suffix: str | None = None,
     ) -> None:
-        self.path, self.scanner, self._dtype, suffix = path, scanner, dtype, suffix or arrays.suffix(path)
+        self.path, self.scanner, self._dtype, suffix = path, scanner, dtype, suffix or formats.suffix(path)
         self.format, self.tables, shape = f"{suffix} sinogram", to_tables(scanner), scanner.geometry.shape
         with blaming(path):
             check_image_size(scanner.image.size)
             if shape[0] * shape[1] > MOST_READINGS:
                 raise InputError(f"the scanner has over {MOST_READINGS:,} rays a slice; check views and bins")
             raw = suffix == ".raw"
-            self._held = {"": arrays.raw_array(path, shape, dtype)} if raw else arrays.list_arrays(path, suffix)
+            self._held = {"": formats.raw_array(path, shape, dtype)} if raw else formats.list_arrays(path, suffix)
             fields = {"flat": flat, "dark": dark}
             if scanner.data.kind == "counts":
                 fields = {role: given or self._beside(role) for role, given in fields.items()}
@@ -53,7 +54,7 @@ class Sinograms(Stack):
         with blaming(f"{self.path}, slice {number}" if self.leading else self.path), np.errstate(all="ignore"):
             with parsing(f"a {self.format}"):
                 values = _numbers(self._planes.oriented(self._array.fetch(self._planes.index(number))))
-            if arrays.suffix(self.path) == ".raw":
+            if formats.suffix(self.path) == ".raw":
                 readings.check_bytes(values)
             values, scanner = self._normalised(values, number)
             values, notes = readings.checked(values, scanner.data.kind)
@@ -93,7 +94,7 @@ class Sinograms(Stack):
         """The pairs of axes that could be views and bins, the format's usual ones first."""
         pairs = itertools.permutations(range(len(shape)), 2)
         fitting = [(one, other) for one, other in pairs if (shape[one], shape[other]) == self.scanner.geometry.shape]
-        return sorted(fitting, key=lambda axes: sum(axes) * (1 if arrays.suffix(self.path) in _STACKED_LAST else -1))
+        return sorted(fitting, key=lambda axes: sum(axes) * (1 if formats.suffix(self.path) in _STACKED_LAST else -1))
 
     def _find_axes(self, shape: tuple[int, ...]) -> Planes:
         if not (placements := self._placements(shape)):
@@ -113,9 +114,9 @@ class Sinograms(Stack):
         with blaming(name), parsing("a flat or dark field"):
             if str(name).strip("/") in self._held:
                 held = [self._held[str(name).strip("/")]]
-            elif arrays.suffix(path) == ".raw":
-                held = [arrays.raw_array(path, (bins,), self._dtype)]
-            elif len(held := list(arrays.list_arrays(path).values())) != 1:
+            elif formats.suffix(path) == ".raw":
+                held = [formats.raw_array(path, (bins,), self._dtype)]
+            elif len(held := list(formats.list_arrays(path).values())) != 1:
                 raise InputError(f"holds {len(held)} arrays; a flat or dark field's file should hold one")
             field = np.squeeze(_numbers(held[0].whole()))
             if bins not in (*field.shape[:1], *field.shape[-1:]):

@@ -13,7 +13,7 @@ import pydicom
 from pydicom import Dataset, FileMetaDataset, uid
 
 import torchmar
-from torchmar.io.dicom.files import frame_count
+from torchmar.io.images.dicom.files import frame_count
 
 _STALE = (
     *("SmallestImagePixelValue", "LargestImagePixelValue", "SmallestPixelValueInSeries", "LargestPixelValueInSeries"),

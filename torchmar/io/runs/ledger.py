@@ -10,7 +10,7 @@ from typing import Any
 import filelock
 import numpy as np
 
-from torchmar.io.runs import UNFINISHED
+from torchmar.io.runs.folders import UNFINISHED
 from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from torchmar.io import arrays
-from torchmar.io.dicom import files as dicom
+from torchmar.io.arrays import formats
+from torchmar.io.images.dicom import files as dicom
+from torchmar.io.images.pixels import rescaled
 from torchmar.io.limits import check_image_size
-from torchmar.io.pixels import rescaled
 from torchmar.support.errors import InputError, blaming, parsing
 
 _TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", None))
@@ -37,9 +37,9 @@ def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    if arrays.suffix(path) == ".raw":
+    if formats.suffix(path) == ".raw":
         raise InputError("has no header to give the image's size; save the slice as .npy, in HU")
-    held = arrays.list_arrays(path)
+    held = formats.list_arrays(path)
     names = next((pair for pair in _TRUTH_NAMES if pair[0] in held), None)
     if names is None:
         raise InputError("has no array 'hu'; give an image in HU under that name, or as a .npy or DICOM file")
@@ -48,7 +48,7 @@ def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     assert hu is not None
     if hu.ndim != 2 or (metal is not None and metal.shape != hu.shape):
         raise InputError(f"has shape {hu.shape}; give one slice, and any metal on the same grid")
-    if arrays.suffix(path) in arrays.NIFTI_SUFFIXES:
+    if formats.suffix(path) in formats.NIFTI_SUFFIXES:
         hu = hu.T
     return _without_padding(hu), metal
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from torchmar.geometry import Beam, FanBeam, ImageGrid, ParallelBeam
-from torchmar.io.spectra import read_spectrum
-from torchmar.io.text import read_toml
+from torchmar.io.descriptions.spectra import read_spectrum
+from torchmar.io.descriptions.text import read_toml
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import DataFormat
 from torchmar.physics.scan import Scanner
@@ -17,7 +17,7 @@ VERSION = 1  # a file may say `version = 1`; one that does not is version 1
 SCANNER_TABLES = ("geometry", "image", "data")
 _KINDS = ("parallel", "fan-flat", "fan-arc")
 _WORDS = ("kind", "method", "window", "prior_from", "metal", "implants")  # whose values may be in any case
-_PRESETS = Path(str(resources.files("torchmar.io") / "presets"))
+_PRESETS = Path(str(resources.files("torchmar.io.descriptions") / "presets"))
 _EXAMPLE = f"for an example, see {_PRESETS / 'aapm.toml'}"
 
 Tables = dict[str, dict[str, Any]]

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from torchmar.io.arrays.stored import Planes
+from torchmar.io.descriptions.scanners import from_tables, load_scanner, to_tables
 from torchmar.io.limits import check_loadable
-from torchmar.io.scanners import from_tables, load_scanner, to_tables
-from torchmar.io.sinograms import Sinograms
-from torchmar.io.stored import Planes
+from torchmar.io.projections.sinograms import Sinograms
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.support.errors import InputError, blaming, parsing
 from torchmar.support.files import atomic

@@ -1,0 +1,1 @@
+"""Arrays in files, whatever they hold."""

@@ -1,0 +1,1 @@
+"""The text files that users type: scanners, configs and spectra."""

@@ -1,0 +1,1 @@
+"""Sinograms and stacks of projections."""

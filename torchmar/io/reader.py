@@ -1,0 +1,23 @@
+"""What the command line says about how to read its input."""
+
+from dataclasses import dataclass, field
+
+from torchmar.io.descriptions.scanners import Tables
+
+
+@dataclass(frozen=True)
+class Reader:
+    config: Tables = field(default_factory=dict)
+    scanner: Tables = field(default_factory=dict)
+    described_by: str | None = None  # the scanner or config file to name in an error
+    pixel_mm: float | None = None
+    key: str | None = None
+    dtype: str | None = None
+    flat: str | None = None
+    dark: str | None = None
+    series: str | None = None
+    pattern: str | None = None
+
+    @property
+    def describes_scanner(self) -> bool:
+        return bool(self.scanner) or "kind" in self.config.get("geometry", {})
