@@ -2,9 +2,10 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,10 @@ class Stack(abc.ABC):
     leading: tuple[int, ...]  # the shape of the stack, () for one slice
     path: Path
     notes: tuple[str, ...] = ()
+    declared_units: str | None = None  # what the file's header says that its values are, if not HU
+    units: str = "HU"  # of the results
+    window: tuple[float, float] | None = None  # for pictures, where the one for soft tissue would not suit
+    estimates: Mapping[str, float] = MappingProxyType({})  # what was found once for all slices
 
     def __len__(self) -> int:
         return math.prod(self.leading)

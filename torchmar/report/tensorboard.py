@@ -12,7 +12,7 @@ from tensorboard.compat.proto import summary_pb2
 from torch.utils.tensorboard import SummaryWriter
 
 from torchmar.report.metrics import Truth, figures
-from torchmar.report.pictures import window
+from torchmar.report.pictures import SOFT_TISSUE_HU, window
 from torchmar.solvers import Iteration
 
 _PICTURES_IN_STAGE = 8
@@ -20,12 +20,21 @@ _MASKS = ("metal", "trace")
 
 
 class TensorBoardLog:
-    """A solver's callback that writes the scalars of every iteration, and some of the iterates. Images are in HU.
+    """A solver's callback that writes the scalars of every iteration, and some of the iterates.
 
+    Images are shown between ``limits``, by default those for soft tissue in HU.
     It replaces the events of an earlier run in the same folder, which TensorBoard would draw over its own.
     """
 
-    def __init__(self, folder: Path, tables: Mapping[str, Mapping[str, Any]], truth: Truth | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        tables: Mapping[str, Mapping[str, Any]],
+        truth: Truth | None = None,
+        *,
+        limits: tuple[float, float] | None = None,
+    ) -> None:
+        self._limits = limits or SOFT_TISSUE_HU
         for events in folder.glob("events.out.tfevents.*.torchmar"):
             events.unlink()
         self._writer, self._truth = SummaryWriter(str(folder), flush_secs=2, filename_suffix=".torchmar"), truth
@@ -38,7 +47,7 @@ class TensorBoardLog:
         for name, value in figures(iteration, self._truth).items():
             self._writer.add_scalar(f"{stage}/{name}", value, number)
         if number in (1, iteration.total) or number % max(iteration.total // _PICTURES_IN_STAGE, 1) == 0:
-            self._add_picture(f"{stage}/iterate", window(iteration.image.cpu().numpy()), number)
+            self._add_picture(f"{stage}/iterate", window(iteration.image.cpu().numpy(), self._limits), number)
 
     def slices(self, facts: Mapping[int, Mapping[str, Any]]) -> None:
         """What each slice came to. The step is the slice's number."""
@@ -50,7 +59,7 @@ class TensorBoardLog:
 
     def pictures(self, images: Mapping[str, np.ndarray]) -> None:
         for name, image in images.items():
-            grey = window(image, (0, 1)) if name in _MASKS else window(image)
+            grey = window(image, (0, 1) if name in _MASKS else self._limits)
             self._add_picture(f"result/{name}", grey, 0)
 
     def close(self) -> None:
