@@ -168,8 +168,8 @@ class Job:
     def _watched(self, subject: Subject) -> Outcome:
         """A lone slice, with each iteration on the progress bar and in TensorBoard."""
         assert self._first is not None
-        tables = results.configuration(self._first, self._recipe)
-        with contextlib.closing(TensorBoardLog(self._folder, tables, work.truth_of(subject))) as log:
+        tables, truth = results.configuration(self._first, self._recipe), work.truth_of(subject)
+        with contextlib.closing(TensorBoardLog(self._folder, tables, truth, limits=self._first.window)) as log:
 
             def report(iteration: Iteration) -> None:
                 log(iteration)

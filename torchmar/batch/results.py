@@ -17,7 +17,7 @@ from torchmar.io.descriptions.scanners import Tables
 from torchmar.io.runs import folders
 from torchmar.io.runs.ledger import Ledger
 from torchmar.io.stacks import Stack
-from torchmar.report.pictures import save_panels
+from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels
 from torchmar.report.tensorboard import TensorBoardLog
 
 _OF_A_SLICE = ("metal_pixels", "estimates", "errors")
@@ -62,16 +62,19 @@ def write_results(
     panels = {} if method == "fbp" else {"uncorrected": ledger.array(keys[shown], "uncorrected")}
     panels[f"{method}, slice {shown}" if stack.leading else method] = image
     panels |= {} if truth_hu is None else {"truth": truth_hu}
-    save_panels(folder / "picture.png", [{label: stack.upright(panel) for label, panel in panels.items()}])
+    row = {label: stack.upright(panel) for label, panel in panels.items()}
+    save_panels(folder / "picture.png", [row], stack.window or SOFT_TISSUE_HU)
     if not logged:
-        with contextlib.closing(TensorBoardLog(folder, tables)) as summary:
+        with contextlib.closing(TensorBoardLog(folder, tables, limits=stack.window)) as summary:
             summary.slices(facts)
             summary.pictures({"image": image})
 
     solving = sum(each["seconds"] for each in facts.values())
     record = {
         "input": stack.format,
+        "units": stack.units,
         "configuration": tables,
+        **({"stack_estimates": dict(stack.estimates)} if stack.estimates else {}),
         **{name: facts[shown][name] for name in ("device", "backend", "threads")},
         "versions": versions(),
         "timings_s": {"reconstruction": round(solving, 3), "total": round(time.perf_counter() - started, 3)},

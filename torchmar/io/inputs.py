@@ -59,9 +59,9 @@ def contents(source: Path, reader: Reader) -> Contents:
     found = scans_in(source, [path for path in named if path not in volumes], reader)
     found += [Found(path, (path,), functools.partial(_volume, path, reader)) for path in volumes]
     found.sort(key=lambda each: each.path)
-    if [each.path for each in found] == [source]:
+    if len(found) == 1 and (found[0].path == source or found[0].path.is_dir()):
         return Contents([Item(Path(), *found[0][1:])], [])
-    places = _places([each.path.relative_to(source) for each in found])
+    places = _places(source, [each.path for each in found])
     return Contents([Item(place, *each[1:]) for place, each in zip(places, found, strict=True)], [])
 
 
@@ -111,8 +111,17 @@ def _is_dicom(path: Path) -> bool:
         return True
 
 
-def _places(paths: list[Path]) -> list[Path]:
-    """Each file's path without its suffix, or with it where that would not tell two apart."""
-    short = [path.with_name(path.name[: -len(formats.suffix(path)) or None]) for path in paths]
-    taken = collections.Counter([*short, *paths, *{folder for path in paths for folder in path.parents}])
+def _places(source: Path, found: list[Path]) -> list[Path]:
+    """Each folder's path, and each file's without its suffix, or with it where that would not tell two apart."""
+    paths = [path.relative_to(source) for path in found]
+    folders = {folder for path in paths for folder in path.parents}
+    own = Path(source.resolve().name or "scan")  # for a scan that is the files of ``source`` itself
+    while own in paths or own in folders:
+        own = Path(f"{own}_")
+    paths = [own if path == Path() else path for path in paths]
+    short = [
+        path if whole.is_dir() else path.with_name(path.name[: -len(formats.suffix(path)) or None])
+        for path, whole in zip(paths, found, strict=True)
+    ]
+    taken = collections.Counter([*short, *paths, *folders])
     return [place if taken[place] == 1 else path for place, path in zip(short, paths, strict=True)]

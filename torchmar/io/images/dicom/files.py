@@ -1,6 +1,7 @@
 """Reading one DICOM file, with one frame or many."""
 
 import contextlib
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,8 @@ from pydicom import Dataset, uid
 from torchmar.support.errors import InputError, parsing
 
 _FIRST_GROUPS = (b"\x02\x00", b"\x08\x00")
+_OTHER_UNITS = re.compile(r"Z_?EFF|EDW?|PCT|%|OD|(10\^?-?\d+ ?|100)?[MU]G ?/? ?(ML|CC|CM\^?3)")  # PS3.3 C.11.1.1.2
+_UNIT_CODES = {"mg/ml": "MGML", "mg/cm3": "MGML", "129320": "Z_EFF", "10*23/ml": "ED", "%": "PCT"}  # CID 301
 
 
 @contextlib.contextmanager
@@ -58,6 +61,19 @@ def rescale(header: Dataset, frame: int) -> tuple[float, float]:
         for name in ("Slope", "Intercept")
     )
     return float(slope or 1), float(intercept or 0)
+
+
+def declared_units(header: Dataset, frame: int) -> str | None:
+    """What the values are, if plainly not HU. Vendors write "US", "normalized" and more on ordinary CT."""
+    kind = str(frame_value(header, frame, "PixelValueTransformationSequence", "RescaleType") or "").strip().upper()
+    if known := _OTHER_UNITS.fullmatch(kind):
+        return known[0]
+    if kind == "HU":
+        return None
+    mappings = header.get("RealWorldValueMappingSequence") or [Dataset()]
+    codes = frame_value(header, frame, "RealWorldValueMappingSequence", "MeasurementUnitsCodeSequence")
+    codes = codes or mappings[0].get("MeasurementUnitsCodeSequence") or [Dataset()]
+    return _UNIT_CODES.get(str(codes[0].get("CodeValue")).lower())
 
 
 def read_frame(path: Path, header: Dataset, frame: int) -> np.ndarray:

@@ -9,7 +9,15 @@ from pydicom import Dataset, uid
 from scipy import ndimage
 
 from torchmar.io.images.dicom import derived
-from torchmar.io.images.dicom.files import frame_count, frame_value, read_frame, read_header, reading, rescale
+from torchmar.io.images.dicom.files import (
+    declared_units,
+    frame_count,
+    frame_value,
+    read_frame,
+    read_header,
+    reading,
+    rescale,
+)
 from torchmar.io.images.dicom.survey import Series
 from torchmar.io.images.pixels import requantised, rescaled
 from torchmar.io.runs.folders import DICOM
@@ -31,6 +39,7 @@ class DicomSeries(Stack):
         self.path, self.leading = self._frames[0].path, (len(self._frames),) if len(self._frames) > 1 else ()
         with blaming(self.path), reading():
             self.tables = {"image": {"size": series.size, "pixel_mm": self._spacing(self._header(self.path), 0)}}
+            self.declared_units = declared_units(self._header(self.path), self._frames[0].place)
         if not series.axial:
             self.notes += ("the slices are not axial, and streaks can be undone only in the plane of the scan",)
 
