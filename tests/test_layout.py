@@ -10,7 +10,7 @@ ROOMS = [
     {"batch"},
     {"io", "report"},
     {"methods", "simulation", "compat"},
-    {"solvers"},
+    {"solvers", "detector"},
     {"completion"},
     {"physics"},
     {"projection"},

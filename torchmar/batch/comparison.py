@@ -12,6 +12,7 @@ from torchmar.io.images.slices import read_truth
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
+from torchmar.methods.levels import WINDOW_HU
 from torchmar.report.metrics import Truth, figures
 from torchmar.report.page import Panel, write_page
 from torchmar.solvers import Callback, Iteration
@@ -38,6 +39,9 @@ class Comparison:
         self._truth = work.truth_of(self._subject) if truth is None else self._read_truth(truth)
         self._notes, self._tables = [*stack.notes, *notes], results.configuration(stack, recipes[0])
         del self._tables["method"]["method"]
+        self._levels = getattr(stack, "levels", None)
+        if self._levels:
+            self._notes.append("this page shows values on a scale where air is -1000 HU and the bulk material is 0")
         self._panels: list[Panel] = []
 
     def run(self, recipe: Recipe, progress: Callback) -> None:
@@ -57,10 +61,12 @@ class Comparison:
 
     def write(self, path: Path) -> None:
         truth = None if self._truth is None else self._stack.upright(self._truth.hu)
+        windows = {"Whole": WINDOW_HU} if self._levels else {}
         tables = self._tables | {"versions": results.versions()}
-        write_page(path, self._stack.format, self._panels, truth, tables, list(dict.fromkeys(self._notes)))
+        write_page(path, self._stack.format, self._panels, truth, tables, list(dict.fromkeys(self._notes)), windows)
 
     def _panel(self, name: str, hu: np.ndarray) -> Panel:
+        hu = self._levels.to_hu(hu) if self._levels else hu
         return Panel(name, self._stack.upright(hu), {} if self._truth is None else self._truth.scores(hu), None, {})
 
     def _read_truth(self, path: Path) -> Truth:

@@ -1,10 +1,119 @@
-"""Opening a stack for work."""
+"""Opening a stack for work: what has to be found once for all its slices, and the user's masks."""
 
-from torchmar.batch.work import Recipe
+import contextlib
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from torchmar.batch.grey_values import check_hu, values_of
+from torchmar.batch.work import KnownScan, KnownSlice, Recipe, Subject
+from torchmar.io.descriptions.scanners import to_tables
 from torchmar.io.inputs import Item
+from torchmar.io.masks import metal_masks, ray_masks
 from torchmar.io.reader import Reader
-from torchmar.io.stacks import Stack
+from torchmar.io.stacks import Corrected, Slice, Stack
+from torchmar.methods import scans
+from torchmar.methods.known import Known, spread
+from torchmar.methods.levels import WINDOW_HU, Levels, find_levels
+from torchmar.methods.settings import Settings
+from torchmar.physics.scan import Scan
+from torchmar.support.errors import InputError, blaming
+
+_CHECKED_SLICES = 3
 
 
 def open_item(item: Item, reader: Reader, recipe: Recipe) -> Stack:
-    return item.open()
+    stack = item.open()
+    scanner, settings = getattr(stack, "scanner", None), recipe.settings
+    if scanner is None and not settings.uncalibrated:
+        check_hu(stack, _readable(stack, spread(len(stack), _CHECKED_SLICES)).values(), settings)
+    if settings.uncalibrated or reader.metal_mask or reader.ignore_rays or (scanner and scanner.find_center):
+        return Surveyed(stack, reader, settings)
+    return stack
+
+
+class Surveyed(Stack):
+    """Another stack, whose slices come with what is known about them."""
+
+    def __init__(self, stack: Stack, reader: Reader, settings: Settings) -> None:
+        self._stack, self._settings, self._scanner = stack, settings, getattr(stack, "scanner", None)
+        self.format, self.tables, self.leading, self.path = stack.format, stack.tables, stack.leading, stack.path
+        self.notes, self.levels = stack.notes, None
+        if reader.ignore_rays and self._scanner is None:
+            raise InputError(f"{self.path}: is an image, and has no rays; leave --ignore-rays out")
+        self._metal = metal_masks(Path(reader.metal_mask), stack) if reader.metal_mask else None
+        self._rays = ray_masks(Path(reader.ignore_rays), stack) if reader.ignore_rays else None
+        if self._scanner is not None and self._scanner.find_center:
+            some = self._scans(spread(len(stack)))
+            with blaming(self.path):
+                self._scanner = scans.centred(some, settings)
+            self.tables = self.tables | {"geometry": to_tables(self._scanner)["geometry"]}
+            self.notes += (f"found center_bin = {self._scanner.geometry.center_bin:g}",)
+        if settings.uncalibrated:
+            self.levels = levels = self._find_levels()
+            self.units, self.estimates = "1/cm" if self._scanner else "as the input", levels._asdict()
+            self.window = levels.from_hu(WINDOW_HU[0]), levels.from_hu(WINDOW_HU[1])
+            metal = levels.from_hu(levels.settings(settings).threshold_hu)
+            self.notes += (
+                f"took {levels.air:.4g} for air, {levels.bulk:.4g} for the bulk, and {metal:.4g} or more for metal",
+            )
+
+    def read(self, number: int) -> tuple[Subject, list[str]]:
+        subject, notes = self._stack.read(number)
+        metal, ignored = (None if masks is None else masks(number) for masks in (self._metal, self._rays))
+        known = Known(metal, ignored, self.levels)
+        if isinstance(subject, Slice):
+            return KnownSlice(**vars(subject), known=known), notes
+        assert self._scanner is not None
+        scanner = dataclasses.replace(self._scanner, data=subject.scanner.data)
+        truths = () if self.levels else (subject.truth_hu, subject.truth_metal)
+        return KnownScan(subject.sinogram, scanner, *truths, known=known), notes
+
+    def origin(self, number: int) -> tuple[Path, int]:
+        return self._stack.origin(number)
+
+    def export(self, folder: Path, corrected: Corrected, method: str) -> None:
+        return self._stack.export(folder, corrected, method)
+
+    def upright(self, image: np.ndarray) -> np.ndarray:
+        return self._stack.upright(image)
+
+    def _find_levels(self) -> Levels:
+        numbers = sorted({*spread(len(self)), self._densest()})
+        if self._scanner is not None:
+            some = self._scans(numbers)
+            with blaming(self.path):
+                return scans.levels_of(some, self._settings)
+        images = [values_of(each) for each in self._sample(numbers).values()]
+        with blaming(self.path):
+            return find_levels(images)
+
+    def _densest(self) -> int:
+        """Metal may lie in a few slices only."""
+
+        def peak(number: int) -> float:
+            for subject in _readable(self._stack, [number]).values():
+                if isinstance(subject, Slice):
+                    return float(np.nan_to_num(values_of(subject), nan=-np.inf).max())
+                sign = -1 if subject.scanner.data.kind == "counts" else 1
+                return float(np.quantile((sign * subject.sinogram).max(-1).clip(max=1e30), 0.5))
+            return -np.inf
+
+        return max(range(len(self)), key=peak)
+
+    def _sample(self, numbers: list[int]) -> dict[int, Subject]:
+        return _readable(self, numbers) or {numbers[0]: self.read(numbers[0])[0]}  # which raises the cause
+
+    def _scans(self, numbers: list[int]) -> list[tuple[Scan, np.ndarray | None]]:
+        return [(each, each.known.ignored) for each in self._sample(numbers).values() if isinstance(each, KnownScan)]
+
+
+def _readable(stack: Stack, numbers: Iterable[int]) -> dict[int, Subject]:
+    """The job reports the others."""
+    subjects = {}
+    for number in numbers:
+        with contextlib.suppress(InputError):
+            subjects[number] = stack.read(number)[0]
+    return subjects

@@ -1,23 +1,22 @@
 """The work on one slice. It touches no file, so it runs the same here and on a cluster's worker."""
 
 import dataclasses
-import functools
 import time
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchmar.io.stacks import Slice
-from torchmar.methods.base import Method, Result, told_in_hu
-from torchmar.methods.factory import make_method
+from torchmar.methods.base import Result
+from torchmar.methods.known import Known
+from torchmar.methods.scans import method_for, solve_scan
 from torchmar.methods.settings import Settings
 from torchmar.methods.streaks import virtual_projector
 from torchmar.methods.virtual import check_size, correct_slice
 from torchmar.physics.calibration import USUAL_KVP, DataFormat
-from torchmar.physics.scan import Scan, Scanner
+from torchmar.physics.scan import Scan
 from torchmar.projection import Projector
 from torchmar.report import plausibility
 from torchmar.report.metrics import Truth
@@ -25,6 +24,16 @@ from torchmar.solvers import Callback
 from torchmar.support.errors import InputError
 
 Subject = Scan | Slice
+
+
+@dataclass(frozen=True, eq=False)
+class KnownScan(Scan):
+    known: Known = field(kw_only=True)
+
+
+@dataclass(frozen=True, eq=False)
+class KnownSlice(Slice):
+    known: Known = field(kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Images are in HU. ``facts`` go into ``run.json``, and ``by_products`` are the prior, the metal and its trace."""
+    """``facts`` go into ``run.json``, and ``by_products`` are the prior, the metal and its trace."""
 
     image: np.ndarray
     uncorrected: np.ndarray
@@ -60,7 +69,7 @@ def check(subject: Subject, recipe: Recipe) -> None:
     """Refuse settings that do not suit the subject, before anything is written."""
     device = choose_device(recipe.device)
     if isinstance(subject, Scan):
-        _method(subject.scanner, recipe.settings, device, recipe.backend).projector.backend_on(device)
+        _backend(subject, recipe, device)
     else:
         check_size(subject.hu)
         _virtual_backend(subject, recipe, device)
@@ -72,7 +81,7 @@ def truth_of(subject: Subject) -> Truth | None:
 
 @torch.no_grad()
 def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) -> Outcome:
-    """The callback's iterates are in HU."""
+    """The callback's iterates are in the stack's units."""
     started, device = time.perf_counter(), choose_device(recipe.device)
     if isinstance(subject, Scan):
         result, uncorrected, backend = _reconstruct(subject, recipe, device, callback)
@@ -99,7 +108,7 @@ def _correct(
 ) -> tuple[Result, np.ndarray, str]:
     padding = np.zeros_like(image.hu, bool) if image.padding is None else image.padding
     hu = np.where(padding, np.float32(np.nan), image.hu)
-    result = correct_slice(hu, image.pixel_mm, recipe.settings, device, recipe.backend, callback)
+    result = correct_slice(hu, image.pixel_mm, recipe.settings, device, recipe.backend, callback, _known(image))
     padded = torch.from_numpy(np.where(padding, image.hu, result.image.cpu().numpy()))
     return dataclasses.replace(result, image=padded), image.hu, _virtual_backend(image, recipe, device)
 
@@ -111,37 +120,34 @@ def _virtual_backend(image: Slice, recipe: Recipe, device: torch.device) -> str:
 def _reconstruct(
     scan: Scan, recipe: Recipe, device: torch.device, callback: Callback | None
 ) -> tuple[Result, np.ndarray, str]:
-    settings, scanner = recipe.settings, scan.scanner
-    method = _method(scanner, settings, device, recipe.backend)
-
-    def in_hu(image: Tensor | None) -> Any:
-        return None if image is None else method.to_hu(image)
-
-    data = method.calibration(torch.as_tensor(np.array(scan.sinogram, np.float32), device=device))
-    result, lines = method.solve_in_field(data, None, told_in_hu(callback, method)), data.corrected
-    fbp = _method(scanner, Settings(method="fbp", window=settings.window), device, recipe.backend)
-    plain = result if settings.method == "fbp" else fbp.solve_in_field(data, None, None)
-    uncorrected = in_hu(plain.image).cpu().numpy()
+    settings, scanner, known = recipe.settings, scan.scanner, _known(scan)
+    result, uncorrected, data = solve_scan(scan, known, settings, device, recipe.backend, callback)
     warnings = (
         *_assumptions(scanner.data, settings),
-        *plausibility.of_geometry(lines.cpu().numpy(), scanner.geometry),
-        *plausibility.of_units(uncorrected),
+        *plausibility.of_geometry(data.corrected.cpu().numpy(), scanner.geometry),
+        *(() if known.levels else plausibility.of_units(uncorrected)),
         *result.warnings,
     )
-    result = dataclasses.replace(result, image=in_hu(result.image), prior=in_hu(result.prior), warnings=warnings)
-    return result, uncorrected, method.projector.backend_on(device)
+    return (
+        dataclasses.replace(result, warnings=warnings),
+        uncorrected,
+        Projector(scanner.geometry, scanner.image, backend=recipe.backend).backend_on(device),
+    )
 
 
-@functools.lru_cache(maxsize=2)
-def _method(scanner: Scanner, settings: Settings, device: torch.device, backend: str) -> Method:
-    projector = Projector(scanner.geometry, scanner.image, backend=backend)
-    return make_method(projector, scanner.data, **settings.model_dump(exclude_unset=True)).to(device)
+def _backend(scan: Scan, recipe: Recipe, device: torch.device) -> str:
+    settings = recipe.settings.replace(uncalibrated=False) if recipe.settings.uncalibrated else recipe.settings
+    return method_for(scan.scanner, settings, device, recipe.backend).projector.backend_on(device)
+
+
+def _known(subject: Subject) -> Known:
+    return subject.known if isinstance(subject, KnownScan | KnownSlice) else Known()
 
 
 def _assumptions(data: DataFormat, settings: Settings) -> list[str]:
     notes = []
     needs_spectrum = data.kind != "water-corrected" or settings.method.startswith("wpsart")
-    if needs_spectrum and data.kvp is None and data.spectrum is None:
+    if needs_spectrum and not settings.uncalibrated and data.kvp is None and data.spectrum is None:
         notes.append(f"the scanner gives neither kvp nor spectrum, so {USUAL_KVP:g} kVp was assumed")
     if data.kind == "counts" and data.photons is None:
         notes.append("the scanner does not give photons, so the brightest rays were taken to be air")

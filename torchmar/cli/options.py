@@ -14,6 +14,7 @@ if typing.TYPE_CHECKING:
     from torchmar.io.reader import Reader
 
 PATH = click.Path(path_type=Path)
+_AS_GIVEN = ("pixel_mm", "key", "dtype", "flat", "dark", "series", "pattern", "metal_mask", "ignore_rays")
 
 scanner = click.option("--scanner", metavar="NAME|FILE", help="A preset (aapm, syndeeplesion) or a scanner file.")
 pixel_mm = click.option("--pixel-mm", type=float, help="The image's pixel size, in place of the scanner's.")
@@ -36,6 +37,8 @@ def reading(function: Callable[..., Any]) -> Callable[..., Any]:
         click.option("--dtype", help="Of a .raw file, such as uint16, or '>f4' for big-endian.  [default: float32]"),
         click.option("--flat", metavar="FILE|KEY", help="For counts, the readings without an object."),
         click.option("--dark", metavar="FILE|KEY", help="For counts, the readings without a beam."),
+        click.option("--metal-mask", metavar="FILE", help="Your own mask of the metal: an image that is 0 elsewhere."),
+        click.option("--ignore-rays", metavar="FILE", help="A mask of bins or rays whose readings must not be used."),
     ]
     for flag in reversed(flags):
         function = flag(function)
@@ -55,7 +58,7 @@ def interpret(flags: dict[str, Any]) -> tuple["Reader", Settings]:
         configured,
         scanners.scanner_tables(scanner) if scanner else {},
         scanner or (config and str(config)),
-        **{name: flags[name] for name in ("pixel_mm", "key", "dtype", "flat", "dark", "series", "pattern")},
+        **{name: flags[name] for name in _AS_GIVEN},
     )
     given = {"method": {name: flags.get(name) for name in Settings.model_fields}}
     return reader, Settings(**scanners.merge(configured, given)["method"])

@@ -24,12 +24,28 @@ class LI(nn.Module):
         return _bridge(bridged.mT, trace.all(-1).unsqueeze(-2)).mT
 
 
+def fill_gaps(sinogram: Tensor, gaps: Tensor) -> Tensor:
+    """Interpolate across both bins and views, each weighted by the inverse square of its gap's width."""
+    sinogram, gaps = torch.broadcast_tensors(sinogram, gaps)
+    widths = []
+    for lines in (gaps, gaps.mT):
+        _, before, after = _ends(lines)
+        widths.append(torch.where(lines.all(-1, keepdim=True), 1e9, (after - before).clamp_min(1)).square())
+    share = (widths[0] / (widths[0] + widths[1].mT)).to(sinogram.dtype)
+    return LI()(sinogram, gaps).lerp(LI()(sinogram.mT, gaps.mT).mT, share)
+
+
+def _ends(gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Along the last axis: each place, and the nearest ones at or before and at or after it that are in no gap."""
+    size = gaps.shape[-1]
+    here = torch.arange(size, device=gaps.device, dtype=torch.int32)
+    before = torch.where(gaps, -1, here).cummax(-1).values
+    return here, before, torch.where(gaps, size, here).flip(-1).cummin(-1).values.flip(-1)
+
+
 def _bridge(values: Tensor, gaps: Tensor) -> Tensor:
     """Interpolate along the last axis. A line that is all gap is left alone."""
-    size = values.shape[-1]
-    here = torch.arange(size, device=values.device, dtype=torch.int32)
-    before = torch.where(gaps, -1, here).cummax(-1).values
-    after = torch.where(gaps, size, here).flip(-1).cummin(-1).values.flip(-1)
+    size, (here, before, after) = values.shape[-1], _ends(gaps)
     left = torch.where(before >= 0, before, torch.where(after < size, after, here))
     right = torch.where(after < size, after, left)
     share = (here - left).to(values.dtype) / (right - left).clamp_min(1)

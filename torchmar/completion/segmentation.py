@@ -51,8 +51,8 @@ class MetalSegmentation(nn.Module):
         levels = threshold_hu, threshold_hu * _PEAK, _TITANIUM_HU
         self._threshold, self._peak, self._light = (water * (1 + hu / 1000) for hu in levels)
 
-    def forward(self, sinogram: Tensor, image: Tensor | None = None) -> Tensor:
-        """``image`` is the sinogram's FBP, if the caller already has it."""
+    def forward(self, sinogram: Tensor, image: Tensor | None = None, *, ignored: Tensor | None = None) -> Tensor:
+        """``image`` is the sinogram's FBP, if the caller already has it. ``ignored`` rays need show no shadow."""
         sinogram = widen(sinogram.detach())
         image = self.fbp(sinogram) if image is None else image.detach()
         bright = self._bright(image)
@@ -65,7 +65,8 @@ class MetalSegmentation(nn.Module):
         light = dilate(image, 3) < self._light
         summit = crest & ~light & (image > _SUMMIT * dilate(image, 4))
         # Light metal's streaks are far dimmer than it is, while bone or lung beside it can hide a tip's shadow.
-        thick = self._carve(sinogram, dense, crest, light, summit) | (bright & light & crest & (image > brightest / 2))
+        thick = self._carve(sinogram, ignored, dense, crest, light, summit)
+        thick = thick | (bright & light & crest & (image > brightest / 2))
         rest = self.fbp(self.interpolate(sinogram, self.trace(thick)))
         return thick | (self._bright(rest) & (rest > dilate(rest, 2) / 3) & (image > self._threshold))
 
@@ -76,7 +77,9 @@ class MetalSegmentation(nn.Module):
             found = above & dilate(found, 3)
         return found
 
-    def _carve(self, sinogram: Tensor, mask: Tensor, crest: Tensor, light: Tensor, summit: Tensor) -> Tensor:
+    def _carve(
+        self, sinogram: Tensor, ignored: Tensor | None, mask: Tensor, crest: Tensor, light: Tensor, summit: Tensor
+    ) -> Tensor:
         """Keep the pixels that cast a shadow. A smaller mask has a truer baseline, so repeat while it shrinks fast."""
         count = sinogram.shape[-2]
         starts = sorted({index * count // _DIRECTIONS for index in range(_DIRECTIONS)})
@@ -87,6 +90,7 @@ class MetalSegmentation(nn.Module):
             surplus = sinogram - self.interpolate(sinogram, trace)
             gap = (_GAP * _flanks(surplus, trace) - _FAINT_SHADOW).clamp_max(_BONE)
             surplus = torch.stack([surplus - _SHADOW, surplus - _FAINT_SHADOW, surplus.clamp_min(0) - gap])
+            surplus = surplus if ignored is None else surplus * ~ignored
             misses, most = (surplus.new_zeros(3, *mask.shape) for _ in range(2))
             for views in directions:  # a pixel that a direction does not see gets 0 from it
                 seen = self.projector.adjoint(surplus[..., views, :], views=views)

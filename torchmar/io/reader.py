@@ -17,6 +17,9 @@ class Reader:
     dark: str | None = None
     series: str | None = None
     pattern: str | None = None
+    # The repr names an unfinished run, so fields that the first release lacked stay out of it.
+    metal_mask: str | None = field(default=None, repr=False)
+    ignore_rays: str | None = field(default=None, repr=False)
 
     @property
     def describes_scanner(self) -> bool:

@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchmar.completion.interpolation import fill_gaps
 from torchmar.methods.field import Field, widened
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.projection import Projector
 from torchmar.solvers import Callback, Iteration
-from torchmar.support.tensors import check_shape
+from torchmar.support.tensors import as_mask, check_shape
 
 
 @dataclass(frozen=True)
@@ -50,27 +51,54 @@ class Method(nn.Module):
     """
 
     needs_whole_body = True  # whether the image depends on what lies outside it
+    takes_prior = False
 
     def __init__(self, parts: Parts) -> None:
         super().__init__()
         self._parts = parts
+        self.steps: Any = None  # a Completion, if the method looks for metal
         self.projector, self.calibration, self.settings = parts.projector, parts.calibration, parts.settings
 
-    def forward(self, sinogram: Tensor, *, prior: Tensor | None = None, callback: Callback | None = None) -> Tensor:
+    def forward(self, sinogram: Tensor, **options: Any) -> Tensor:
         """The image alone. See :meth:`run`."""
-        return self.run(sinogram, prior=prior, callback=callback).image.to(sinogram.dtype)
+        return self.run(sinogram, **options).image.to(sinogram.dtype)
 
-    def run(self, sinogram: Tensor, *, prior: Tensor | None = None, callback: Callback | None = None) -> Result:
+    def run(
+        self,
+        sinogram: Tensor,
+        *,
+        prior: Tensor | None = None,
+        metal_mask: Tensor | None = None,
+        ignore_rays: Tensor | None = None,
+        callback: Callback | None = None,
+    ) -> Result:
         """The image, with the metal mask, trace and prior.
 
         Args:
             prior: an image without metal, in place of the prior that the method would make.
+            metal_mask: ``(..., H, W)``, not 0 where there is metal, in place of the mask that the method would find.
+            ignore_rays: ``(..., views, bins)`` or ``(bins,)``, not 0 for readings that must not be used, even NaN.
             callback: gets an :class:`Iteration` after each iteration of each stage.
         """
-        check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
+        data = self.measure(sinogram, metal_mask, ignore_rays)
         if prior is not None:
             check_shape(prior, self.projector.image_shape, "prior")
-        return self.solve_in_field(self.calibration(sinogram), prior, callback)
+        return self.solve_in_field(data, prior, callback)
+
+    def measure(self, sinogram: Tensor, metal_mask: Any = None, ignore_rays: Any = None) -> Measurement:
+        """The readings as :meth:`solve` takes them."""
+        check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
+        if ignore_rays is None:
+            data = self.calibration(sinogram)
+        else:
+            ignored = as_mask(ignore_rays, sinogram.shape, sinogram.device, "ignore_rays", matched=1)
+            data = self.calibration(sinogram.masked_fill(ignored, 0))
+            corrected, target = (fill_gaps(each, ignored) for each in (data.corrected, data.target))
+            data = Measurement(corrected, target, data.weights * ~ignored, ignored)
+        if metal_mask is None:
+            return data
+        images = (*sinogram.shape[:-2], *self.projector.image_shape)
+        return data._replace(metal=as_mask(metal_mask, images, sinogram.device, "metal_mask", matched=2))
 
     def solve_in_field(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         """:meth:`solve` on a detector and a grid that hold the whole body, cut down to the ones asked for.
@@ -87,9 +115,12 @@ class Method(nn.Module):
             return self.solve(data, prior, callback)
 
         twin = self._twin(Projector(beam, field.grid, backend=projector.backend), bins, readings.device)
-        if prior is not None and (own := twin.own_prior(data)) is not None:
-            prior = field.paste(prior, own)
-        result = twin.solve(data, prior, _told(callback, field.cut))
+        if (metal := data.metal) is not None and twin.steps:  # outside the image, the metal is still to be found
+            found = twin.steps.find(data._replace(metal=None)).metal
+            data = data._replace(metal=field.paste(metal.float(), found.float()) > 0)
+        if prior is not None and twin.takes_prior:
+            prior = field.paste(prior, twin.steps.prior(data.corrected, twin.steps.find(data)))
+        result = twin.solve(data, prior, told(callback, field.cut))
         images = {name: getattr(result, name) for name in ("image", "metal", "prior")}
         cut: dict[str, Any] = {name: field.cut(each) for name, each in images.items() if each is not None}
         return dataclasses.replace(result, **cut, trace=None if result.trace is None else result.trace[..., bins])
@@ -97,10 +128,6 @@ class Method(nn.Module):
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         """For a body that lies within the image."""
         raise NotImplementedError
-
-    def own_prior(self, data: Measurement) -> Tensor | None:
-        """What a caller's prior takes the place of, if the method uses one."""
-        return None
 
     def _twin(self, projector: Projector, bins: slice, device: torch.device) -> "Method":
         """The same method on another projector. It holds this one's very tensors, so gradients reach them."""
@@ -129,12 +156,8 @@ def staged(callback: Callback | None, stage: str) -> Callback | None:
     return tell
 
 
-def told_in_hu(callback: Callback | None, method: Method) -> Callback | None:
-    """The same callback, given the method's iterates in HU."""
-    return _told(callback, method.to_hu)
-
-
-def _told(callback: Callback | None, convert: Callable[[Tensor], Tensor]) -> Callback | None:
+def told(callback: Callback | None, convert: Callable[[Tensor], Tensor]) -> Callback | None:
+    """The same callback, given converted iterates."""
     if callback is None:
         return None
     return lambda iteration: callback(dataclasses.replace(iteration, image=convert(iteration.image)))

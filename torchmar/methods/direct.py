@@ -1,21 +1,26 @@
 """The methods that end in filtered backprojection: ``fbp``, ``li`` and ``nmar``."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchmar.completion import LI, NMAR, MetalSegmentation, MetalTrace, TissuePrior
+from torchmar.completion.interpolation import fill_gaps
 from torchmar.methods.base import Method, Parts, Result
 from torchmar.physics.calibration import Measurement
 from torchmar.projection import FBP
 from torchmar.solvers import Callback
+
+_TAINTED = 0.01  # of an interpolated reading
 
 
 class Found(NamedTuple):
     uncorrected: Tensor
     metal: Tensor
     trace: Tensor
+    darkest: float  # in 1/cm: the threshold that found the metal, if one did
 
 
 class Completion(nn.Module):
@@ -37,21 +42,22 @@ class Completion(nn.Module):
         self._prior_from_li = settings.prior_from == "li"
         self._darkest_metal = water * (1 + (settings.threshold_hu + 1) / 1000)
 
-    def find(self, sinogram: Tensor) -> Found:
-        uncorrected = self.fbp(sinogram)
-        metal = self.segmentation(sinogram, uncorrected)
-        return Found(uncorrected, metal, self.trace(metal))
+    def find(self, data: Measurement) -> Found:
+        uncorrected, metal, darkest = self.fbp(data.corrected), data.metal, -math.inf
+        if metal is None:
+            metal, darkest = self.segmentation(data.corrected, uncorrected, ignored=data.ignored), self._darkest_metal
+        trace = self.trace(metal)
+        if data.ignored is not None:  # what was interpolated from a ray of the trace belongs to the trace
+            trace = fill_gaps(trace.float(), data.ignored & ~trace) > _TAINTED
+        return Found(uncorrected, metal, trace, darkest)
 
     def prior(self, sinogram: Tensor, found: Found) -> Tensor:
         image = self.fbp(self.li(sinogram, found.trace)) if self._prior_from_li else found.uncorrected
         return self.classify(image, found.metal)
 
-    def prior_of(self, sinogram: Tensor) -> Tensor:
-        return self.prior(sinogram, self.find(sinogram))
-
     def put_back(self, image: Tensor, found: Found) -> Tensor:
         """The image with its metal, which is never darker than the threshold that found it."""
-        return torch.where(found.metal, found.uncorrected.clamp_min(self._darkest_metal), image)
+        return torch.where(found.metal, found.uncorrected.clamp_min(found.darkest), image)
 
 
 class FBPMethod(Method):
@@ -75,7 +81,7 @@ class LIMethod(Method):
         self.steps = Completion(parts)
 
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
-        found = self.steps.find(data.corrected)
+        found = self.steps.find(data)
         image = self.steps.fbp(self.steps.li(data.corrected, found.trace))
         return Result(self.steps.put_back(image, found), found.metal, found.trace)
 
@@ -83,11 +89,10 @@ class LIMethod(Method):
 class NMARMethod(LIMethod):
     """Algorithm 3: interpolate across the trace, relative to a prior of air, soft tissue and bone."""
 
-    def own_prior(self, data: Measurement) -> Tensor:
-        return self.steps.prior_of(data.corrected)
+    takes_prior = True
 
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
-        found = self.steps.find(data.corrected)
+        found = self.steps.find(data)
         prior = self.steps.prior(data.corrected, found) if prior is None else prior
         image = self.steps.fbp(self.steps.nmar(data.corrected, found.trace, prior))
         return Result(self.steps.put_back(image, found), found.metal, found.trace, prior)

@@ -1,9 +1,7 @@
-"""Building and running a method by its name."""
+"""Building a method by its name."""
 
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torchmar.methods.auto import Auto
@@ -12,10 +10,8 @@ from torchmar.methods.direct import FBPMethod, LIMethod, NMARMethod
 from torchmar.methods.settings import Settings
 from torchmar.methods.wpsart import WPSARTPICS, WPSARTTV
 from torchmar.physics.calibration import Calibration, DataFormat
-from torchmar.physics.scan import Scan
 from torchmar.physics.spectrum import Spectrum
 from torchmar.projection import Projector
-from torchmar.solvers import Callback
 from torchmar.support.errors import InputError
 
 _METHODS: dict[str, type[Method]] = {
@@ -52,16 +48,7 @@ def make_method(
         raise InputError(f"gradients cannot reach {fixed[0]}; give it as a number (they reach {', '.join(_TRAINABLE)})")
     numbers: dict[str, Any] = {name: value.squeeze() for name, value in tensors.items()}
     checked = Settings(**settings | numbers)
+    if checked.uncalibrated:
+        raise InputError("a method needs a scale; give water_per_cm in its DataFormat, or call torchmar.reconstruct")
     calibration = Calibration(data or DataFormat(), spectrum)
     return _METHODS[checked.method](Parts(projector, calibration, checked, tensors, penalty))
-
-
-def reconstruct(
-    scan: Scan, *, device: torch.device | str = "cpu", callback: Callback | None = None, **settings: Any
-) -> np.ndarray:
-    """The image of a scan in HU, float32, with its metal. ``settings`` are those of :func:`make_method`."""
-    scanner = scan.scanner
-    method = make_method(Projector(scanner.geometry, scanner.image), scanner.data, **settings).to(device)
-    with torch.no_grad():
-        image = method(torch.as_tensor(np.array(scan.sinogram, np.float32), device=device), callback=callback)
-    return method.to_hu(image).cpu().numpy()

@@ -37,11 +37,12 @@ def widened(projector: Projector, calibration: Calibration, data: Measurement) -
         extend(data.corrected, wide, before, calibration.water_per_cm, projector.backend)
     )
     guessed = guessed._replace(weights=_GUESSED * guessed.weights)
-    whole = (
+    corrected, target, weights = (
         torch.cat([guess[..., :before], own, guess[..., measured.stop :]], dim=-1)
-        for guess, own in zip(guessed, data, strict=True)
+        for guess, own in zip(guessed[:3], data[:3], strict=True)
     )
-    return wide, Measurement(*whole), measured
+    ignored = None if data.ignored is None else pad(data.ignored, (before, after))
+    return wide, Measurement(corrected, target, weights, ignored, data.metal), measured
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from torchmar.support.description import Count, Description, NonNegative, Number
 
 MethodName = Literal["fbp", "li", "nmar", "wpsart-tv", "wpsart-pics", "auto"]
 Window = Literal["ramp", "ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
+USUAL_THRESHOLD_HU = 3000.0
+PREPARATION = ("repair_bins", "suppress_rings", "level_air", "uncalibrated")  # what is done before a method runs
 
 
 class Settings(Description):
@@ -20,7 +22,15 @@ class Settings(Description):
     method: MethodName = Field(default="auto", description="The method.")
     window: Window = Field(default="shepp-logan", description="FBP's window.")
 
-    threshold_hu: Positive = Field(default=3000.0, description="Nothing darker is metal.")
+    repair_bins: bool = Field(default=True, description="Leave out dead, stuck and hot bins.")
+    suppress_rings: bool = Field(default=True, description="Even out the gains of the bins.")
+    level_air: bool = Field(default=True, description="Allow for a flat field that differs from the scan's air.")
+    uncalibrated: bool = Field(
+        default=False,
+        description="The data have no HU scale: find the bulk material and the metal's threshold, and keep the units.",
+    )
+
+    threshold_hu: Positive = Field(default=USUAL_THRESHOLD_HU, description="Nothing darker is metal.")
     margin_bins: Whole = Field(default=2, description="Widens the metal trace on each side.")
 
     prior_from: Literal["li", "fbp"] = Field(default="li", description="The image that NMAR's prior is segmented from.")

@@ -67,6 +67,8 @@ class WPSARTTV(_OnMeasuredData):
 class WPSARTPICS(_OnMeasuredData):
     """Algorithm 5: reconstruct a prior from NMAR's sinogram, then return to the measured data, steered by φ_PI."""
 
+    takes_prior = True
+
     def __init__(self, parts: Parts) -> None:
         # At the prior itself φ_PI has a cusp, where every step rises unless α is large. A search there would spend
         # ℓ until the steps vanish, and leave no strength for the later iterations. So the first sweep leads off it.
@@ -78,11 +80,8 @@ class WPSARTPICS(_OnMeasuredData):
         )
         self._metal_in_prior = parts.settings.metal_in_prior
 
-    def own_prior(self, data: Measurement) -> Tensor:
-        return self.steps.prior_of(data.corrected)
-
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
-        found = self.steps.find(data.corrected)
+        found = self.steps.find(data)
         if prior is None:
             completed = self.steps.nmar(data.corrected, found.trace, self.steps.prior(data.corrected, found))
             prior = self.prior_solver(completed, callback=staged(callback, "prior"))

@@ -56,11 +56,13 @@ class DataFormat(Description):
 
 
 class Measurement(NamedTuple):
-    """Three sinograms, finite even where no photon arrived."""
+    """Three sinograms, finite even where no photon arrived, and what the user knows about them."""
 
     corrected: Tensor  # water-corrected line integrals at the reference energy
     target: Tensor  # what Calibration.model is to match
     weights: Tensor  # √counts, relative to air; 0 where no photon arrived
+    ignored: Tensor | None = None  # rays whose readings were interpolated, and have weight 0
+    metal: Tensor | None = None  # a mask on the image, in place of the one that would be found
 
 
 class Calibration(nn.Module):
@@ -78,16 +80,8 @@ class Calibration(nn.Module):
         self.water_per_cm = (data.water_per_cm or water) * self._scale
 
     def forward(self, sinogram: Tensor) -> Measurement:
-        readings = widen(sinogram)
-        if self.kind == "counts":
-            starved = readings <= 0
-            air = _air_level(readings) if self.photons is None else readings.new_full((), self.photons)
-            fewest = torch.where(air < _DIMMEST_AIR, air * _FAINTEST_SHARE, _FEWEST_COUNTS)
-            target = (air / readings.maximum(fewest)).log()
-        else:
-            starved = readings.isposinf()
-            finite = torch.where(starved, 0.0, readings)
-            target = torch.where(starved, finite.amax((-2, -1), keepdim=True), finite) * self._scale
+        target, starved = line_integrals(widen(sinogram), self.kind, self.photons)
+        target = target * self._scale
         if self.kind == "water-corrected":
             corrected, raw = target, self.correction.inverse(target)
         else:
@@ -106,6 +100,17 @@ class Calibration(nn.Module):
 
     def to_hu(self, image: Tensor) -> Tensor:
         return (image / self.water_per_cm - 1) * 1000
+
+
+def line_integrals(readings: Tensor, kind: str, photons: float | None) -> tuple[Tensor, Tensor]:
+    """Finite ones, without water correction, and the rays on which no photon arrived."""
+    if kind == "counts":
+        air = _air_level(readings) if photons is None else readings.new_full((), photons)
+        fewest = torch.where(air < _DIMMEST_AIR, air * _FAINTEST_SHARE, _FEWEST_COUNTS)
+        return (air / readings.maximum(fewest)).log(), readings <= 0
+    starved = readings.isposinf()
+    finite = torch.where(starved, 0.0, readings)
+    return torch.where(starved, finite.amax((-2, -1), keepdim=True), finite), starved
 
 
 def _air_level(counts: Tensor) -> Tensor:

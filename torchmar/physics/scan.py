@@ -1,6 +1,6 @@
 """A scanner, and one scan from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from torchmar.support.errors import InputError
 
 @dataclass(frozen=True)
 class Scanner:
-    """The three tables of a scanner file."""
+    """The three tables of a scanner file. ``find_center`` stands for ``center_bin = "auto"``."""
 
     geometry: Beam
     image: ImageGrid
     data: DataFormat
+    find_center: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         Layout(self.geometry, self.image)  # refuses a source inside the image

@@ -41,8 +41,9 @@ def write_page(
     truth: np.ndarray | None,
     tables: Mapping[str, Mapping[str, Any]],
     notes: Sequence[str],
+    windows: Mapping[str, tuple[float, float]],
 ) -> None:
-    """The first panel is the uncorrected image. All text is escaped."""
+    """The first panel is the uncorrected image. ``windows`` come before the usual ones. All text is escaped."""
     images = {panel.name: panel.hu for panel in panels} | ({} if truth is None else {"truth": truth})
     columns = [
         (key, heading, form, best(panel.scores[key] for panel in panels))
@@ -58,7 +59,7 @@ def write_page(
         images={name: _packed(hu) for name, hu in images.items()},
         shape=panels[0].hu.shape,
         reference=panels[0].name if truth is None else "truth",
-        windows=_WINDOWS,
+        windows={**windows, **_WINDOWS},
         columns=columns,
         charts=charts,
         tables=tables,

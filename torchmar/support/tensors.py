@@ -1,7 +1,7 @@
 """Checks and conversions shared by the modules."""
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Self, TypeVar
 
@@ -24,6 +24,15 @@ def check_shape(tensor: Tensor, shape: tuple[int, int], what: str) -> None:
         raise InputError(f"the {what} has shape {tuple(tensor.shape)}, not (..., {shape[0]}, {shape[1]}); {cure}")
     if not tensor.is_floating_point():
         raise InputError(f"the {what} has dtype {tensor.dtype}; convert it with .float()")
+
+
+def as_mask(mask: Any, shape: Sequence[int], device: torch.device | str, what: str, *, matched: int) -> Tensor:
+    """A tensor or an array as booleans of ``shape``. All but its last ``matched`` dimensions may broadcast."""
+    mask = (mask if isinstance(mask, Tensor) else torch.as_tensor(np.asarray(mask) != 0)).to(device) != 0
+    fits = all(own in (1, side) for own, side in zip(mask.shape[::-1], shape[::-1], strict=False))
+    if not fits or mask.ndim > len(shape) or tuple(mask.shape[-matched:]) != tuple(shape[-matched:]):
+        raise InputError(f"{what} has shape {tuple(mask.shape)}, which does not fit {tuple(shape)}; give that shape")
+    return mask.expand(*shape)
 
 
 def batch_shape(*tensors: Tensor | None) -> torch.Size:

@@ -16,7 +16,15 @@ from torchmar.support.errors import InputError, blaming, suggest
 VERSION = 1  # a file may say `version = 1`; one that does not is version 1
 SCANNER_TABLES = ("geometry", "image", "data")
 _KINDS = ("parallel", "fan-flat", "fan-arc")
-_WORDS = ("kind", "method", "window", "prior_from", "metal", "implants")  # whose values may be in any case
+_WORDS = (
+    "kind",
+    "method",
+    "window",
+    "prior_from",
+    "metal",
+    "implants",
+    "center_bin",
+)  # whose values may be in any case
 _PRESETS = Path(str(resources.files("torchmar.io.descriptions") / "presets"))
 _EXAMPLE = f"for an example, see {_PRESETS / 'aapm.toml'}"
 
@@ -83,14 +91,15 @@ def from_tables(tables: Tables) -> Scanner:
         if not tables.get(name):
             raise InputError(f"the table [{name}] is missing; {_EXAMPLE}")
     with blaming("[geometry]"):
-        geometry = _beam(dict(tables["geometry"]))
+        find_center = tables["geometry"].get("center_bin") == "auto"
+        geometry = _beam(tables["geometry"] | ({"center_bin": None} if find_center else {}))
     with blaming("[image]"):
         image = ImageGrid(**tables["image"])
     with blaming("[data]"):
         if "kind" not in tables["data"]:
             raise InputError("'kind' is missing; set it to counts, log or water-corrected")
         data = DataFormat(**tables["data"])
-    return Scanner(geometry, image, data)
+    return Scanner(geometry, image, data, find_center=find_center)
 
 
 def to_tables(scanner: Scanner) -> Tables:
@@ -98,7 +107,7 @@ def to_tables(scanner: Scanner) -> Tables:
     geometry = scanner.geometry.model_dump(mode="json", exclude_none=True)
     kind = f"fan-{geometry.pop('detector')}" if "detector" in geometry else "parallel"
     return {
-        "geometry": {"kind": kind, **geometry},
+        "geometry": {"kind": kind, **geometry} | ({"center_bin": "auto"} if scanner.find_center else {}),
         "image": scanner.image.model_dump(mode="json"),
         "data": scanner.data.model_dump(mode="json", exclude_none=True),
     }

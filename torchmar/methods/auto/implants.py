@@ -21,7 +21,7 @@ _HARDENED = 0.8  # about what is left of a metal's attenuation, in FBP and behin
 _UNDERREAD = 1.5  # metal is drawn at most so much brighter than in FBP: no ray can tell how dense opaque metal is
 _SWOLLEN, _SHRUNK, _POOR_FIT = 0.25, -0.1, 0.15  # the error in an edge pixel's share, from this typical misfit on
 _VERY_DENSE = (30.0, 90.0)  # in 1/cm: from amalgam to past gold
-_EXCESS_PER_CM = (1.0, 200.0)  # from lighter than titanium to tantalum
+_DENSEST = 200.0  # in 1/cm: tantalum
 _SMOOTHING, _MOMENTUM = 0.6, 0.6  # of an outline: a Gaussian in fine pixels, and the share of its last move
 _SMALL = 0.7  # what that smoothing leaves of the peak of an implant one pixel across
 
@@ -37,10 +37,12 @@ class Implants:
     Args:
         mask: ``(N, H, W)``, the metal as first found.
         excess: its FBP less water, in 1/cm.
+        lightest: the least that an implant's excess can be.
     """
 
-    def __init__(self, projector: Projector, mask: Tensor, excess: Tensor) -> None:
-        self._blank, self._brightest = torch.zeros_like(excess), (_UNDERREAD * excess).clamp_min(_EXCESS_PER_CM[0])
+    def __init__(self, projector: Projector, mask: Tensor, excess: Tensor, lightest: float) -> None:
+        self._lightest = lightest
+        self._blank, self._brightest = torch.zeros_like(excess), (_UNDERREAD * excess).clamp_min(lightest)
         whole, numbered = _label(mask.cpu().numpy())
         self._box, grid = _around(numbered.max(0) > 0, projector.grid)
         filled, labels = (torch.from_numpy(each).to(mask.device) for each in (whole, numbered))
@@ -57,7 +59,7 @@ class Implants:
         bright = self._enlarged(filled) & (values > _HALF_MAXIMUM * dilate(values, 2 * _FINER))
         self.shape = (bright | self._enlarged(erode(filled, 1))).to(excess)
         total, area = ((self._regions * each).sum((-2, -1)) for each in (self.shape * values, self.shape))
-        self.excess_per_cm = (total / area.clamp_min(1) / _HARDENED).clamp(*_EXCESS_PER_CM)
+        self.excess_per_cm = (total / area.clamp_min(1) / _HARDENED).clamp(lightest, _DENSEST)
         self._last_move, self._outline = torch.zeros_like(self.shape), self.shape
 
     def project(self, amounts: Tensor, views: slice) -> Tensor:
@@ -71,12 +73,14 @@ class Implants:
 
     def adjust(self, log_scale: Tensor, outward: Tensor, *, solid: bool) -> None:
         """Scale each implant's attenuation, and move its outline by so many fine pixels. Both are ``(K, N)``."""
-        self.excess_per_cm = (self.excess_per_cm * log_scale.exp()).clamp(*_EXCESS_PER_CM)
+        self.excess_per_cm = (self.excess_per_cm * log_scale.exp()).clamp(self._lightest, _DENSEST)
         self.shape = self._constrained(self.shape + self._edge() * self._painted(outward), solid)
 
     def reshape(self, residual: Tensor, views: slice, *, solid: bool) -> None:
         """One step of iterative FBP toward what the rays still lack."""
-        missing = self._fbp(residual / _HARDENED, views=views) / self._painted(self.excess_per_cm).clamp_min(1)
+        missing = self._fbp(residual / _HARDENED, views=views) / self._painted(self.excess_per_cm).clamp_min(
+            self._lightest
+        )
         shape = self._constrained(self.shape + missing + _MOMENTUM * solid * self._last_move, solid)
         self.shape, self._last_move = shape, shape - self.shape
 

@@ -17,7 +17,7 @@ from torchmar.methods.auto.rays import Band, Rays
 from torchmar.methods.auto.texture import restore_texture
 from torchmar.methods.base import Parts
 from torchmar.methods.direct import Found
-from torchmar.methods.settings import Settings
+from torchmar.methods.settings import USUAL_THRESHOLD_HU, Settings
 from torchmar.physics.calibration import USUAL_KVP, Calibration, Measurement
 from torchmar.physics.hardening import Hardening
 from torchmar.physics.noise import Noise, image_noise, log_bias, measure_noise
@@ -40,6 +40,7 @@ _TEXTURE_NOISE_LEVELS, _GRAIN_HU = 3.0, 18.0  # texture is taken from rays up to
 _GUESSED = 3e-4  # the weight of a ray past the detector's end: the last residual fades over 1/√ of this many bins
 _CROSSED = 0.5  # what metal adds to a ray that crosses it, where the trace also holds those that pass by
 _BODY = 0.3  # of the longest path: the rays whose noise is typical
+_LIGHTEST_PER_CM = 1.0  # more than water, at the usual threshold: a little lighter than titanium
 _ALL_VIEWS = slice(0, None, 1)
 
 
@@ -55,11 +56,12 @@ class Reconstruction:
         self._with_metal = self._has_metal.nonzero()[:, 0]
         self._measured = torch.zeros_like(found.trace[0, 0])
         self._measured[slice(*parts.measured_bins)] = True
+        self._heard = torch.ones_like(found.trace) if data.ignored is None else ~data.ignored
         self._fit: Fit | None = None
         self._outside: Tensor | None = None  # the tissue's projection, as the rays outside the trace give it
         self._facts: dict[str, Tensor] = {}
         with torch.no_grad():
-            readings, clear = data.corrected, ~dilate(found.trace, 1) & self._measured
+            readings, clear = data.corrected, ~dilate(found.trace, 1) & self._measured & self._heard
             measured = calibration.correction.inverse(readings)
             self._noise = measure_noise(readings - self._projector(start), measured, clear, calibration.photons)
             self._variance = self._noise.variance(measured)
@@ -130,9 +132,11 @@ class Reconstruction:
 
     def _first_fit(self) -> Fit:
         which, excess = self._with_metal, self._found.uncorrected.detach() - self._beam.water_per_cm
-        implants = Implants(self._projector, self._found.metal[which], excess[which])
+        lightest = _LIGHTEST_PER_CM * min(self._settings.threshold_hu / USUAL_THRESHOLD_HU, 1)
+        implants = Implants(self._projector, self._found.metal[which], excess[which], lightest)
         model = Model(self._projector.geometry, self._beam, Noise(*(each[which] for each in self._noise)))
-        return Fit(model, implants, Band.around(self._found.trace[which], self._measured), beam_known=self._beam_known)
+        band = Band.around(self._found.trace[which], self._measured, self._heard[which])
+        return Fit(model, implants, band, beam_known=self._beam_known)
 
     def _project(self, image: Tensor, settled: Tensor, views: slice) -> tuple[Rays, Tensor]:
         """The rays, which pass no gradients, and the readings less the tissue's projection, which does.

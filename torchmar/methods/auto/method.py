@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import torch
 from torch import Tensor
 
 from torchmar.methods.auto.iteration import Reconstruction
@@ -12,18 +13,20 @@ from torchmar.physics.calibration import Measurement
 from torchmar.solvers import Callback, Iteration
 from torchmar.solvers.filtered import FilteredStep
 from torchmar.support.errors import InputError
+from torchmar.support.filters import dilate
 from torchmar.support.tensors import batch_shape, full_precision, is_transformed
+
+_RIM, _RIM_PIXELS = 0.6, 2  # of the threshold, at the most; the reach of the blur at the edge of metal
 
 
 class Auto(Method):
     """Solves a whole batch at once. What is estimated from a scan is a constant for autograd."""
 
+    takes_prior = True
+
     def __init__(self, parts: Parts) -> None:
         super().__init__(parts)
         self.steps, self.update = Completion(parts), FilteredStep(parts.projector)
-
-    def own_prior(self, data: Measurement) -> Tensor:
-        return self.steps.prior_of(data.corrected)
 
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         if is_transformed() or data.corrected.is_meta:
@@ -44,15 +47,23 @@ class Auto(Method):
             callback(dataclasses.replace(iteration, image=in_batch(iteration.image), scalars=scalars))
 
         with full_precision(data.corrected):
-            data = Measurement(*map(in_a_row, data))
-            found = self.steps.find(data.corrected)
+            data = Measurement._make(None if each is None else in_a_row(each) for each in data)
+            found = self.steps.find(data)
             prior = self.steps.prior(data.corrected, found) if prior is None else in_a_row(prior).to(data.corrected)
             start = self.steps.fbp(self.steps.nmar(data.corrected, found.trace, prior))
             work = Reconstruction(self._parts, self.update, data, found, start)
             tissue = work.run(None if callback is None else tell)
             metal, excess = work.metal()
-            found = found._replace(uncorrected=tissue + excess, metal=metal)
-            image = self.steps.put_back(tissue, found)
+            metal = metal if data.metal is None else data.metal
+            rimmed = self._with_rim(tissue, excess, metal, found.uncorrected)
+            image = self.steps.put_back(rimmed, found._replace(uncorrected=tissue + excess, metal=metal))
         estimates, warnings = summarise(work.facts(), self.settings, self.calibration)
         image, metal, trace, prior = map(in_batch, (image, metal, found.trace, prior))
         return Result(image, metal, trace, prior, {"items": estimates} if batch else estimates[0], warnings)
+
+    def _with_rim(self, tissue: Tensor, excess: Tensor, metal: Tensor, uncorrected: Tensor) -> Tensor:
+        """The pixels that are partly metal. A gap there could pass for loosening, so it stays only if FBP has it."""
+        water = self.calibration.water_per_cm
+        partly = (tissue + excess).clamp_max(water * (1 + _RIM * self.settings.threshold_hu / 1000))
+        rim = partly.maximum(uncorrected.clamp_max(water)).maximum(tissue)
+        return torch.where(dilate(metal, _RIM_PIXELS), rim, tissue)

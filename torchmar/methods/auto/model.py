@@ -89,7 +89,7 @@ class Prediction:
         filter_mm = model.filter_mm(parameters)
         without = model.beam(filter_mm, rays.hardened) - model.beam(filter_mm)
         passed = self._transmission(parameters, metal_cm)
-        self.shadow = -passed.log() * band.inside
+        self.shadow = -passed.log() * band.present
         touched = self.shadow > _TOUCHED
         self._near = dilate(touched, _BOX_TAPS, dims=(-1,))
 

@@ -31,19 +31,22 @@ class Rays(NamedTuple):
 
 
 class Band:
-    """The rays of some views that lie near the trace, packed to the left of ``(N, views, width)``."""
+    """The rays of some views that lie near the trace, packed to the left of ``(N, views, width)``.
 
-    def __init__(self, index: Tensor, inside: Tensor) -> None:
-        self.index, self.inside = index, inside
+    ``present`` marks the places that hold a ray, and ``inside`` those of them whose reading counts.
+    """
+
+    def __init__(self, index: Tensor, present: Tensor, inside: Tensor) -> None:
+        self.index, self.present, self.inside = index, present, inside
 
     @classmethod
-    def around(cls, trace: Tensor, measured: Tensor) -> "Band":
+    def around(cls, trace: Tensor, measured: Tensor, heard: Tensor) -> "Band":
         near = dilate(trace, _BAND_BINS, dims=(-1,)) & measured
         index = (~near).to(torch.uint8).argsort(dim=-1, stable=True)[..., : int(near.sum(-1).max())]
-        return cls(index, near.gather(-1, index))
+        return cls(index, near.gather(-1, index), (near & heard).gather(-1, index))
 
     def __getitem__(self, views: slice) -> "Band":
-        return Band(self.index[:, views], self.inside[:, views])
+        return Band(self.index[:, views], self.present[:, views], self.inside[:, views])
 
     def take(self, rays: Tensor) -> Tensor:
         """From whole views, or from anything that broadcasts to them."""
@@ -57,4 +60,4 @@ class Band:
 
     def put(self, values: Tensor, whole: Tensor) -> Tensor:
         """``whole`` with the band's rays replaced."""
-        return whole.scatter(-1, self.index, torch.where(self.inside, values, self.take(whole)))
+        return whole.scatter(-1, self.index, torch.where(self.present, values, self.take(whole)))

@@ -1,0 +1,6 @@
+"""What is wrong with a real detector, found from its own readings.
+
+These are decisions about one sinogram ``(views, bins)`` of line integrals, made in NumPy. A fault stays in its bin
+while the object turns. Only an object that is centred on the axis does so too, and that shows on both sides of the
+central bin.
+"""

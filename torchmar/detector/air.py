@@ -1,0 +1,62 @@
+"""A flat field that is brighter or darker than the scan's own air."""
+
+import numpy as np
+from scipy import ndimage
+
+_ENDS = 0.04  # of the detector, at each end: where air is looked for first
+_LEVELS = (0.02, 1.5)  # as line integrals: less is not worth a change, and more is taken for an object
+_VARIES = 0.15  # air differs by no more than this over the detector and the scan
+_RISE = (0.02, 0.25)  # air's rise toward the middle is under this, plus this share of the object's mean line integral
+_FAINT = 0.008  # what is less above the air than this, and than the noise, is air
+_BELIEF = 0.06  # the error that all rays of a fit share, over the likely size of a tilt or a curvature
+_VIEWS, _BINS, _ROUNDS = 48, 160, 8  # the fit takes about so many means of views and of bins
+
+
+def find_air(lines: np.ndarray) -> np.ndarray | None:
+    """What each ray would read without the object, or ``None`` if that is about 0 or if the scan shows no air.
+
+    It is a bowl across the bins, whose level and tilt drift over the scan, fitted to the lower envelope of the
+    readings.
+    """
+    views, bins = lines.shape
+    if min(views, bins) < 32:
+        return None
+    time, place, coarse = np.linspace(-1, 1, views), np.linspace(-1, 1, bins), lines
+    blocks = [np.arange(0, side, max(side // most, 1)) for side, most in ((views, _VIEWS), (bins, _BINS))]
+    for axis, starts in enumerate(blocks):
+        coarse = _means(coarse, starts, axis)
+    coarse, when, where = ndimage.uniform_filter(coarse, 3), _means(time, blocks[0], 0), _means(place, blocks[1], 0)
+
+    width = max(round(_ENDS * len(where)), 3)
+    ends = np.stack([coarse[:, : 2 * width], coarse[:, ::-1][:, : 2 * width]])
+    levels, inner = ends[..., :width].mean(-1), ends[..., width:].mean(-1)
+    lowest = np.quantile(levels, 0.1)
+    rise = ndimage.uniform_filter1d(inner - levels, 7) * len(where) / 2 / width
+    open_ends = (levels < lowest + _VARIES) & (rise < _RISE[0] + _RISE[1] * (coarse.mean() - lowest))
+    if (
+        open_ends.mean() < 0.1
+        or lowest > _LEVELS[1]
+        or np.abs(np.quantile(levels[open_ends], [0.2, 0.8])).max() < _LEVELS[0]
+    ):
+        return None
+
+    air, terms = np.zeros(coarse.shape, bool), _terms(when, where)
+    air[:, :width], air[:, -width:] = open_ends[..., None]
+    belief = _BELIEF**2 * np.diag(np.arange(terms.shape[-1]) > 0)
+    for _ in range(_ROUNDS):
+        fitted = np.linalg.solve(terms[air].T @ terms[air] / air.sum() + belief, coarse[air] @ terms[air] / air.sum())
+        above = coarse - terms @ fitted
+        noise = np.median(np.abs(above[air & (above <= 0)])) if (air & (above <= 0)).any() else 0.0
+        air = above < max(2 * noise, _FAINT)
+    return _terms(time, place) @ fitted
+
+
+def _means(values: np.ndarray, starts: np.ndarray, axis: int) -> np.ndarray:
+    return np.add.reduceat(values, starts, axis) / np.add.reduceat(np.ones_like(values), starts, axis)
+
+
+def _terms(time: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """``(views, bins, terms)``; the first is 1."""
+    drift = np.polynomial.legendre.legvander(time, 3)[:, None]
+    level, tilt = drift * np.ones_like(place)[:, None], drift * place[:, None]
+    return np.concatenate([level, tilt, level[..., :1] * place[:, None] ** [2, 4]], axis=-1)

@@ -1,0 +1,49 @@
+"""All the repairs of one scan, in their order."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchmar.completion.interpolation import fill_gaps
+from torchmar.detector.air import find_air
+from torchmar.detector.bins import describe, find_faults
+from torchmar.detector.rings import find_gains
+from torchmar.physics.calibration import line_integrals
+from torchmar.physics.scan import Scanner
+
+
+class Repaired(NamedTuple):
+    readings: np.ndarray  # of the kind that came in
+    ignored: np.ndarray | None
+    lines: np.ndarray  # their line integrals, with the ignored ones interpolated
+    notes: list[str]
+
+
+def repair(
+    readings: np.ndarray, scanner: Scanner, ignored: np.ndarray | None, *, bins: bool, air: bool, rings: bool
+) -> Repaired:
+    """The readings of a healthy detector come back as they are."""
+    beam, data, notes = scanner.geometry, scanner.data, []
+    readings = np.array(readings, np.float32)
+    ignored = np.zeros(beam.shape, bool) if ignored is None else np.array(np.broadcast_to(ignored, beam.shape), bool)
+    lines = line_integrals(torch.from_numpy(np.where(ignored, np.float32(0), readings)), data.kind, data.photons)[0]
+
+    def filled() -> np.ndarray:
+        return (fill_gaps(lines, torch.from_numpy(ignored)) if ignored.any() else lines).numpy()
+
+    if bins and (faults := find_faults(filled(), beam)):
+        ignored[:, [place for fault in faults for place in fault.bins]] = True
+        notes.append(describe(faults))
+        lines = line_integrals(torch.from_numpy(np.where(ignored, np.float32(0), readings)), data.kind, data.photons)[0]
+    whole, surplus = filled(), np.zeros(beam.shape, np.float32)
+    if rings and (gains := find_gains(whole, beam, ignored.mean(0) > 0.5)) is not None:
+        surplus += gains
+        notes.append("suppressed rings from uneven gains of the bins")
+    if air and data.kind != "water-corrected" and (level := find_air(whole - surplus)) is not None:
+        surplus += level
+        more = "brighter" if level.mean() > 0 else "darker"
+        how = f"{more} by {abs(level.mean()):.1f} in the log" if abs(level.mean()) > 0.05 else "uneven"
+        notes.append(f"levelled the air, since against it the flat field is {how}")
+    readings = readings * np.exp(surplus) if data.kind == "counts" else readings - surplus
+    return Repaired(readings, ignored if ignored.any() else None, whole - surplus, notes)

@@ -1,0 +1,84 @@
+"""The user's own masks, of metal and of rays to ignore. Whatever is not 0 is in the mask."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from torchmar.io.arrays import formats
+from torchmar.io.arrays.stored import StoredArray
+from torchmar.io.inputs import contents
+from torchmar.io.reader import Reader
+from torchmar.io.stacks import Slice, Stack
+from torchmar.support.errors import InputError, blaming, parsing
+
+Masks = Callable[[int], np.ndarray]  # of each slice
+_PICTURES = (".png", ".bmp", ".gif")
+
+
+def metal_masks(path: Path, stack: Stack) -> Masks:
+    """An array with the shape of ``image.npy`` or of one slice, or an image file that is laid out like the input."""
+    size = tuple(stack.tables["image"]["size"])
+    if formats.suffix(path) in {*formats.SUFFIXES, *_PICTURES} - {*formats.NIFTI_SUFFIXES}:
+        array = _array(path)
+        shape = _squeezed(array.shape)
+        if shape in (size, (*stack.leading, *size)):
+            return _by_slice(path, array, shape[:-2])
+    else:
+        own = contents(path, Reader(pixel_mm=1.0)).items[0].open()
+        shape = (*own.leading, *own.tables["image"]["size"])
+        if shape in (size, (*stack.leading, *size)):
+            return lambda number: _of_image(own, number if own.leading else 0, stack)
+    raise InputError(
+        f"{path}: has shape {shape}, but the image has {(*stack.leading, *size)}; give a mask of that shape"
+    )
+
+
+def ray_masks(path: Path, stack: Stack) -> Masks:
+    """For each bin, each ray of a sinogram, each pixel of the detector, or each ray of the stack."""
+    array, count = _array(path), len(stack)
+    views, bins = stack.tables["geometry"]["views"], stack.tables["geometry"]["bins"]
+    shape = _squeezed(array.shape)
+    if shape in ((bins,), (views, bins), (*stack.leading, views, bins)):
+        return _by_slice(path, array, shape[:-2])
+    if shape == (count, bins):
+        return _by_slice(path, array, (count,))
+    if shape == (views, count, bins):
+        whole = _by_slice(path, array, ())(0)
+        return lambda number: whole[:, number]
+    more = f", ({count}, {bins}) or ({count}, {views}, {bins})" if stack.leading else ""
+    raise InputError(f"{path}: has shape {shape}; a mask of rays should be ({bins},), ({views}, {bins}){more}")
+
+
+def _array(path: Path) -> StoredArray:
+    with blaming(path):
+        if formats.suffix(path) in _PICTURES:
+            with parsing("a picture"), Image.open(path) as picture:
+                grey = np.asarray(picture if picture.mode in ("P", "I", "I;16") else picture.convert("L"))
+            return StoredArray(grey.shape, grey.dtype, grey.__getitem__)
+        if formats.suffix(path) == ".raw":
+            raise InputError("has no header to give its shape; save the mask as .npy or TIFF")
+        if len(held := list(formats.list_arrays(path).values())) != 1:
+            raise InputError(f"holds {len(held)} arrays; a mask's file should hold one")
+    return held[0]
+
+
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(side for side in shape if side != 1)
+
+
+def _by_slice(path: Path, array: StoredArray, leading: tuple[int, ...]) -> Masks:
+    def mask(number: int) -> np.ndarray:
+        places = iter(map(int, np.unravel_index(number, leading)) if leading else ())
+        index = tuple(0 if side == 1 else next(places, slice(None)) for side in array.shape)
+        with blaming(path), parsing("a mask"):
+            return np.nan_to_num(array.fetch(index)) != 0
+
+    return mask
+
+
+def _of_image(masks: Stack, number: int, like: Stack) -> np.ndarray:
+    image = masks.read(number)[0]
+    assert isinstance(image, Slice)
+    return like.upright(masks.upright(np.nan_to_num(image.hu) > 0))

@@ -1,0 +1,22 @@
+"""What a slice does not tell by itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchmar.methods.levels import Levels
+
+_SAMPLED_SLICES = 12
+
+
+class Known(NamedTuple):
+    """What is known about a slice beyond its own values: the user's masks, and its stack's levels."""
+
+    metal: np.ndarray | None = None
+    ignored: np.ndarray | None = None
+    levels: Levels | None = None
+
+
+def spread(count: int, most: int = _SAMPLED_SLICES) -> list[int]:
+    """The slices that stand for a stack."""
+    return sorted({(2 * step + 1) * count // (2 * most) for step in range(most)}) if count else []
