@@ -81,9 +81,11 @@ def test_every_format_reads_the_same_and_is_refused_when_cut_short(name, array):
         torchmar.load_scan(name, scanner())
 
 
-@pytest.mark.skipif(importlib.util.find_spec("imagecodecs") is not None, reason="imagecodecs is installed")
-def test_a_tiff_that_needs_a_codec_says_how_to_get_it():
+def test_a_tiff_that_needs_a_codec_says_how_to_get_it(monkeypatch):
     Image.fromarray(LOGS[0]).save("a.tif", compression="tiff_lzw")
+    if importlib.util.find_spec("imagecodecs"):
+        np.testing.assert_array_equal(torchmar.load_scan("a.tif", scanner()).sinogram, LOGS[0])
+        monkeypatch.setattr(tifffile.TiffPage, "asarray", lambda page: importlib.import_module("no_imagecodecs"))
     with pytest.raises(torchmar.InputError, match="pip install imagecodecs"):
         torchmar.load_scan("a.tif", scanner())
 

@@ -1,5 +1,6 @@
 """The arrays in other people's files. Listing them reads only headers, and nothing is ever unpickled."""
 
+import dataclasses
 import functools
 import gzip
 import math
@@ -10,12 +11,11 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
-from torchmar.io.arrays.stored import Index, StoredArray, check_length, mapped, unpacked
-from torchmar.io.limits import check_loadable
+from torchmar.io.arrays.stored import Arrays, Index, Storage, StoredArray, check_length, mapped, unpacked
 from torchmar.support.errors import InputError, parsing
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
-Arrays = dict[str, StoredArray]  # a format that holds one array names it ""
+TIFF_SUFFIXES = (".tif", ".tiff")
 
 
 def suffix(path: Path) -> str:
@@ -26,8 +26,14 @@ def list_arrays(path: Path, kind: str | None = None) -> Arrays:
     """Any of ``SUFFIXES`` but ``.raw``, which has no header. ``kind`` stands in for the file's own suffix."""
     if (kind := kind or suffix(path)) not in _READERS:
         raise InputError(f"is not DICOM, and its name ends in none of {', '.join(SUFFIXES)}; convert or rename it")
+    check_not_empty(path)
     with parsing(f"a {kind} file"):
         return _READERS[kind](path)
+
+
+def check_not_empty(path: Path) -> None:
+    if not path.stat().st_size:
+        raise InputError("is empty (truncated to 0 bytes); copy it again")
 
 
 def raw_array(path: Path, shape: tuple[int, ...], dtype: str | None) -> StoredArray:
@@ -68,7 +74,7 @@ def _nifti(path: Path) -> Arrays:
     image, file = nifti_bytes(path)
     proxy = image.dataobj
     stored = mapped(file, proxy.shape, proxy.dtype, proxy.offset, "F")
-    return {"": StoredArray(stored.shape, stored.dtype, lambda index: stored.fetch(index) * proxy.slope + proxy.inter)}
+    return {"": dataclasses.replace(stored, fetch=lambda index: stored.fetch(index) * proxy.slope + proxy.inter)}
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int, Literal["C", "F"]]:
@@ -95,6 +101,9 @@ def _npz(path: Path) -> Arrays:
     def fetch(name: str, index: Index) -> np.ndarray:
         return member(name).fetch(index)
 
+    def storage(name: str) -> Storage:
+        return member(name).storage()
+
     headers = {}
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
@@ -102,84 +111,38 @@ def _npz(path: Path) -> Arrays:
                 with archive.open(name) as stream:
                     headers[name] = _npy_header(stream)
     return {
-        name.removesuffix(".npy"): StoredArray(shape, dtype, functools.partial(fetch, name))
+        name.removesuffix(".npy"): StoredArray(
+            shape, dtype, functools.partial(fetch, name), functools.partial(storage, name)
+        )
         for name, (shape, dtype, *_) in headers.items()
         if not dtype.hasobject
     }
 
 
-def _hdf5(path: Path, *, matlab: bool = False) -> Arrays:
-    import h5py
+def _hdf5(path: Path) -> Arrays:
+    from torchmar.io.arrays.hdf5 import list_hdf5
 
-    def fetch(name: str, index: Index) -> np.ndarray:
-        with h5py.File(path, "r") as file:
-            return np.asarray(file[name][index[::-1]]).T if matlab else np.asarray(file[name][index])
-
-    def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape is not None:
-            found[name] = StoredArray(item.shape[:: -1 if matlab else 1], item.dtype, functools.partial(fetch, name))
-
-    found: Arrays = {}
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
-    return found
+    return list_hdf5(path)
 
 
 def _matlab(path: Path) -> Arrays:
-    import h5py
-    import scipy.io
+    from torchmar.io.arrays.matlab import list_matlab
 
-    if h5py.is_hdf5(path):  # version 7.3, which stores the axes in reverse
-        return _hdf5(path, matlab=True)
-
-    @functools.cache
-    def variable(name: str, shape: tuple[int, ...]) -> np.ndarray:
-        check_loadable(shape)
-        return scipy.io.loadmat(path, variable_names=[name])[name]
-
-    def stored(name: str, shape: tuple[int, ...], kind: str) -> StoredArray:
-        return StoredArray(shape, np.dtype(kind), lambda index: variable(name, shape)[index])
-
-    numeric = ("double", "single", "int", "uint")
-    return {name: stored(name, shape, kind) for name, shape, kind in scipy.io.whosmat(path) if kind.startswith(numeric)}
+    return list_matlab(path)
 
 
 def _tiff(path: Path) -> Arrays:
-    import tifffile
+    from torchmar.io.arrays.tiff import list_tiff
 
-    with tifffile.TiffFile(path) as file:
-        first: Any = file.pages[0]
-        pages, page_shape, dtype = len(file.pages), first.shape, first.dtype
-        whole = file.series[0]
-        shape, offset, order = whole.shape, whole.dataoffset, file.byteorder
-        alone = len(file.series) == 1
-    if alone and offset is not None:
-        return {"": mapped(path, shape, dtype.newbyteorder(order), offset)}
-
-    def page(number: int) -> np.ndarray:
-        check_loadable(page_shape)
-        try:
-            return tifffile.imread(path, key=number).reshape(page_shape)
-        except Exception as error:  # tifffile has no one exception for a missing codec
-            if isinstance(error, ImportError) or "imagecodecs" in str(error):
-                raise InputError("is compressed; to read it, run: pip install imagecodecs") from None
-            raise
-
-    def fetch(index: Index) -> np.ndarray:
-        if isinstance(index[0], int):
-            return page(index[0])[index[1:]]
-        return np.stack([page(number)[index[1:]].copy() for number in range(pages)])
-
-    check_length(pages * math.prod(page_shape) * dtype.itemsize, math.prod(shape) * dtype.itemsize)
-    return {"": StoredArray((pages, *page_shape), dtype, fetch)}
+    return list_tiff(path)
 
 
 _READERS: dict[str, Callable[[Path], Arrays]] = {
     ".npy": _npy,
     ".npz": _npz,
     ".mat": _matlab,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs"), _hdf5),
-    **dict.fromkeys((".tif", ".tiff"), _tiff),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), _hdf5),
+    **dict.fromkeys(TIFF_SUFFIXES, _tiff),
     **dict.fromkeys(NIFTI_SUFFIXES, _nifti),
 }
 SUFFIXES = (".raw", *_READERS)

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -19,15 +19,29 @@ from torchmar.support.errors import InputError
 Index = tuple[int | slice, ...]
 
 
-@dataclass(frozen=True)
+class Storage(NamedTuple):
+    block: tuple[int, ...] | None = None  # the shape of what is read as a whole, such as a compressed chunk
+    files: tuple[Path, ...] = ()  # those that it is in, if they may be others than the one that lists it
+
+
+@dataclass(frozen=True, eq=False)
 class StoredArray:
+    """``storage`` refuses an array whose data are missing. ``units`` and ``axes`` are as its file declares them."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[Index], np.ndarray]
+    storage: Callable[[], Storage] = Storage
+    units: str = ""
+    axes: str = ""
+    fault: str | None = None  # why it cannot even be listed
 
     def whole(self) -> np.ndarray:
         check_loadable(self.shape)
         return self.fetch((slice(None),) * len(self.shape))
+
+
+Arrays = dict[str, StoredArray]  # a format that holds one array names it ""; an array may have several names
 
 
 @dataclass(frozen=True)
@@ -59,13 +73,47 @@ def check_length(found: int, wanted: int) -> None:
         raise InputError(f"is truncated: it has {found:,} bytes, and its header needs {wanted:,}; copy it again")
 
 
+def run_of(shape: tuple[int, ...], order: Literal["C", "F"] = "C") -> tuple[int, ...]:
+    """The block of a plain array: all of its fastest axis."""
+    long = [axis for axis, side in enumerate(shape) if side > 1]
+    return tuple(side if axis in (long[-1:] if order == "C" else long[:1]) else 1 for axis, side in enumerate(shape))
+
+
+def absent(fault: str) -> StoredArray:
+    """Stands for an array that a file names and does not have."""
+
+    def refuse(*_: object) -> NoReturn:
+        raise InputError(fault)
+
+    return StoredArray((), np.dtype(float), refuse, refuse, fault=fault)
+
+
+def stacked(
+    leading: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype, read: Callable[[int], np.ndarray]
+) -> StoredArray:
+    """Pages or files of one ``shape``, each of which is read as a whole."""
+    numbers = np.arange(math.prod(leading)).reshape(leading)
+
+    def fetch(index: Index) -> np.ndarray:
+        chosen, within = np.asarray(numbers[index[: len(leading)]]), index[len(leading) :]
+        values = np.empty(chosen.shape + np.broadcast_to(0, shape)[within].shape, dtype)
+        for place, number in np.ndenumerate(chosen):
+            values[place] = read(int(number))[within]
+        return values
+
+    return StoredArray(leading + shape, dtype, fetch, lambda: Storage((1,) * len(leading) + shape))
+
+
 def mapped(
     file: Path | IO[bytes], shape: tuple[int, ...], dtype: np.dtype, offset: int = 0, order: Literal["C", "F"] = "C"
 ) -> StoredArray:
     """Plain bytes in a file. Each fetch maps it anew, so that what was read does not stay in memory."""
     source: Any = file
     array = StoredArray(
-        shape, dtype, lambda index: np.array(np.memmap(source, dtype, "r", offset, shape, order)[index])
+        shape,
+        dtype,
+        lambda index: np.array(np.memmap(source, dtype, "r", offset, shape, order)[index]),
+        lambda: Storage(run_of(shape, order)),
     )
     if not isinstance(file, Path):
         weakref.finalize(array, file.close)
