@@ -1,10 +1,15 @@
 """The scans among some files, and the scanner of each."""
 
+import collections
 import functools
 from pathlib import Path
+from typing import Any
 
+from torchmar.io.arrays import formats
 from torchmar.io.descriptions import scanners
+from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.scans import open_sinograms, stored_scanner
+from torchmar.io.projections.views import ViewFiles, may_be_views, series_in
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Found, Stack
 from torchmar.physics.scan import Scanner
@@ -13,14 +18,33 @@ from torchmar.support.errors import blaming
 
 def scans_in(source: Path, paths: list[Path], reader: Reader) -> list[Found]:
     """``paths`` are the files of arrays in the folder ``source``, or ``source`` itself."""
-    if reader.scanner and source.is_dir():
-        _scanner(source, None, reader)  # a wrong scanner is one error, not one for each file
-    return [Found(path, (path,), functools.partial(_open, path, reader)) for path in paths]
+    found, unsure = [], set()
+    if source.is_dir():
+        paths = without_fields(source, paths, reader.flat, reader.dark)
+        tiffs = any(formats.suffix(path) in formats.TIFF_SUFFIXES for path in paths)
+        # A wrong scanner is one error, not one for each file.
+        if (reader.scanner or tiffs) and (scanner := _scanner(source, None, reader)):
+            scans, paths = series_in(source, paths, scanner.geometry.shape)
+            unsure = may_be_views(paths, scanner.geometry.shape)
+            holders = collections.Counter(folder for scan in scans for folder in scan.views[0].parents)
+            holders.update(folder for path in paths for folder in path.parents)
+            for scan in scans:
+                alone = holders[scan.views[0].parent] == 1
+                opener = functools.partial(ViewFiles, scan, scanner, **_options(reader))
+                found.append(Found(scan.views[0].parent if alone else scan.views[0], scan.files, opener))
+    return found + [Found(path, (path,), functools.partial(_open, path, reader, path in unsure)) for path in paths]
 
 
-def _open(path: Path, reader: Reader) -> Stack:
+def _options(reader: Reader) -> dict[str, Any]:
+    return {"dtype": reader.dtype, "flat": reader.flat, "dark": reader.dark}
+
+
+def _open(path: Path, reader: Reader, may_be_a_view: bool) -> Stack:
     scanner = _scanner(path, stored_scanner(path), reader)
-    return open_sinograms(path, scanner, dtype=reader.dtype, flat=reader.flat, dark=reader.dark)
+    stack = open_sinograms(path, scanner, **_options(reader))
+    if may_be_a_view:
+        stack.notes += ("took each TIFF for a sinogram; if they are the views of one scan, name their folder 'views'",)
+    return stack
 
 
 def _scanner(path: Path, stored: Scanner | None, reader: Reader) -> Scanner | None:

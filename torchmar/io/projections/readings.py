@@ -7,6 +7,7 @@ from torchmar.support.errors import InputError
 
 _MOST_REPAIRED = 0.05
 _LEAST_LOG, _MOST_LOG = -1.0, 100.0  # noise in air is a little negative; a log of 100 would be five metres of water
+_LEAST_AIR = 0.1  # of counts over a flat field; logs below it are a row of air under an uneven beam
 _CROWDED = 0.25  # of a 5 × 5 neighbourhood. A dead bin or a lost view fills a fifth of it.
 
 
@@ -19,8 +20,11 @@ def check_bytes(values: np.ndarray) -> None:
         )
 
 
-def checked(values: np.ndarray, kind: str) -> tuple[np.ndarray, list[str]]:
-    """One sinogram ``(views, bins)`` of a ``[data]`` kind, repaired, and notes on what was done."""
+def checked(values: np.ndarray, kind: str, dead: np.ndarray | None = None) -> tuple[np.ndarray, list[str]]:
+    """One sinogram ``(views, bins)`` of a ``[data]`` kind, repaired, and notes on what was done.
+
+    ``dead`` marks bins of NaN that have been reported already.
+    """
     finite = np.isfinite(values)
     if not finite.any():
         raise InputError("has no reading that is a number: all are NaN or infinite; export it again")
@@ -30,8 +34,9 @@ def checked(values: np.ndarray, kind: str) -> tuple[np.ndarray, list[str]]:
     else:
         _check_logs(values, finite, kind)
         dark, broken = np.isposinf(values), np.isnan(values) | (values < _LEAST_LOG)
+    blank = _blank_views(values)
     if not (dark | broken).any():
-        return values, []
+        return values, blank
 
     # Behind dense metal no photon arrives, and such readings come in crowds. One that stands alone is a fault.
     unlit = dark | ((values == 0) & (kind == "counts"))
@@ -43,11 +48,20 @@ def checked(values: np.ndarray, kind: str) -> tuple[np.ndarray, list[str]]:
             f"{_MOST_REPAIRED:.0%} are repaired; export it again"
         )
     values = _interpolated(np.where(starved & (kind == "counts"), np.float32(0), values), broken)
+    broken = broken if dead is None else broken & ~dead
     notes = {
         f"repaired {broken.sum():,} NaN, infinite or negative readings from their neighbours": broken,
         f"took {starved.sum():,} {'negative' if kind == 'counts' else 'infinite'} readings to mean no photons": starved,
     }
-    return values, [note for note, mask in notes.items() if mask.any()]
+    return values, blank + [note for note, mask in notes.items() if mask.any()]
+
+
+def _blank_views(values: np.ndarray) -> list[str]:
+    """Such as a file has where nothing was written."""
+    blank = ~values.any(1)
+    if not blank.any() or not (values[~blank] > 0.01).mean(1).min(initial=1) > 0.25 or blank.all():
+        return []
+    return [f"{blank.sum():,} view(s) hold only zeros, the first being view {blank.argmax()}; data may be missing"]
 
 
 def _interpolated(values: np.ndarray, broken: np.ndarray) -> np.ndarray:
@@ -77,9 +91,10 @@ def _check_not_hu(values: np.ndarray) -> None:
 def _check_counts(values: np.ndarray, finite: np.ndarray) -> None:
     _check_not_hu(values[finite])
     edge, middle = _edge_and_middle(values, finite)
-    if np.percentile(values[finite], 99) < _MOST_LOG and middle > 0 and edge < middle / 2:
+    low, high = np.percentile(values[finite], [5, 99])  # behind an opaque holder there is only noise about 0
+    if high < _MOST_LOG and middle > max(-low, 0) and edge < middle / 2:
         raise InputError('is darkest where there should be air, so it holds logs and not counts; set kind = "log"')
-    if (values < 0).mean() > 0.5:
+    if (values < 0).mean() > 0.5 and high < -low / 2:
         raise InputError("is mostly negative, which counts cannot be; check [data] kind, and the dark field")
 
 
@@ -87,7 +102,7 @@ def _check_logs(values: np.ndarray, finite: np.ndarray, kind: str) -> None:
     _check_not_hu(values[finite])
     low, high = np.percentile(values[finite], [5, 95])
     edge, middle = _edge_and_middle(values, finite)
-    if low >= 0 and edge > 0.8 * high and middle < 0.8 * edge:
+    if low >= 0 and edge > max(0.8 * high, _LEAST_AIR) and middle < 0.8 * edge:
         raise InputError(
             f'is brightest in air, as counts are, but the scanner says kind = "{kind}"; set kind = "counts"'
         )
@@ -101,7 +116,7 @@ def _check_logs(values: np.ndarray, finite: np.ndarray, kind: str) -> None:
     # Every view sees the whole object, while an image has empty rows above and below it.
     totals = np.where(finite, values, 0).sum(1)
     empty = totals < 0.02 * totals.max()
-    if values.shape[0] == values.shape[1] and high > 0.05 and empty[0] and empty[-1]:
+    if values.shape[0] == values.shape[1] and high > max(0.05, -3 * low) and empty[0] and empty[-1]:
         raise InputError(
             "has empty rows at the top and bottom, so it is an image, or a sinogram with its bins first; "
             "give a sinogram as (views, bins)"

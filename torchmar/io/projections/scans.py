@@ -1,5 +1,6 @@
 """Our scan file, and scans from other people's sinogram files."""
 
+import dataclasses
 import json
 import warnings
 import zipfile
@@ -8,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Planes
 from torchmar.io.descriptions.scanners import from_tables, load_scanner, to_tables
 from torchmar.io.limits import check_loadable
+from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.sinograms import Sinograms
+from torchmar.io.projections.views import ViewFiles, series_in
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.support.errors import InputError, blaming, parsing
 from torchmar.support.files import atomic
@@ -40,11 +44,12 @@ def load_scan(
 ) -> Scan:
     """Read a scan file, or any sinogram file together with its scanner (a preset's name, a file or a ``Scanner``).
 
-    All its slices are read. Repaired readings raise a warning.
+    ``path`` may be a folder with a TIFF for each view. All slices are read. Repaired readings raise a warning, and so
+    do angles in the file that differ from the scanner's; the scan's own scanner has those that were used.
 
     Args:
         dtype: the type of a ``.raw`` file's numbers, in NumPy's words. By default, little-endian float32.
-        flat, dark: for counts, files with these fields, or the names of arrays in the same file.
+        flat, dark: for counts, files or folders with these fields, or the names of arrays in the same file.
     """
     if scanner is not None and not isinstance(scanner, Scanner):
         scanner = load_scanner(scanner)
@@ -68,11 +73,20 @@ def load_scan(
 
 def open_sinograms(path: Path, scanner: Scanner | None, **options: Any) -> Sinograms:
     """``scanner`` replaces the one in a scan file. ``options`` are those of :class:`Sinograms`."""
-    if (stored := stored_scanner(path)) is not None:
+    if not path.is_dir() and (stored := stored_scanner(path)) is not None:
         return _ScanFile(path, scanner or stored, stored, **options)
     if scanner is None:
         raise InputError(f"{path}: does not describe its scanner; give --scanner with a preset's name or a file")
-    return Sinograms(path, scanner, **options)
+    if not path.is_dir():
+        return Sinograms(path, scanner, **options)
+    shown = (file for file in path.rglob("*") if not any(part[0] == "." for part in file.relative_to(path).parts))
+    files = sorted(file for file in shown if formats.suffix(file) in formats.SUFFIXES and file.is_file())
+    files = without_fields(path, files, options.get("flat"), options.get("dark"))
+    if len(found := series_in(path, files, scanner.geometry.shape)[0]) != 1:
+        raise InputError(
+            f"{path}: holds {len(found) or 'no'} series of a TIFF for each view; give the folder of one, or a file"
+        )
+    return ViewFiles(found[0], scanner, **options)
 
 
 def stored_scanner(path: Path) -> Scanner | None:
@@ -95,7 +109,7 @@ def stored_scanner(path: Path) -> Scanner | None:
 
 class _ScanFile(Sinograms):
     def __init__(self, path: Path, scanner: Scanner, stored: Scanner, **options: Any) -> None:
-        named = Scanner(scanner.geometry, scanner.image, scanner.data.replace(key="sinogram"))
+        named = dataclasses.replace(scanner, data=scanner.data.replace(key="sinogram"))
         super().__init__(path, named, suffix=".npz", **options)
         self.format, self.scanner, self.tables = "scan file", scanner, to_tables(scanner)
         # A truth on another grid would give wrong errors.

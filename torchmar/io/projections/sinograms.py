@@ -1,26 +1,38 @@
-"""A file of sinograms as a stack: which array, which axes, and its flat and dark fields."""
+"""A file of sinograms or projections as a stack: its array and axes, put together with its fields and angles."""
 
 import dataclasses
+import functools
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from torchmar.io.arrays import formats
-from torchmar.io.arrays.stored import Planes, StoredArray
+from torchmar.io.arrays.slicing import Slicer
+from torchmar.io.arrays.stored import Arrays, Planes, StoredArray
 from torchmar.io.descriptions.scanners import to_tables
 from torchmar.io.limits import MOST_READINGS, check_image_size
-from torchmar.io.projections import readings
+from torchmar.io.projections import angles, readings
+from torchmar.io.projections.field_files import fields_in, files_of
+from torchmar.io.projections.fields import Field, Layout, averaged
+from torchmar.io.projections.flatfield import FlatField, Row
+from torchmar.io.projections.frames import DARK, FLAT, PROJECTION, Frames
+from torchmar.io.projections.members import Members
+from torchmar.io.runs.ledger import fingerprint
 from torchmar.io.stacks import Stack
 from torchmar.physics.scan import Scan, Scanner
-from torchmar.support.errors import InputError, blaming, parsing, suggest
+from torchmar.support.errors import InputError, blaming, parsing
 
-_FIELD_NAMES = {"flat": ("flat", "data_white"), "dark": ("dark", "data_dark")}
 _STACKED_LAST = (".mat", *formats.NIFTI_SUFFIXES)
+_KEYS = {"flat": FLAT, "dark": DARK}
+_Given = str | Path | Sequence[Path] | None
 
 
 class Sinograms(Stack):
-    """``flat`` and ``dark`` are files, or the names of arrays in the same file. ``dtype`` is for ``.raw`` files."""
+    """``flat`` and ``dark`` are files, folders, or the names of arrays in the same file. ``dtype`` is for ``.raw``."""
+
+    _files: list[Path]  # all that a slice depends on
 
     def __init__(
         self,
@@ -28,121 +40,150 @@ class Sinograms(Stack):
         scanner: Scanner,
         *,
         dtype: str | None = None,
-        flat: str | Path | None = None,
-        dark: str | Path | None = None,
+        flat: _Given = None,
+        dark: _Given = None,
         suffix: str | None = None,
     ) -> None:
-        self.path, self.scanner, self._dtype, suffix = path, scanner, dtype, suffix or formats.suffix(path)
-        self.format, self.tables, shape = f"{suffix} sinogram", to_tables(scanner), scanner.geometry.shape
-        with blaming(path):
+        self.path, self.scanner, self._dtype, self._suffix = path, scanner, dtype, suffix or formats.suffix(path)
+        self.format, shape, given = f"{self._suffix} sinogram", scanner.geometry.shape, {"flat": flat, "dark": dark}
+        with blaming(path), parsing(f"a {self.format}"):
             check_image_size(scanner.image.size)
             if shape[0] * shape[1] > MOST_READINGS:
                 raise InputError(f"the scanner has over {MOST_READINGS:,} rays a slice; check views and bins")
-            raw = suffix == ".raw"
-            self._held = {"": formats.raw_array(path, shape, dtype)} if raw else formats.list_arrays(path, suffix)
-            fields = {"flat": flat, "dark": dark}
-            if scanner.data.kind == "counts":
-                fields = {role: given or self._beside(role) for role, given in fields.items()}
-            elif flat or dark:
+            self._held = self._list()
+            if scanner.data.kind != "counts" and (flat or dark):
                 raise InputError(f'flat and dark fields are for counts, but [data] has kind = "{scanner.data.kind}"')
-            self._array = self._choose([str(name) for name in fields.values() if name])
-            self._planes = self._find_axes(self._array.shape)
-            self.leading = self._planes.leading
-        self._flat, self._dark = (None if name is None else self._field(name) for name in fields.values())
+            taken = [str(name) for name in given.values() if isinstance(name, str | Path)]
+            members = Members(
+                self._held, scanner.data.key, self._fits, taken, self._wanted(), top_first=self._suffix == ".mat"
+            )
+            self._open(members)
+        self._fields = {role: self._field(role, name, members) for role, name in given.items()}
+        for field in itertools.chain(*self._fields.values()):
+            self.notes, self._files = (*self.notes, *field.notes), [*self._files, *field.files]
+        self.notes, self.tables = tuple(dict.fromkeys((*members.notes, *self.notes))), to_tables(self.scanner)
+        self._flat_field = FlatField(self._row, self._layout, scanner.data.photons)
 
     def read(self, number: int) -> tuple[Scan, list[str]]:
         with blaming(f"{self.path}, slice {number}" if self.leading else self.path), np.errstate(all="ignore"):
-            with parsing(f"a {self.format}"):
-                values = _numbers(self._planes.oriented(self._array.fetch(self._planes.index(number))))
-            if formats.suffix(self.path) == ".raw":
-                readings.check_bytes(values)
-            values, scanner = self._normalised(values, number)
-            values, notes = readings.checked(values, scanner.data.kind)
-            return Scan(values, scanner), notes
+            even, scanner = self._flat_field.even(number), self.scanner
+            if even.photons is not None:
+                scanner = dataclasses.replace(scanner, data=scanner.data.replace(photons=even.photons))
+            values, notes = readings.checked(even.counts, scanner.data.kind, even.dead)
+            return Scan(values, scanner), even.notes + notes
 
-    def _beside(self, role: str) -> str | None:
-        for name in self._held:
-            if name.rpartition("/")[2].lower() in _FIELD_NAMES[role]:
-                self.notes += (f"took the file's array '{name.rpartition('/')[2]}' for the {role} field",)
-                return name
-        return None
+    def origin(self, number: int) -> tuple[Path, int]:
+        """Where a slice depends on further files, its place changes whenever one of them does."""
+        return self.path, number + self._stamp
 
-    def _choose(self, fields: list[str]) -> StoredArray:
-        held, key = self._held, self.scanner.data.key
-        if "" in held:
-            return held[""]
-        fitting = [name for name in held if name not in fields and self._placements(held[name].shape)]
-        if key is not None:
-            if key.strip("/") in held:
-                return held[key.strip("/")]
-            if len(held) != 1:
-                raise InputError(f"has no array '{key}'; name another with --key: {suggest(key, held)}")
-            self.notes += ("the file has no array with the name in [data] key, so its only array was read",)
-        if len(fitting) == 1 or len(held) == 1:
-            return held[(fitting or list(held))[0]]
-        if fitting:
-            raise InputError(f"has several arrays that could be the sinogram, {fitting!r:.300}; name one with --key")
-        listed = ", ".join(f"{name!r} {array.shape}" for name, array in itertools.islice(held.items(), 12))
-        raise InputError(
-            f"has no array of {self._wanted()}; it holds {listed or 'no plain numbers (pickles are never loaded)'}"
-        )
+    @functools.cached_property
+    def _stamp(self) -> int:
+        others = [path for path in self._files if path != self.path]
+        return int(fingerprint(others), 16) if others else 0
+
+    def _list(self) -> Arrays:
+        if self._suffix == ".raw":
+            return {"": formats.raw_array(self.path, self.scanner.geometry.shape, self._dtype)}
+        return formats.list_arrays(self.path, self._suffix)
+
+    def _open(self, members: Members) -> None:
+        def own(role: str) -> StoredArray | None:
+            return next(iter(members.own(role).values()), None)
+
+        array, beam = members.array, self.scanner.geometry
+        if array.fault:
+            raise InputError(array.fault)
+        self._frames = frames = Frames.read(own("image_key"), own("image_key_control"))
+        listed = own("angles") if beam.angles_deg is None else None
+        if frames is not None and len(frames.keys) not in array.shape:
+            raise InputError(
+                f"has shape {array.shape}, but {len(frames.keys)} frames in its image_key; export it again"
+            )
+        kept = np.arange(beam.views) if frames is None else frames.among(beam.views)
+        self._planes = self._find_axes(array, frames is not None or listed is not None or "exchange" in members.name)
+        self._layout = Layout.of(self._planes, stacked_last=self._suffix in _STACKED_LAST)
+        self.leading, self._slicer = self._planes.leading, Slicer(array, self._planes.axes)
+        self._files = list(self._slicer.files)
+        if self._slicer.lacks_room:
+            self.notes += (
+                "there is no room for a temporary copy, so each slice costs a pass over the file; set TMPDIR",
+            )
+        if frames is not None and frames.keys.any():
+            self.notes += (f"by the file's image_key {frames.described()}",)
+        if listed is None:
+            beam = angles.with_views(beam, kept)
+        else:
+            beam, notes = angles.with_own_angles(beam, listed, frames, kept)
+            self.notes += tuple(notes)
+        if beam is not self.scanner.geometry:
+            self.scanner = dataclasses.replace(self.scanner, geometry=beam)
 
     def _wanted(self) -> str:
         return "{} views of {} bins".format(*self.scanner.geometry.shape)
 
-    def _placements(self, shape: tuple[int, ...]) -> list[tuple[int, int]]:
-        """The pairs of axes that could be views and bins, the format's usual ones first."""
-        pairs = itertools.permutations(range(len(shape)), 2)
-        fitting = [(one, other) for one, other in pairs if (shape[one], shape[other]) == self.scanner.geometry.shape]
-        return sorted(fitting, key=lambda axes: sum(axes) * (1 if formats.suffix(self.path) in _STACKED_LAST else -1))
+    def _fits(self, shape: tuple[int, ...]) -> bool:
+        keyed = (array.shape[0] for name, array in self._keys.items() if array.shape)
+        return any(self._placements(shape, frames) for frames in (self.scanner.geometry.views, *keyed))
 
-    def _find_axes(self, shape: tuple[int, ...]) -> Planes:
-        if not (placements := self._placements(shape)):
+    @functools.cached_property
+    def _keys(self) -> Arrays:
+        return {name: array for name, array in self._held.items() if "image_key" in name}
+
+    def _placements(self, shape: tuple[int, ...], frames: int) -> list[tuple[int, int]]:
+        """The pairs of axes that could be views and bins, the format's usual ones first."""
+        pairs, wanted = itertools.permutations(range(len(shape)), 2), (frames, self.scanner.geometry.bins)
+        fitting = [(one, other) for one, other in pairs if (shape[one], shape[other]) == wanted]
+        return sorted(fitting, key=lambda axes: sum(axes) * (1 if self._suffix in _STACKED_LAST else -1))
+
+    def _find_axes(self, array: StoredArray, by_view: bool) -> Planes:
+        """``by_view`` says that the file follows Data Exchange or NXtomo, whose arrays are (views, rows, bins)."""
+        shape, frames = array.shape, self.scanner.geometry.views if self._frames is None else len(self._frames.keys)
+        if not (placements := self._placements(shape, frames)):
             sides = [side for side in shape if side != 1]
             if tuple(sides[-2:]) == self.scanner.image.size or (len(sides) == 2 and sides[0] == sides[1]):
                 cure = "it looks like an image, not a sinogram; give images as DICOM or NIfTI, and without --scanner"
             else:
                 cure = "check that it is the right scanner"
             raise InputError(f"has shape {shape}, but the scanner has {self._wanted()}; {cure}")
+        declared = [axis for axis, name in enumerate(array.axes.split(":")) if name in ("theta", "rotation_angle")]
+        usual = [len(shape) - 3] if by_view and self._suffix not in _STACKED_LAST else []
         if len({frozenset(axes) for axes in placements}) > 1:
-            self.notes += (f"the shape {shape} leaves it open, so axes {placements[0]} were taken for views and bins",)
+            placements = [axes for axes in placements if axes[0] in (declared or usual)] or placements
+            if not declared:
+                note = f"the shape {shape} leaves it open, so axes {placements[0]} were taken for views and bins"
+                self.notes += (note,)
         return Planes(shape, placements[0])
 
-    def _field(self, name: str | Path) -> np.ndarray:
-        """``(slices, views, bins)``, where the first two may be 1. Repeated exposures are averaged."""
-        (views, bins), path = self.scanner.geometry.shape, Path(name)
-        with blaming(name), parsing("a flat or dark field"):
-            if str(name).strip("/") in self._held:
-                held = [self._held[str(name).strip("/")]]
-            elif formats.suffix(path) == ".raw":
-                held = [formats.raw_array(path, (bins,), self._dtype)]
-            elif len(held := list(formats.list_arrays(path).values())) != 1:
-                raise InputError(f"holds {len(held)} arrays; a flat or dark field's file should hold one")
-            field = np.squeeze(_numbers(held[0].whole()))
-            if bins not in (*field.shape[:1], *field.shape[-1:]):
-                raise InputError(f"has shape {field.shape}; a flat or dark field needs a value for each of {bins} bins")
-        field = field if field.shape[-1] == bins else field.T
-        if field.shape == (views, bins):
-            return field[None]
-        if len(self) > 1 and field.shape == (len(self), views, bins):
-            return field
-        slices = len(self) if field.shape[-2:] == (len(self), bins) else 1
-        return field.reshape(-1, slices, 1, bins).mean(0)
+    def _field(self, role: str, given: _Given, members: Members) -> list[Field]:
+        framed = self._frames is not None and _KEYS[role] in self._frames.keys
+        if self.scanner.data.kind != "counts" or (framed and not given):
+            return []
+        arrays: Arrays = {}
+        with blaming(self.path):
+            if not given:
+                arrays = members.own(role)
+                self.notes += tuple(f"took the file's array '{name}' for the {role} field" for name in arrays)
+            elif isinstance(given, str | Path) and (str(given).strip("/") in self._held or not Path(given).exists()):
+                arrays = {} if (array := members.named(str(given))) is None else {str(given): array}
+        if given and not arrays:
+            files = files_of(Path(given), role) if isinstance(given, str | Path) else given
+            self._files += files
+            return fields_in(files, role, self._layout, self._dtype)
+        fields = []
+        for name, array in arrays.items():
+            with blaming(f"{self.path}, {name}"), parsing(f"a {role} field"):
+                fields.append(Field(array, role, self._layout))
+        return fields
 
-    def _normalised(self, counts: np.ndarray, number: int) -> tuple[np.ndarray, Scanner]:
-        """Counts as an even detector without a dark current would give them."""
-        dark = np.float32(0) if self._dark is None else self._dark[number % len(self._dark)]
-        if self._flat is None:
-            return counts - dark, self.scanner
-        air = self._flat[number % len(self._flat)] - dark
-        if (air > 0).mean() < 0.5:
-            raise InputError("its flat field is no brighter than its dark field; check that they are not swapped")
-        photons = self.scanner.data.photons or float(np.median(air[air > 0]))
-        even = np.where(air > 0, (counts - dark) / air * np.float32(photons), np.float32(np.nan))
-        return even, dataclasses.replace(self.scanner, data=self.scanner.data.replace(photons=photons))
-
-
-def _numbers(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind not in "fiu":
-        raise InputError(f"holds {values.dtype}, not real numbers")
-    return np.ascontiguousarray(values, np.float32)
+    def _row(self, number: int) -> Row:
+        with parsing(f"a {self.format}"):
+            values = np.ascontiguousarray(self._planes.oriented(self._slicer.fetch(self._planes.index(number))))
+            fields = {role: averaged(some, number) for role, some in self._fields.items()}
+        if self._suffix == ".raw":
+            readings.check_bytes(values)
+        if self._frames is not None:
+            for role, key in _KEYS.items():
+                if fields[role] is None and key in self._frames.keys and self.scanner.data.kind == "counts":
+                    fields[role] = values[self._frames.of(key)].mean(0)
+            values = values[self._frames.of(PROJECTION)]
+        return Row(values, **fields)

@@ -1,0 +1,97 @@
+"""Flat and dark fields in files of their own."""
+
+import collections
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torchmar.io.arrays import formats
+from torchmar.io.arrays.stored import Index, StoredArray, mapped, stacked
+from torchmar.io.projections.fields import Field, Layout
+from torchmar.support.errors import InputError, blaming, parsing
+
+_WORDS = {
+    "flat": re.compile(r"(flat|white|bright)(field)?s?|ff|ref(hst)?|io|ob|openbeam"),
+    "dark": re.compile(r"dark(field|end|hst)?s?|df|di"),
+}
+
+
+def words(name: str) -> list[str]:
+    return [word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+
+
+def role_in(some: Iterable[str]) -> str | None:
+    """``"flat"`` or ``"dark"``, by the last of the words that says either."""
+    roles = [role for word in some for role, pattern in _WORDS.items() if pattern.fullmatch(word)]
+    return roles[-1] if roles else None
+
+
+def files_of(path: Path, role: str) -> list[Path]:
+    """The file, or a folder's files. Where their names tell flats from darks, only those of ``role``."""
+    if not path.is_dir():
+        return [path]
+    files = sorted(file for file in path.iterdir() if formats.suffix(file) in formats.SUFFIXES and file.name[0] != ".")
+    roles = {file: role_in(words(file.stem)) for file in files}
+    if not (files := [file for file in files if roles[file] == role] or [file for file in files if not roles[file]]):
+        raise InputError(f"{path}: holds no file that could be a {role} field; check the path")
+    return files
+
+
+def without_fields(top: Path, paths: Sequence[Path], *given: str | Path | None) -> list[Path]:
+    """Without the fields that were ``given``. Of a folder of fields that is ``top`` itself, only those so named."""
+    named = {Path(name).resolve() for name in given if name}
+
+    def is_field(path: Path) -> bool:
+        inside = path.parent.resolve() in named and (path.parent != top or role_in(words(path.stem)))
+        return bool(inside) or path.resolve() in named
+
+    return [path for path in paths if not (named and is_field(path))]
+
+
+def fields_in(files: Sequence[Path], role: str, layout: Layout, dtype: str | None) -> list[Field]:
+    """Files of one shape are exposures of one field."""
+    alike: dict[tuple[int, ...], dict[Path, StoredArray]] = collections.defaultdict(dict)
+    for path in files:
+        with blaming(path), parsing(f"a {role} field"):
+            array = _only_array(path, layout, dtype, alone=len(files) == 1)
+            array.storage()
+            alike[array.shape][path] = array
+    fields = []
+    for group in alike.values():
+        with blaming(next(iter(group))), parsing(f"a {role} field"):
+            several = len(group) > 1 and not all(len(array.shape) > 2 < array.shape[0] for array in group.values())
+            arrays = [stack_of(group)] if several else group.values()
+            fields += [Field(array, role, layout, stack=several) for array in arrays]
+    return fields
+
+
+def stack_of(arrays: dict[Path, StoredArray]) -> StoredArray:
+    """Files of one shape as one array, without their axes of length 1 but for the last two."""
+    paths, shape = list(arrays), next(iter(arrays.values())).shape
+    spare = next((axis for axis, side in enumerate(shape[:-2]) if side > 1), len(shape[:-2]))
+    index: Index = (0,) * spare + (slice(None),) * (len(shape) - spare)
+
+    def read(number: int) -> np.ndarray:
+        with blaming(paths[number].name), parsing("an image"):
+            return arrays[paths[number]].fetch(index)
+
+    return stacked((len(paths),), shape[spare:], np.result_type(*{array.dtype for array in arrays.values()}), read)
+
+
+def _only_array(path: Path, layout: Layout, dtype: str | None, *, alone: bool) -> StoredArray:
+    if formats.suffix(path) == ".raw":
+        views, bins = (layout.planes.shape[axis] for axis in layout.planes.axes)
+        lines = formats.raw_array(path, (bins,), dtype)
+        frames, rest = divmod(lines.shape[0], layout.rows)
+        if rest or layout.rows == 1 or (lines.shape[0] == views and not layout.by_view):
+            return lines
+        return mapped(path, (frames, layout.rows, bins), lines.dtype)
+    if not alone and formats.suffix(path) in formats.TIFF_SUFFIXES:
+        from torchmar.io.arrays.tiff import own_pages
+
+        return own_pages(path)
+    if len(held := set(formats.list_arrays(path).values())) != 1:
+        raise InputError(f"holds {len(held)} arrays; a flat or dark field's file should hold one")
+    return held.pop()
