@@ -42,7 +42,8 @@ def reconstruct(
     readings raises a warning.
     """
     extras = {name: settings.pop(name) for name in ("spectrum", "penalty") if name in settings}
-    chosen = Settings(**settings | {name: each.squeeze() for name, each in settings.items() if torch.is_tensor(each)})
+    settings.update({name: each.squeeze() for name, each in settings.items() if isinstance(each, Tensor)})
+    chosen = Settings(**settings)
     shape = np.shape(scan.sinogram)
     readings = np.array(scan.sinogram, np.float32).reshape(-1, *shape[-2:])
     masks: Any = [None] * len(readings)
