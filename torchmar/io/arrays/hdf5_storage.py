@@ -14,6 +14,7 @@ from torchmar.io.arrays.stored import Storage, check_length, run_of
 from torchmar.support.errors import InputError
 
 _DEEPEST = 16  # virtual datasets over virtual datasets
+_FEW_SOURCES, _BYTES_AT_ONCE = 32, 8 << 20
 _Box = tuple[tuple[int, ...], tuple[int, ...]]  # the first and the last index along each axis
 _Hyperslab = tuple[tuple[int, ...], ...]  # start, count, stride, block
 
@@ -85,12 +86,17 @@ def _virtual(dataset: h5py.Dataset, plugins: set[int], depth: int) -> Storage:
             f"{lacking:,} of the {dataset.size:,} values of the virtual dataset '{dataset.name}' are mapped to no "
             "source, so data are missing; export it again"
         )
+    if len(files) > _FEW_SOURCES:  # opening it takes time for each source, so several are read at once
+        block = (block[0] * max(1, _BYTES_AT_ONCE // (math.prod(block) * dataset.dtype.itemsize)), *block[1:])
     return Storage(block, tuple(dict.fromkeys(files)))
 
 
 def _mappings(dataset: h5py.Dataset) -> Iterator[tuple[list[_Hyperslab], str, str, Any]]:
     """Each source's place in the dataset, its file and name, and the selection in it."""
-    for place, file, name, selection in dataset.virtual_sources():
+    layout = dataset.id.get_create_plist()
+    for item in range(layout.get_virtual_count()):  # one at a time: closing a file takes time for each open selection
+        place, selection = layout.get_virtual_vspace(item), layout.get_virtual_srcspace(item)
+        file, name = layout.get_virtual_filename(item), layout.get_virtual_dsetname(item)
         slabs = _hyperslabs(place, dataset.shape)
         if _is_unlimited(place) and "%b" in file + name:  # a source for each block, named by its number
             start, count, stride, block = slabs[0]

@@ -30,6 +30,8 @@ def role_in(some: Iterable[str]) -> str | None:
 
 def files_of(path: Path, role: str) -> list[Path]:
     """The file, or a folder's files. Where their names tell flats from darks, only those of ``role``."""
+    if not path.exists():
+        raise InputError(f"{path}: no such file, nor an array of that name in the input; check --{role}")
     if not path.is_dir():
         return [path]
     files = sorted(file for file in path.iterdir() if formats.suffix(file) in formats.SUFFIXES and file.name[0] != ".")
