@@ -1,10 +1,12 @@
 """Working through slices on a Dask cluster. Workers get arrays and return arrays, so they need no shared disk."""
 
-import concurrent.futures
+import asyncio
 import contextlib
 import dataclasses
 import functools
 import logging
+import queue
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -17,7 +19,8 @@ from torchmar.support.errors import InputError
 
 Ticket = TypeVar("Ticket")
 Mapper = Callable[[Iterable[tuple[Any, Subject]], Recipe], Iterator[tuple[Any, Outcome | Exception]]]
-_QUEUED_FOR_THREAD, _CONNECT_S = 2, 10
+_QUEUED_FOR_THREAD = 2
+_CONNECT_S, _POLL_S, _SILENT_S, _CLOSE_S = 10, 1, 25, 3
 
 
 @contextlib.contextmanager
@@ -28,34 +31,66 @@ def connect(workers: int | None, scheduler: str | None, tell: Callable[[str], No
     except ImportError:
         raise InputError('--workers and --scheduler need Dask; run: pip install "dask[distributed]"') from None
     with contextlib.ExitStack() as stack:
-        target, threads = scheduler, None
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable()  # Dask, Tornado and asyncio each log a traceback when a connection breaks
+        target: Any = scheduler
+        threads = None
         if workers is not None:
             threads = max(torch.get_num_threads() // workers, 1)
-            target = stack.enter_context(
-                distributed.LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    memory_limit=None,
-                    silence_logs=logging.CRITICAL,
-                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                )
+            target = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                memory_limit=None,
+                silence_logs=logging.CRITICAL,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             )
+            stack.callback(_close, target)
         try:
-            client = stack.enter_context(distributed.Client(target, timeout=_CONNECT_S, set_as_default=False))
+            client = distributed.Client(target, timeout=_CONNECT_S, set_as_default=False)
         except (OSError, ValueError):
             raise InputError(
                 f"no Dask scheduler answers at {scheduler}; give the address that `dask scheduler` printed"
             ) from None
-        if not client.nthreads():
+        stack.callback(_close, client, _CLOSE_S)
+        if not _threads(client):
             tell("the cluster has no workers yet; waiting for one")
-            client.wait_for_workers(1)
+            while not _threads(client):
+                time.sleep(_POLL_S)
         _check_versions(client)
         yield functools.partial(_map, client, threads)
 
 
+def _close(what: Any, *timeout_s: float) -> None:
+    """By now the results are safe, or the cause of their loss is on its way to the user."""
+    with contextlib.suppress(Exception, asyncio.CancelledError), warnings.catch_warnings(action="ignore"):
+        what.close(*timeout_s)
+
+
+@contextlib.contextmanager
+def _reaching(client: Any) -> Iterator[None]:
+    """Around each call to the scheduler. Dask has many exceptions for its loss, and goes on queueing after it."""
+    try:
+        if client.status != "running":
+            raise ConnectionError
+        yield
+    except (Exception, asyncio.CancelledError) as error:
+        if client.status == "running" and isinstance(error, MemoryError | TypeError | AttributeError):
+            raise
+        raise ConnectionError(
+            "the Dask scheduler was lost; finished slices are kept, so repeat the command with the same --out to go on"
+        ) from None
+
+
+def _threads(client: Any) -> int:
+    with _reaching(client):
+        return sum(client.nthreads(callback_timeout=_SILENT_S).values())
+
+
 def _check_versions(client: Any) -> None:
-    for address, found in client.run(lambda: __import__("torchmar").__version__, on_error="return").items():
+    with _reaching(client):
+        versions = client.run(lambda: __import__("torchmar").__version__, on_error="return")
+    for address, found in versions.items():
         if found != torchmar.__version__:
             raise InputError(
                 f"the worker at {address} lacks torchmar {torchmar.__version__} ({found}); install it there"
@@ -66,28 +101,27 @@ def _map(
     client: Any, threads: int | None, tasks: Iterable[tuple[Ticket, Subject]], recipe: Recipe
 ) -> Iterator[tuple[Ticket, Outcome | Exception]]:
     """Outcomes as they finish. Only a few slices are under way at once, and Dask redoes those of a lost worker."""
-    import distributed
-
     tickets: dict[Any, Ticket] = {}
-    finished = distributed.as_completed(loop=client.loop)
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def collect() -> tuple[Ticket, Outcome | Exception]:
-        future = next(finished)
-        try:
-            return tickets[future], future.result()
-        except concurrent.futures.CancelledError:
-            raise ConnectionError("the Dask scheduler was lost; run the same command again to go on") from None
-        except Exception as error:
-            return tickets[future], error
-        finally:
-            del tickets[future]
+        future = None
+        while True:
+            with _reaching(client), contextlib.suppress(queue.Empty, TimeoutError):
+                future = future or finished.get(timeout=_POLL_S)
+                error = future.exception(_SILENT_S)
+                if future.cancelled():
+                    raise ConnectionError
+                outcome = future.result(_SILENT_S) if error is None else error
+                return tickets.pop(future), outcome
+            _threads(client)  # a scheduler that hangs, or shuts down in good order, cancels nothing
 
     for ticket, subject in tasks:
-        with warnings.catch_warnings(action="ignore"):  # Dask finds a task with a sinogram in it large
+        with _reaching(client), warnings.catch_warnings(action="ignore"):  # Dask finds a task with a sinogram large
             future = client.submit(_solve, subject, recipe, threads, pure=False)
+            future.add_done_callback(finished.put)
         tickets[future] = ticket
-        finished.add(future)
-        while len(tickets) >= _QUEUED_FOR_THREAD * max(sum(client.nthreads().values()), 1):
+        while len(tickets) >= _QUEUED_FOR_THREAD * max(_threads(client), 1):
             yield collect()
     while tickets:
         yield collect()
