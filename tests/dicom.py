@@ -71,3 +71,19 @@ def save(image, path):
 def violations(path):
     report = subprocess.run(["dciodvfy", path], capture_output=True, text=True, errors="replace", check=False).stderr
     return set(re.findall("^Error.*", report, re.MULTILINE))
+
+
+def water(hu=0.0):
+    """A tiny slice that is told from others by the value at its centre."""
+    return np.pad(np.full((10, 12), float(hu)), 3, constant_values=-1000)
+
+
+def centres(path="out"):
+    """The value at the centre of each slice of a result."""
+    return np.load(f"{path}/image.npy")[..., 6, 7].reshape(-1).tolist()
+
+
+def replace_bytes(path, old, new):
+    """For values that pydicom will not write."""
+    assert old in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(old, new))

@@ -142,10 +142,7 @@ def test_bright_padding_is_not_metal(run, volume):
 def test_a_range_of_padding_may_end_at_zero(volume):
     hu = volume[0][0].clip(min=-1000)
     hu[:6], hu[-6:] = -3000, -2990
-    image = ct(hu, intercept=-3000.0)
-    image.add_new("PixelPaddingValue", "US", 10)
-    image.add_new("PixelPaddingRangeLimit", "US", 0)
-    assert _padding(image, image.pixel_array, hu).sum() == 12 * hu.shape[1]
+    assert _padding(10, 0, ct(hu, intercept=-3000.0).pixel_array, hu).sum() == 12 * hu.shape[1]
 
 
 def test_an_enhanced_file_keeps_the_order_of_its_frames(run, volume):
@@ -203,7 +200,7 @@ def test_what_is_not_a_ct_image_is_refused(run, volume, line, message):
     for name, more in {"mr": {"Modality": "MR"}, "no-spacing": {"PixelSpacing": None}, "huge": {"Rows": 60000}}.items():
         save(ct(hu, **more), Path(name))
     Path("cut").write_bytes(save(ct(hu), Path("ct")).read_bytes()[:5000])
-    nibabel.Nifti1Image(np.ones((20, 30)), np.eye(4)).to_filename("sinogram.nii")
+    nibabel.Nifti1Image(np.linspace(0, 4, 600).reshape(20, 30), np.eye(4)).to_filename("sinogram.nii")
     Path("empty").mkdir()
     status, _, said = run(f"reconstruct {line} --out out")
     assert (status, Path("out").exists()) == (2, False)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import torchmar
-from tests.dicom import ct, pelvis, save
+from tests.dicom import centres, ct, pelvis, save, water
 from tests.helpers import ROOT
 from torchmar.batch import cluster, work
 from torchmar.io.runs.ledger import Ledger
@@ -155,3 +155,31 @@ def test_a_real_cluster_that_loses_a_worker_gives_the_serial_result(run, stack, 
         assert run(f"reconstruct stack.npz --method nmar --scheduler {client.scheduler.address} --out shared")[0] == 0
         assert doomed.wait(10) != 0
     np.testing.assert_array_equal(np.load("shared/image.npy"), np.load("serial/image.npy"))
+
+
+@pytest.mark.parametrize("call", ["nthreads", "run", "submit", "result", "close"])
+def test_a_lost_scheduler_is_one_message_and_the_run_resumes(run, monkeypatch, call):
+    def losing(*arguments, **options):
+        if call != "submit" or any(Path("out").glob(".unfinished/*.npz")):
+            local.close()
+        return original(*arguments, **options)
+
+    distributed = pytest.importorskip("distributed")
+    for z in range(4):
+        save(ct(water(z), z), Path(f"in/{z}"))
+    monkeypatch.setattr(cluster, "_CONNECT_S", 0.3)
+    monkeypatch.setattr(cluster, "_SILENT_S", 0.3)
+    monkeypatch.setattr(cluster, "_POLL_S", 0.05)
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as local:
+        owner = distributed.Future if call == "result" else distributed.Client
+        original = getattr(owner, call)
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, call, losing)
+            status, _, said = run(f"reconstruct in --method fbp --scheduler {local.scheduler_address} --out out")
+    if call != "close":  # by then all is written
+        assert (status, said.count("error:"), "scheduler was lost" in said, "Traceback" in said) == (1, 1, True, False)
+        status, _, said = run("reconstruct in --method fbp --out out")
+        assert call != "submit" or "resuming" in said
+    assert (status, centres()) == (0, [0, 1, 2, 3])

@@ -1,7 +1,6 @@
 """One ``reconstruct``: streaming every slice of its input through a method and into a run folder."""
 
 import contextlib
-import itertools
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -10,21 +9,24 @@ from typing import Any, Protocol
 
 from torchmar.batch import results, work
 from torchmar.batch.cluster import Mapper
+from torchmar.batch.destination import Destination
 from torchmar.batch.identity import job_fingerprint
 from torchmar.batch.opening import open_item
 from torchmar.batch.work import Outcome, Recipe, Subject
 from torchmar.io.inputs import Item, contents
 from torchmar.io.reader import Reader
 from torchmar.io.runs import folders
-from torchmar.io.runs.ledger import Ledger, fingerprint, unfinished_job
+from torchmar.io.runs.folders import FAILURES, RECORD
+from torchmar.io.runs.ledger import Ledger, fingerprint
 from torchmar.io.stacks import Stack
+from torchmar.io.walking import named_by
 from torchmar.physics.scan import Scan
 from torchmar.report.tensorboard import TensorBoardLog
 from torchmar.solvers import Iteration
 from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
 
-_SLICES_TRIED = 5
+_SLICES_TRIED, _FINISHED = 5, "finished"
 
 
 class Listener(Protocol):
@@ -53,13 +55,17 @@ class Job:
         local = recipe if here else Recipe(recipe.settings, "cpu")
         work.choose_device(local.device)
         self._contents = contents(source, reader)
-        self._first, self._sample = self._try_out()
-        if self._sample is not None:
-            work.check(self._sample, local)
+        try:
+            self._first, self._sample = self._try_out()
+            if self._sample is not None:
+                work.check(self._sample, local)
+        except InputError as error:
+            self.close()
+            raise InputError(self._reworded(str(error))) from None
         self._fingerprint = job_fingerprint(source, reader, recipe.settings)
         self.failures: list[str] = []
         self.record: dict[str, Any] = {}  # of the last stack that was finished
-        self.finished, self._logged = 0, False
+        self.finished, self._logged, self._unwritten = 0, False, False
         self._done, self._total = 0, len(self._contents.items)
 
     @property
@@ -72,18 +78,17 @@ class Job:
 
     def claim(self, out: Path | None, *, overwrite: bool) -> Path:
         """The run's folder. One that this same job left unfinished is taken up again."""
-        taken: Iterable[Path] = ()
-        if out is not None:
-            self._protect_input(out)
-            stopped = unfinished_job(out)
-            if stopped not in (None, self._fingerprint) and not overwrite:
-                raise InputError(
-                    f"{out} holds an unfinished run of another input or other settings; "
-                    "repeat its command to finish it, choose another --out, or add --overwrite"
-                )
-            overwrite = overwrite or stopped is not None
-            taken = (path.relative_to(out) for path in self._results_in(out))
-        return folders.claim_folder(out, self._recipe.settings.method, overwrite=overwrite, results=taken)
+        method, items = self._recipe.settings.method, self._contents.items
+        out = out or folders.claim_folder(None, method, overwrite=False, results=())
+        inputs = [self._source, *named_by(self._reader), *(path for item in items for path in item.files)]
+        self._destination = place = Destination(out, items, inputs, self._fingerprint, overwrite=overwrite)
+        taken = (path.relative_to(out) for path in place.taken)
+        return folders.claim_folder(out, method, overwrite=place.overwrite, results=taken)
+
+    def close(self) -> None:
+        """Remove what was unzipped."""
+        if self._contents.archive:
+            self._contents.archive.close()
 
     def execute(self, folder: Path, listener: Listener, mapper: Mapper | None = None) -> None:
         """Slices and files that fail go into ``failures``, and the same command then tries only those again."""
@@ -119,27 +124,39 @@ class Job:
                 errors.append(error)
         raise errors[0]
 
-    def _results_in(self, out: Path) -> Iterator[Path]:
-        places = dict.fromkeys([Path(), *(item.place for item in self._contents.items)])
-        return itertools.chain.from_iterable(folders.results_in(out / place) for place in places)
+    def _key(self, files: Iterable[Path], what: object) -> str:
+        """In the ledger. An archive is unpacked to a new folder each time, so it stands for its files."""
+        if (archive := self._contents.archive) is None:
+            return fingerprint(files, what)
+        return fingerprint(
+            [archive.path], [archive.reworded(str(path)).removeprefix(str(archive.path)) for path in files], what
+        )
 
-    def _protect_input(self, out: Path) -> None:
-        inputs = {path.resolve() for item in self._contents.items for path in item.files}
-        if out.resolve() == self._source.resolve() or any(path.resolve() in inputs for path in self._results_in(out)):
-            raise InputError(f"results in {out} would replace or mix with the input; choose another --out")
+    def _keys(self, item: Item, stack: Stack) -> list[str]:
+        """A slice depends on its file. In a volume it depends on the header and on the data files alike."""
+        more = self._key(item.files, "files") if item.exports and len(item.files) > 1 else None
+        origins = map(stack.origin, range(len(stack)))
+        return [self._key([path], (place, more) if more else place) for path, place in origins]
+
+    def _reworded(self, message: str) -> str:
+        return self._contents.archive.reworded(message) if self._contents.archive else message
 
     def _tasks(self) -> Iterator[tuple[tuple[_Open, int, list[str]], Subject]]:
+        left = []
         for item in self._contents.items:
-            if self._ledger.has(_finished_key(item)) and (self._folder / item.place / "run.json").exists():
+            if self._ledger.has(self._key(item.files, _FINISHED)) and (self._folder / item.place / RECORD).exists():
                 self._done, self.finished = self._done + 1, self.finished + 1
-                continue
+                self._destination.spare(item.place)
+            else:
+                left.append(item)
+        for item in left:
             try:
                 stack = self._first or open_item(item, self._reader, self._recipe)
             except InputError as error:
                 self._done += 1
                 self._fail(str(error))
                 continue
-            keys = [fingerprint([path], place) for path, place in map(stack.origin, range(len(stack)))]
+            keys = self._keys(item, stack)
             opened = _Open(item, stack, keys, len(stack), self._started if self._first else time.perf_counter())
             self._total += len(stack) - 1
             if earlier := sum(map(self._ledger.has, keys)):
@@ -190,29 +207,47 @@ class Job:
             return
         truth = self._sample.truth_hu if isinstance(self._sample, Scan) and self.one_slice else None
         folder, ledger = self._folder / opened.item.place, self._ledger
-        record = results.write_results(
-            folder, opened.stack, self._recipe, ledger, opened.keys, opened.started, truth, logged=self._logged
-        )
+        try:
+            record, unwritten = results.write_results(
+                folder,
+                opened.stack,
+                self._recipe,
+                ledger,
+                opened.keys,
+                opened.started,
+                truth,
+                logged=self._logged,
+                in_folder=not self._contents.single,
+                make_room=self._destination.clear,
+            )
+        except OSError as error:
+            self._unwritten = True
+            self._fail(f"{folder}: the results cannot be written ({folders.cause_of(error)})")
+            return
         self.record, self.finished = record, self.finished + 1
+        for message in unwritten:
+            self._fail(message)
         for warning in record["warnings"]:
             self._listener.tell(f"warning: {'' if self._contents.single else f'{opened.item.place}: '}{warning}")
-        if all(present) and not self._contents.damaged:  # a damaged file may turn out to be one more slice of it
-            ledger.put(_finished_key(opened.item), {})
+        # A damaged file may turn out to be one more slice of it.
+        if all(present) and not unwritten and not self._contents.damaged:
+            ledger.put(self._key(opened.item.files, _FINISHED), {})
             for key in opened.keys:
                 ledger.drop(key)
 
     def _fail(self, message: str) -> None:
-        self.failures.append(message)
-        self._listener.tell(f"error: {message}")
+        self.failures.append(self._reworded(message))
+        self._listener.tell(f"error: {self.failures[-1]}")
 
     def _conclude(self) -> None:
-        if not self.finished:
+        if not self.finished and not self._unwritten:
             raise InputError(f"nothing could be reconstructed; the first failure was {self.failures[0]}")
-        (self._folder / "failures.txt").unlink(missing_ok=True)
+        if self.finished:
+            self._destination.clear()
         if self.failures:
-            with atomic(self._folder / "failures.txt") as temporary:
+            with atomic(self._folder / FAILURES) as temporary:
                 temporary.write_text("\n".join(self.failures) + "\n", "utf-8", "backslashreplace")
-        if not self._contents.single:
+        if self.finished and not self._contents.single:
             record = {
                 "input": "folder",
                 "configuration": {"method": self._recipe.settings.model_dump(mode="json")},
@@ -220,9 +255,6 @@ class Job:
                 "timings_s": {"total": round(self.seconds, 3)},
                 "finished": self.finished,
                 "failures": len(self.failures),
+                "files": [],
             }
             folders.write_record(self._folder, record)
-
-
-def _finished_key(item: Item) -> str:
-    return fingerprint(item.files, "finished")

@@ -4,19 +4,19 @@ import collections
 import contextlib
 import platform
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import torchmar
 from torchmar.batch.work import Recipe
 from torchmar.io.descriptions.scanners import Tables
-from torchmar.io.runs import folders
+from torchmar.io.runs import earlier, folders
 from torchmar.io.runs.ledger import Ledger
-from torchmar.io.stacks import Stack
+from torchmar.io.stacks import Corrected, Stack
 from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels
 from torchmar.report.tensorboard import TensorBoardLog
 
@@ -32,6 +32,11 @@ def versions() -> dict[str, str]:
     return {"torchmar": torchmar.__version__, "python": platform.python_version(), **libraries}
 
 
+class Written(NamedTuple):
+    record: dict[str, Any]  # the contents of ``run.json``
+    failures: list[str]
+
+
 def write_results(
     folder: Path,
     stack: Stack,
@@ -42,10 +47,13 @@ def write_results(
     truth_hu: np.ndarray | None,
     *,
     logged: bool,
-) -> dict[str, Any]:
-    """Returns the contents of ``run.json``. ``keys`` name the slices in the ledger, which lacks those that failed.
+    in_folder: bool,
+    make_room: Callable[[], None],
+) -> Written:
+    """``keys`` name the slices in the ledger, which lacks those that failed.
 
-    ``logged`` says that TensorBoard's events were written while the method ran.
+    ``logged`` says that TensorBoard's events were written while the method ran. ``make_room`` is called once the new
+    results exist, and before they take their places.
     """
     facts = {number: ledger.facts(key) for number, key in enumerate(keys) if ledger.has(key)}
     shown = max(facts, key=lambda number: (facts[number]["metal_pixels"] or 0, -abs(2 * number - len(keys))))
@@ -54,16 +62,19 @@ def write_results(
     def corrected(number: int) -> np.ndarray | None:
         return ledger.array(keys[number], "image") if number in facts else None
 
-    folder.mkdir(parents=True, exist_ok=True)
-    folders.clear(folder)
-    slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, range(len(keys))))
-    folders.write_images(folder, stack.leading + image.shape, slices)
-    stack.export(folder, corrected, method)
     panels = {} if method == "fbp" else {"uncorrected": ledger.array(keys[shown], "uncorrected")}
     panels[f"{method}, slice {shown}" if stack.leading else method] = image
     panels |= {} if truth_hu is None else {"truth": truth_hu}
-    row = {label: stack.upright(panel) for label, panel in panels.items()}
-    save_panels(folder / "picture.png", [row], stack.window or SOFT_TISSUE_HU)
+    earlier.remove(folder, earlier.half_written(folder), folder)
+    with folders.staging(folder) as staged:
+        slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, range(len(keys))))
+        folders.write_images(staged, stack.leading + image.shape, slices)
+        failures = _export(stack, staged, corrected, method)
+        row = {label: stack.upright(panel) for label, panel in panels.items()}
+        save_panels(staged / "picture.png", [row], stack.window or SOFT_TISSUE_HU)
+        names = sorted(path.name for path in staged.iterdir() if path.is_file())
+        make_room()
+        failures += folders.publish(staged, folder)
     if not logged:
         with contextlib.closing(TensorBoardLog(folder, tables, limits=stack.window)) as summary:
             summary.slices(facts)
@@ -79,10 +90,23 @@ def write_results(
         "versions": versions(),
         "timings_s": {"reconstruction": round(solving, 3), "total": round(time.perf_counter() - started, 3)},
         **_by_slice(facts, len(keys), bool(stack.leading)),
+        "files": names,
+        "in_folder": in_folder,
     }
-    record["warnings"] = [*stack.notes, *record["warnings"]]
+    unwritten = [f"{len(failures)} file(s) of the results could not be written"] if failures else []
+    record["warnings"] = [*stack.notes, *record["warnings"], *unwritten]
     folders.write_record(folder, record)
-    return record
+    return Written(record, failures)
+
+
+def _export(stack: Stack, folder: Path, corrected: Corrected, method: str) -> list[str]:
+    try:
+        stack.export(folder, corrected, method)
+    except folders.Unwritten as error:
+        return list(error.args)
+    except Exception as error:  # whatever it is, the other results are still wanted
+        return [f"{stack.path}: its result could not be written in its format ({folders.cause_of(error)})"]
+    return []
 
 
 def _by_slice(facts: dict[int, dict[str, Any]], count: int, stacked: bool) -> dict[str, Any]:

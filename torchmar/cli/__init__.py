@@ -17,7 +17,7 @@ _NO_MEMORY = "out of memory|can't allocate memory|not enough memory"  # as torch
 _COMMANDS = {
     "compare": "Run several methods on one slice, and write a page that shows them.",
     "demo": "Simulate hip implants and run each method on them.",
-    "reconstruct": "Turn sinograms, DICOM or NIfTI into images with less metal artifact.",
+    "reconstruct": "Turn sinograms, DICOM or CT volumes into images with less metal artifact.",
     "simulate": "Write a simulated scan of a phantom or a CT slice.",
 }
 

@@ -33,9 +33,10 @@ def command(
 ) -> int:
     """Reduce the metal artifact in INPUT, a file or a folder.
 
-    DICOM, NIfTI images and scan files from `torchmar simulate` need no flags. Sinograms (.raw, .npy, .npz, .mat,
-    HDF5, TIFF, NIfTI) need --scanner. The run's folder gets image.npy (HU), DICOM or NIfTI if that came in,
-    picture.png, run.json and TensorBoard events. To resume an interrupted run, repeat it with the same --out.
+    Images (DICOM, also zipped or by its DICOMDIR; NIfTI, NRRD, MetaImage, Analyze) and scan files from `torchmar
+    simulate` need no flags. Sinograms (.raw, .npy, .npz, .mat, HDF5, TIFF, NIfTI) need --scanner. The run's folder
+    gets image.npy (HU), images in the format that came in, picture.png, run.json and TensorBoard events. To resume
+    an interrupted run, repeat it with the same --out.
     """
     from torchmar.batch.cluster import connect
     from torchmar.batch.job import Job
@@ -47,7 +48,8 @@ def command(
     reader, settings = options.interpret(flags)
     job = Job(source, reader, Recipe(settings, device, backend), here=scheduler is None)
     tell = functools.partial(click.echo, err=True)
-    with connect(workers, scheduler, tell) if workers or scheduler else contextlib.nullcontext() as mapper:
+    cluster = connect(workers, scheduler, tell) if workers or scheduler else contextlib.nullcontext()
+    with contextlib.closing(job), cluster as mapper:
         folder = job.claim(out, overwrite=overwrite)
         if out is None and not job.one_slice:
             tell(f"writing to {folder}; if this run stops, repeat it with --out {folder}")

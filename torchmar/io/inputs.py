@@ -1,22 +1,29 @@
 """From the path that a user gives to the stacks in it."""
 
 import collections
-import fnmatch
 import functools
-import os
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from torchmar.io import archives
+from torchmar.io.archives import Unzipped
 from torchmar.io.arrays import formats
+from torchmar.io.images import volumes
+from torchmar.io.images.dicom import missing
+from torchmar.io.images.dicom.directory import is_dicomdir
 from torchmar.io.images.dicom.files import is_dicom
 from torchmar.io.images.dicom.series import DicomSeries
-from torchmar.io.images.dicom.survey import survey
+from torchmar.io.images.dicom.study import Study, may_be_dicom, study_in, study_of
+from torchmar.io.images.volumes.nifti import DATA as PAIR_DATA
 from torchmar.io.projections.finding import scans_in
 from torchmar.io.reader import Reader
-from torchmar.io.runs.folders import is_run_folder
 from torchmar.io.stacks import Found, Stack
+from torchmar.io.walking import walk
 from torchmar.support.errors import InputError, blaming
+
+_NOT_SINOGRAMS = "holds DICOM images, not sinograms; leave --scanner out"
 
 
 class Item(NamedTuple):
@@ -25,11 +32,13 @@ class Item(NamedTuple):
     place: Path
     files: tuple[Path, ...]
     open: Callable[[], Stack]
+    exports: tuple[str, ...] = ()  # the names of a volume's results
 
 
 class Contents(NamedTuple):
     items: list[Item]
     damaged: list[str]  # messages on files that belong to no item
+    archive: Unzipped | None = None  # that the items' files came out of
 
     @property
     def single(self) -> bool:
@@ -38,77 +47,117 @@ class Contents(NamedTuple):
 
 
 def contents(source: Path, reader: Reader) -> Contents:
+    if source.is_dir():
+        return _folder(source, reader)
+    if _is_named(source):
+        return _arrays(source, [source], reader)
     with blaming(source):
-        paths = list(_walk(source, reader)) if source.is_dir() else [source]
-        named = [path for path in paths if formats.suffix(path) in formats.SUFFIXES]
-        if source.is_dir():
-            dicom = [path for path in paths if formats.suffix(path) not in formats.SUFFIXES and _is_dicom(path)]
-        else:
-            dicom = paths if not named and is_dicom(source) else []
-        if dicom and reader.scanner and not named:
-            raise InputError("holds DICOM images, not sinograms; leave --scanner out")
-    if dicom and not reader.scanner:
-        return _dicom(source, dicom, len(named), reader)
-    if source.is_dir() and not named:
-        matching = f" that match {reader.pattern}" if reader.pattern else ""
-        raise InputError(f"{source}: holds no DICOM, {', '.join(formats.SUFFIXES)} files{matching}; check the path")
-    named = named or [source]
-    volumes = [
-        path for path in named if formats.suffix(path) in formats.NIFTI_SUFFIXES and not reader.describes_scanner
+        listing, packing = is_dicomdir(source), archives.format_of(source)
+        dicom = listing or is_dicom(source)
+        if dicom and reader.scanner:
+            raise InputError(_NOT_SINOGRAMS)
+        if not dicom and packing not in (None, "zip"):
+            raise InputError(f"is a {packing} archive, and only zip is read; unpack it, and give what it holds")
+        if not dicom and not packing and (fault := missing.fault_of(source)):
+            raise InputError(f"{fault}; copy it again")
+    if dicom:
+        return _dicom(
+            study_of(source, reader.series) if listing else study_in(source, [source], [], reader.series), reader
+        )
+    if packing:
+        return _zipped(source, reader)
+    if volumes.suffix(source):  # half of a pair, whose error says so
+        return Contents([Item(Path(), (source,), functools.partial(volumes.open_volume, source))], [])
+    return _arrays(source, [source], reader)
+
+
+def _is_named(path: Path) -> bool:
+    """Whether its name tells its format."""
+    return formats.suffix(path) in formats.SUFFIXES or volumes.is_volume(path)
+
+
+def _folder(source: Path, reader: Reader) -> Contents:
+    found = walk(source, reader)
+    kinds = {path: "named" if _is_named(path) else "dicom" if may_be_dicom(path) else "" for path in found.files}
+    named, dicom, others = ([path for path in kinds if kinds[path] == kind] for kind in ("named", "dicom", ""))
+    packed = [path for path in others if archives.format_by_name(path)]
+    damaged = found.closed + [
+        f"{path}: is a link to {path.readlink()}, which is missing; mend or remove the link"
+        for path in found.dangling
+        if path.is_symlink() and (missing.may_be_data(path) or (not dicom and _is_named(path)))
     ]
-    found = scans_in(source, [path for path in named if path not in volumes], reader)
-    found += [Found(path, (path,), functools.partial(_volume, path, reader)) for path in volumes]
-    found.sort(key=lambda each: each.path)
-    if len(found) == 1 and (found[0].path == source or found[0].path.is_dir()):
-        return Contents([Item(Path(), *found[0][1:])], [])
-    places = _places(source, [each.path for each in found])
-    return Contents([Item(place, *each[1:]) for place, each in zip(places, found, strict=True)], [])
+    if dicom and not reader.scanner:
+        study = study_in(source, dicom, others, reader.series)
+        study.skipped["file(s) in other formats (--pattern picks those)"] += len(named)
+        study.skipped["archive(s)"] += len(packed)
+        return _dicom(study._replace(damaged=damaged + study.damaged), reader)
+    if any(volumes.suffix(path) in PAIR_DATA for path in named):  # then one without its header is missing data
+        named += [path for path in others if volumes.suffix(path) in PAIR_DATA]
+    if named:
+        return _arrays(source, named, reader)._replace(damaged=damaged)
+    if dicom or damaged:
+        raise InputError(f"{source}: {_NOT_SINOGRAMS}" if dicom else damaged[0])
+    if packed:
+        cure = "give that file itself" if archives.format_by_name(packed[0]) == "zip" else "unpack it"
+        raise InputError(f"{source}: holds no images or scans, but the archive {packed[0].name}; {cure}")
+    matching = f" that match {reader.pattern}" if reader.pattern else ""
+    known = f"DICOM, NRRD, MetaImage, Analyze, {', '.join(formats.SUFFIXES)}"
+    raise InputError(f"{source}: holds no {known} files{matching}; check the path")
 
 
-def _walk(top: Path, reader: Reader) -> Iterator[Path]:
-    """Every file but hidden ones, earlier results, and the flat and dark fields."""
-    fields = {Path(name).resolve() for name in (reader.flat, reader.dark) if name}
-    for folder, folders, names in os.walk(top):
-        folders[:] = sorted(name for name in folders if name[0] != "." and not is_run_folder(Path(folder, name)))
-        for path in (Path(folder, name) for name in sorted(names) if name[0] != "."):
-            wanted = reader.pattern is None or any(
-                fnmatch.fnmatch(text, reader.pattern) for text in (path.name, path.relative_to(top).as_posix())
-            )
-            if wanted and path.is_file() and not (fields and path.resolve() in fields):
-                yield path
+def _zipped(source: Path, reader: Reader) -> Contents:
+    def opened(item: Item) -> Stack:
+        stack = item.open()
+        weakref.finalize(stack, id, archive)  # so the files last as long as the stack
+        return stack
 
-
-def _dicom(source: Path, paths: list[Path], others: int, reader: Reader) -> Contents:
-    found = survey(paths)
-    if found.damaged and not found.series:
-        raise InputError(found.damaged[0])
     with blaming(source):
-        chosen = found.choose(reader.series)
-    skipped = found.skipped + collections.Counter({"file(s) in other formats (--pattern picks those)": others})
-    notes = tuple(f"left out {count} {what}" for what, count in skipped.items())
+        archive = Unzipped(source)
+    try:
+        items, damaged, _ = _folder(archive.folder, reader)
+    except InputError as error:
+        archive.close()
+        raise InputError(archive.reworded(str(error))) from None
+    return Contents([item._replace(open=functools.partial(opened, item)) for item in items], damaged, archive)
+
+
+def _dicom(study: Study, reader: Reader) -> Contents:
+    notes = tuple(f"left out {count} {what}" for what, count in study.skipped.items() if count)
     items = [
         Item(
-            Path(f"series-{name}") if len(chosen) > 1 else Path(),
+            Path(f"series-{name}") if len(study.series) > 1 else Path(),
             tuple(dict.fromkeys(frame.path for frame in series.frames)),
             functools.partial(DicomSeries, series, reader.pixel_mm, notes),
         )
-        for name, series in chosen.items()
+        for name, series in study.series.items()
     ]
-    return Contents(items, found.damaged)
+    return Contents(items, study.damaged)
 
 
-def _volume(path: Path, reader: Reader) -> Stack:
-    from torchmar.io.images.nifti import NiftiVolume
-
-    return NiftiVolume(path, reader.pixel_mm)
-
-
-def _is_dicom(path: Path) -> bool:
-    """A file that cannot be opened may be a slice, so the survey gets to report it."""
-    try:
-        return is_dicom(path)
-    except OSError:
-        return True
+def _arrays(source: Path, named: list[Path], reader: Reader) -> Contents:
+    """Volumes and scans. With a scanner, a NIfTI file is a scan, and so is the data file of any other volume."""
+    images = [path for path in named if volumes.suffix(path)]
+    if reader.describes_scanner:
+        named = [path for path in named if formats.suffix(path) in formats.SUFFIXES]
+        if not named:
+            raise InputError(
+                f"{images[0]}: is read as CT images ({volumes.format_of(images[0])}), not as sinograms; "
+                "leave --scanner out, or save the sinograms as .npy, TIFF or HDF5"
+            )
+        images = []
+    held = {files[0]: (files, exports) for files, exports in map(volumes.files_of, images)}
+    taken = {*images, *(path for files, _ in held.values() for path in files)}
+    found = scans_in(source, scans, reader) if (scans := [path for path in named if path not in taken]) else []
+    for path, (files, _) in held.items():
+        found.append(Found(path, files, functools.partial(volumes.open_volume, path, reader.pixel_mm)))
+    found.sort(key=lambda each: each.path)
+    alone = len(found) == 1 and (not source.is_dir() or found[0].path.is_dir())
+    places = [Path()] if alone else _places(source, [each.path for each in found])
+    items = [
+        Item(place, each.files, each.open, held[each.path][1] if each.path in held else ())
+        for place, each in zip(places, found, strict=True)
+    ]
+    return Contents(items, [])
 
 
 def _places(source: Path, found: list[Path]) -> list[Path]:
@@ -120,7 +169,9 @@ def _places(source: Path, found: list[Path]) -> list[Path]:
         own = Path(f"{own}_")
     paths = [own if path == Path() else path for path in paths]
     short = [
-        path if whole.is_dir() else path.with_name(path.name[: -len(formats.suffix(path)) or None])
+        path
+        if whole.is_dir()
+        else path.with_name(path.name[: -len(volumes.suffix(path) or formats.suffix(path)) or None])
         for path, whole in zip(paths, found, strict=True)
     ]
     taken = collections.Counter([*short, *paths, *folders])

@@ -12,10 +12,12 @@ def requantised(
     stored: np.ndarray, hu: np.ndarray, slope: float, intercept: float, bits: int | None = None
 ) -> np.ndarray:
     """The values that stand for ``hu`` in ``stored``'s type. Pixels that were not corrected keep their bits."""
+    kept = (hu == rescaled(stored, slope, intercept)) | np.isnan(hu)
+    if kept.all():
+        return stored
     values = (hu.astype(float) - intercept) / slope
     if stored.dtype.kind != "f":
         span = 2 ** (bits or 8 * stored.itemsize)
         lowest = -span // 2 if stored.dtype.kind == "i" else 0
         values = np.rint(values).clip(lowest, lowest + span - 1)
-    kept = (hu == rescaled(stored, slope, intercept)) | np.isnan(hu)
     return np.where(kept, stored, np.where(kept, 0, values).astype(stored.dtype))

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchmar.io.arrays import formats
 from torchmar.io.images.dicom import files as dicom
+from torchmar.io.images.dicom.frames import Frames
 from torchmar.io.images.pixels import rescaled
 from torchmar.io.limits import check_image_size
 from torchmar.support.errors import InputError, blaming, parsing
@@ -23,9 +24,9 @@ def read_slice(path: Path) -> tuple[np.ndarray, float | None]:
             if dicom.frame_count(header) != 1:
                 raise InputError(f"has {dicom.frame_count(header)} frames; give one slice")
             check_image_size((header.Rows, header.Columns))
-            spacing = dicom.frame_value(header, 0, "PixelMeasuresSequence", "PixelSpacing")
-            hu = rescaled(dicom.read_frame(path, header, 0), *dicom.rescale(header, 0))
-        return _without_padding(hu), float(spacing[0]) if spacing else None
+            spacing = dicom.numbers(dicom.frame_value(header, 0, "PixelMeasuresSequence", "PixelSpacing"))
+            hu = rescaled(Frames(path).read(0), *dicom.rescale(header, 0))
+        return _without_padding(hu), spacing[0] if spacing else None
 
 
 def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray | None]:

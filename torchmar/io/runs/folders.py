@@ -1,7 +1,10 @@
 """Run folders."""
 
+import contextlib
 import json
+import shutil
 import time
+import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,26 +15,56 @@ from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
 
 VERSION = 1
-UNFINISHED, DICOM = ".unfinished", "dicom"
-_RESULTS = (
-    *("run.json", "image.npy", "picture.png", "image.nii", "image.nii.gz", "failures.txt"),
-    f"{DICOM}/{'[0-9]' * 6}.dcm",
-)
+UNFINISHED, DICOM, RECORD, FAILURES = ".unfinished", "dicom", "run.json", "failures.txt"
+DICOM_FILES, EVENTS = f"{DICOM}/{'[0-9]' * 6}.dcm", "events.out.tfevents.*.torchmar"
+DICOM_MARK = "MAR torchmar"  # how the description of a series that torchmar wrote begins
+_RESULTS = (RECORD, "image.npy", "picture.png", "image.nii", "image.nii.gz", FAILURES, DICOM_FILES)
+
+
+class Unwritten(Exception):
+    """An export wrote all that it could. Each argument is a message on a file that it could not."""
+
+
+def cause_of(error: Exception) -> str:
+    return (
+        getattr(error, "strerror", None) or " ".join(str(error).partition("Traceback")[0].split())[:160] or repr(error)
+    )
 
 
 def is_run_folder(folder: Path) -> bool:
-    return (folder / UNFINISHED).is_dir() or ((folder / "run.json").is_file() and any(folder.glob("events.out.*")))
+    return (folder / UNFINISHED).is_dir() or ((folder / RECORD).is_file() and any(folder.glob("events.out.*")))
 
 
-def results_in(folder: Path) -> Iterator[Path]:
+def results_in(folder: Path, more: Iterable[str] = ()) -> Iterator[Path]:
     """The files that a run would replace, ``run.json`` first."""
-    return (path for pattern in _RESULTS for path in folder.glob(pattern))
+    return (path for pattern in (*_RESULTS, *more) for path in folder.glob(pattern))
 
 
-def clear(folder: Path) -> None:
-    """Remove an earlier run's results, and the files that a killed one left half written."""
-    for path in [*results_in(folder), *folder.glob(".*.partial*"), *folder.glob(f"{DICOM}/.*.partial*")]:
-        path.unlink()
+@contextlib.contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """A hidden folder within ``folder``, for results until they are all there."""
+    (path := folder / f".{uuid.uuid4().hex}.partial").mkdir(parents=True)
+    try:
+        yield path
+    finally:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def publish(staged: Path, folder: Path) -> list[str]:
+    """Move the files of ``staged`` into ``folder``. Returns messages on those that cannot be."""
+    failures = []
+    for path in sorted(filter(Path.is_file, staged.rglob("*"))):
+        target = folder / path.relative_to(staged)
+        try:
+            target.parent.mkdir(exist_ok=True)
+            if target.parent.stat().st_dev == staged.stat().st_dev:
+                path.replace(target)
+            else:
+                with atomic(target) as temporary:
+                    shutil.copyfile(path, temporary)
+        except OSError as error:
+            failures.append(f"{target}: cannot be written ({cause_of(error)})")
+    return failures
 
 
 def claim_folder(out: Path | None, name: str, *, overwrite: bool, results: Iterable[Path | str]) -> Path:
@@ -70,5 +103,5 @@ def write_images(folder: Path, shape: tuple[int, ...], slices: Iterable[np.ndarr
 
 def write_record(folder: Path, record: dict[str, Any]) -> None:
     """``run.json`` goes last, so a folder that has one is complete."""
-    with atomic(folder / "run.json") as temporary:
+    with atomic(folder / RECORD) as temporary:
         temporary.write_text(json.dumps({"version": VERSION, **record}, indent=2, ensure_ascii=False) + "\n", "utf-8")

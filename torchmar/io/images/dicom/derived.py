@@ -11,9 +11,13 @@ from typing import Any
 import numpy as np
 import pydicom
 from pydicom import Dataset, FileMetaDataset, uid
+from pydicom.filebase import DicomBytesIO
+from pydicom.filewriter import write_dataset
 
 import torchmar
-from torchmar.io.images.dicom.files import frame_count
+from torchmar.io.images.dicom.files import frame_count, number, values
+from torchmar.io.images.dicom.mending import mend
+from torchmar.io.runs.folders import DICOM_MARK
 
 _STALE = (
     *("SmallestImagePixelValue", "LargestImagePixelValue", "SmallestPixelValueInSeries", "LargestPixelValueInSeries"),
@@ -21,6 +25,7 @@ _STALE = (
     *("ExtendedOffsetTable", "ExtendedOffsetTableLengths", "EncapsulatedPixelDataValueTotalLength"),
 )
 _LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit, uid.JPEGLSNearLossless)
+_FLOAT_VRS = {0x7FE00008: b"OF", 0x7FE00009: b"OD"}
 _NUMBER_STEP, _LONGEST_DESCRIPTION = 1000, 64
 
 
@@ -34,7 +39,9 @@ def leniently() -> Iterator[None]:
 def describe(header: Dataset, series_uid: str, method: str) -> Dataset:
     """Turn a source's header into its result's. Patient, study, frame of reference and positions stay."""
     syntax, now = header.file_meta.TransferSyntaxUID, datetime.datetime.now()
-    if not syntax.is_little_endian:  # pydicom converts the byte order only of a data set that it did not read
+    implicit, little = header.original_encoding
+    mend(header)
+    if not little:  # pydicom converts the byte order only of a data set that it did not read
         header = _item(**{element.keyword: element.value for element in header if element.keyword})
     for name in _STALE:
         header.pop(name, None)
@@ -44,43 +51,46 @@ def describe(header: Dataset, series_uid: str, method: str) -> Dataset:
     if "PerFrameFunctionalGroupsSequence" in header:
         _describe_frames(header, source, words)
     else:
-        header.ImageType = ["DERIVED", "SECONDARY", *(_values(header, "ImageType")[2:] or ["AXIAL"])]
+        header.ImageType = ["DERIVED", "SECONDARY", *(values(header.get("ImageType"))[2:] or ["AXIAL"])]
         header.DerivationDescription = words
         if source["ReferencedSOPInstanceUID"]:
             header.SourceImageSequence = [_item(**source)]
     if syntax in _LOSSY:
         header.LossyImageCompression = "01"
     header.SOPInstanceUID, header.SeriesInstanceUID = uid.generate_uid(None), series_uid
-    header.SeriesNumber = (int(header.get("SeriesNumber") or 0) + _NUMBER_STEP) % 2**31
-    description = f"MAR torchmar {method} {header.get('SeriesDescription') or ''}"
+    header.add_new("SeriesNumber", "IS", (int(number(header.get("SeriesNumber"), 0)) + _NUMBER_STEP) % 2**31)
+    description = f"{DICOM_MARK} {method} {header.get('SeriesDescription') or ''}"
     header.SeriesDescription = description.encode()[:_LONGEST_DESCRIPTION].decode(errors="ignore").strip()
     header.InstanceCreationDate, header.InstanceCreationTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
     header.file_meta = FileMetaDataset()
-    header.file_meta.TransferSyntaxUID = syntax if syntax.is_implicit_VR else uid.ExplicitVRLittleEndian
+    header.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
     header.preamble = None
     return header
 
 
-def write(path: Path, header: Dataset, frames: Iterable[np.ndarray]) -> None:
-    """Uncompressed. pydicom would want all frames in memory, so the pixels are appended here."""
+def write(path: Path, header: Dataset, frames: Iterable[np.ndarray], tag: int, trailer: Dataset) -> None:
+    """Uncompressed. pydicom would want all frames in memory, so they are appended here, and then ``trailer``."""
     length = frame_count(header) * header.Rows * header.Columns * header.BitsAllocated // 8
-    kind = b"" if header.file_meta.TransferSyntaxUID.is_implicit_VR else b"OW\0\0"
+    implicit, end = header.file_meta.TransferSyntaxUID.is_implicit_VR, DicomBytesIO()
+    end.is_implicit_VR, end.is_little_endian = implicit, True
+    write_dataset(end, trailer, header.get("SpecificCharacterSet") or "iso8859")
+    kind = b"" if implicit else _FLOAT_VRS.get(tag, b"OW") + b"\0\0"
     with path.open("wb") as file:
         pydicom.dcmwrite(file, header, enforce_file_format=True)
-        file.write(struct.pack("<HH", 0x7FE0, 0x0010) + kind + struct.pack("<I", length + length % 2))
+        file.write(struct.pack("<HH", *divmod(tag, 1 << 16)) + kind + struct.pack("<I", length + length % 2))
         for frame in frames:
             file.write(frame.astype(f"<{frame.dtype.kind}{header.BitsAllocated // 8}").tobytes())
-        file.write(bytes(length % 2))
+        file.write(bytes(length % 2) + end.getvalue())
 
 
 def _describe_frames(header: Dataset, source: dict[str, Any], words: str) -> None:
     """An enhanced image says what it is in its functional groups, and stays PRIMARY."""
-    header.ImageType = ["DERIVED", *(_values(header, "ImageType")[1:] or ["PRIMARY", "VOLUME", "NONE"])]
+    header.ImageType = ["DERIVED", *(values(header.get("ImageType"))[1:] or ["PRIMARY", "VOLUME", "NONE"])]
     shared = header.SharedFunctionalGroupsSequence = header.get("SharedFunctionalGroupsSequence") or [Dataset()]
     for groups in (*shared, *header.PerFrameFunctionalGroupsSequence):
         groups.pop("DerivationImageSequence", None)
         for item in groups.get("CTImageFrameTypeSequence") or []:
-            item.FrameType = ["DERIVED", *_values(item, "FrameType")[1:]]
+            item.FrameType = ["DERIVED", *values(item.get("FrameType"))[1:]]
     purpose = _code("121322", "Source image for image processing operation")
     shared[0].DerivationImageSequence = [
         _item(
@@ -92,11 +102,6 @@ def _describe_frames(header: Dataset, source: dict[str, Any], words: str) -> Non
     series = _item(SeriesInstanceUID=header.get("SeriesInstanceUID"), ReferencedSOPSequence=[_item(**source)])
     study = _item(StudyInstanceUID=header.get("StudyInstanceUID"), ReferencedSeriesSequence=[series])
     header.SourceImageEvidenceSequence = [study]
-
-
-def _values(item: Dataset, name: str) -> list[str]:
-    value = item.get(name) or []
-    return [value] if isinstance(value, str) else list(value)
 
 
 def _code(value: str, meaning: str) -> list[Dataset]:

@@ -1,17 +1,19 @@
-"""Reading one DICOM file, with one frame or many."""
+"""The header of one DICOM file, with one frame or many."""
 
 import contextlib
+import math
 import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-import numpy as np
 import pydicom
-from pydicom import Dataset, uid
+from pydicom import Dataset, FileDataset, uid
+from pydicom.dataelem import RawDataElement
+from pydicom.multival import MultiValue
 
-from torchmar.support.errors import InputError, parsing
+from torchmar.support.errors import parsing
 
 _FIRST_GROUPS = (b"\x02\x00", b"\x08\x00")
 _OTHER_UNITS = re.compile(r"Z_?EFF|EDW?|PCT|%|OD|(10\^?-?\d+ ?|100)?[MU]G ?/? ?(ML|CC|CM\^?3)")  # PS3.3 C.11.1.1.2
@@ -33,12 +35,45 @@ def is_dicom(path: Path) -> bool:
     return start[128:] == b"DICM" or path.suffix.lower() in (".dcm", ".ima") or (bare and path.suffix != ".raw")
 
 
-def read_header(path: Path, *, pixels: bool = False) -> Dataset:
-    header = pydicom.dcmread(path, stop_before_pixels=not pixels, force=True)
-    if "TransferSyntaxUID" not in header.file_meta:
-        implicit = header.original_encoding[0]
+def read_header(file: Path | IO[bytes]) -> FileDataset:
+    """Its ``original_encoding`` is the one that was found, whatever the file says."""
+    source: Any = file
+    header = pydicom.dcmread(source, stop_before_pixels=True, force=True)
+    implicit, little = header.original_encoding
+    raw = (each for each in header.values() if isinstance(each, RawDataElement) and each.tag.group)
+    implicit = next((each.is_implicit_VR for each in raw), implicit)
+    header.set_original_encoding(implicit, little, header.original_character_set)
+    if not header.file_meta.get("TransferSyntaxUID"):
         header.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
     return header
+
+
+def values(value: Any) -> list[Any]:
+    """An attribute's values, be they none, one or many."""
+    if isinstance(value, bytes):
+        value = value.decode("latin-1").strip("\0 ").split("\\")
+    return [each for each in (value if isinstance(value, MultiValue | list) else [value]) if each not in (None, "")]
+
+
+def with_points(text: str) -> str:
+    """Decimal strings as the standard wants them. Some writers follow their locale, or part values with commas."""
+    return "\\".join(
+        each.replace(",", "\\" if "." in each or each.count(",") > 1 else ".") for each in text.split("\\")
+    )
+
+
+def numbers(value: Any) -> list[float]:
+    found = [float(text) for each in values(value) for text in with_points(str(each)).split("\\") if text.strip()]
+    if not all(map(math.isfinite, found)):
+        raise ValueError("one of its numbers is not finite")
+    return found
+
+
+def number(value: Any, default: float) -> float:
+    """For attributes that the image does not depend on, and in which some writers put text."""
+    with contextlib.suppress(ValueError, TypeError, IndexError):
+        return numbers(value)[0]
+    return default
 
 
 def frame_count(header: Dataset) -> int:
@@ -57,10 +92,17 @@ def frame_value(header: Dataset, frame: int, group: str, name: str) -> Any:
 
 def rescale(header: Dataset, frame: int) -> tuple[float, float]:
     slope, intercept = (
-        frame_value(header, frame, "PixelValueTransformationSequence", f"Rescale{name}")
+        numbers(frame_value(header, frame, "PixelValueTransformationSequence", f"Rescale{name}")) or [0.0]
         for name in ("Slope", "Intercept")
     )
-    return float(slope or 1), float(intercept or 0)
+    return slope[0] or 1.0, intercept[0]
+
+
+def pixel_size_mm(header: Dataset, frame: int) -> float | None:
+    """Pixels that are not square do no harm, since stretching an image keeps its lines straight."""
+    spacing = numbers(frame_value(header, frame, "PixelMeasuresSequence", "PixelSpacing"))[:2] or [0.0]
+    across_mm = number(header.get("ReconstructionDiameter"), 0)
+    return math.sqrt(abs(spacing[0] * spacing[-1])) or across_mm / header.Columns or None
 
 
 def declared_units(header: Dataset, frame: int) -> str | None:
@@ -74,21 +116,3 @@ def declared_units(header: Dataset, frame: int) -> str | None:
     codes = frame_value(header, frame, "RealWorldValueMappingSequence", "MeasurementUnitsCodeSequence")
     codes = codes or mappings[0].get("MeasurementUnitsCodeSequence") or [Dataset()]
     return _UNIT_CODES.get(str(codes[0].get("CodeValue")).lower())
-
-
-def read_frame(path: Path, header: Dataset, frame: int) -> np.ndarray:
-    """The stored values. Of a file with many frames only this one is read, where the encoding allows."""
-    syntax = header.file_meta.TransferSyntaxUID
-    try:
-        decoders = pydicom.pixels.get_decoder(syntax)
-    except NotImplementedError:
-        raise InputError(f"is compressed as {syntax.name}, which cannot be read; export it uncompressed") from None
-    # Pillow and GDCM offer to read this syntax, but only at 8 bits.
-    if syntax == uid.JPEGExtended12Bit and header.BitsStored > 8 and "pylibjpeg" not in decoders.available_plugins:
-        raise InputError(f"is compressed as {syntax.name}; to read it, run: pip install pylibjpeg pylibjpeg-libjpeg")
-    if not decoders.is_available:
-        raise InputError(
-            f"is compressed as {syntax.name}; to read it, run: pip install python-gdcm pylibjpeg pylibjpeg-openjpeg"
-        )
-    seekable = frame_count(header) > 1 and header.preamble is not None and not syntax.is_deflated
-    return pydicom.pixels.pixel_array(path if seekable else read_header(path, pixels=True), index=frame)

@@ -1,45 +1,40 @@
 """A DICOM series as a stack."""
 
 import functools
-import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from pydicom import Dataset, uid
+from pydicom import uid
 from scipy import ndimage
 
 from torchmar.io.images.dicom import derived
-from torchmar.io.images.dicom.files import (
-    declared_units,
-    frame_count,
-    frame_value,
-    read_frame,
-    read_header,
-    reading,
-    rescale,
-)
+from torchmar.io.images.dicom.files import read_header, reading
+from torchmar.io.images.dicom.frames import Frames
+from torchmar.io.images.dicom.order import in_order
 from torchmar.io.images.dicom.survey import Series
 from torchmar.io.images.pixels import requantised, rescaled
-from torchmar.io.runs.folders import DICOM
+from torchmar.io.runs.folders import DICOM, Unwritten, cause_of
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.support.errors import InputError, blaming
 from torchmar.support.files import atomic
 
 _DARKEST_AIR_HU, _AIR_HU = -1024, -1000
+_OPEN_FILES = 128  # slices may come from several multi-frame files in turn
 
 
 class DicomSeries(Stack):
-    """Its slices in the order of their positions."""
+    """Its slices phase by phase, in the order of their positions."""
 
     format = "DICOM series"
 
     def __init__(self, series: Series, pixel_mm: float | None = None, notes: tuple[str, ...] = ()) -> None:
-        self._frames, self._pixel_mm, self.notes = sorted(series.frames), pixel_mm, notes
-        self._header = functools.lru_cache(maxsize=1)(read_header)  # the frames of one file share theirs
+        self._frames, on_order = in_order(series.frames)
+        self._pixel_mm, self.notes, self.declared_units = pixel_mm, (*notes, *on_order), series.units
+        self._file = functools.lru_cache(maxsize=_OPEN_FILES)(Frames)
         self.path, self.leading = self._frames[0].path, (len(self._frames),) if len(self._frames) > 1 else ()
-        with blaming(self.path), reading():
-            self.tables = {"image": {"size": series.size, "pixel_mm": self._spacing(self._header(self.path), 0)}}
-            self.declared_units = declared_units(self._header(self.path), self._frames[0].place)
+        with blaming(self.path):
+            self.tables = {"image": {"size": series.size, "pixel_mm": self._spacing(series.pixel_mm)}}
         if not series.axial:
             self.notes += ("the slices are not axial, and streaks can be undone only in the plane of the scan",)
 
@@ -49,12 +44,12 @@ class DicomSeries(Stack):
     def read(self, number: int) -> tuple[Slice, list[str]]:
         path, place = self.origin(number)
         with blaming(path), reading():
-            header = self._header(path)
-            if header.get("ModalityLUTSequence"):
+            file = self._file(path)
+            if file.has_table:
                 raise InputError("gives its values through a lookup table; export it with a rescale slope instead")
-            stored = read_frame(path, header, place)
-            hu = rescaled(stored, *rescale(header, place))
-            return Slice(hu, self._spacing(header, place), _padding(header, stored, hu)), []
+            stored = file.read(place)
+            hu = rescaled(stored, *file.rescales[place])
+            return Slice(hu, self._spacing(file.sizes_mm[place]), _padding(*file.padding, stored, hu)), []
 
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:
         """A file for each of the source's. One with a frame that failed is left out."""
@@ -62,35 +57,35 @@ class DicomSeries(Stack):
         for number, frame in enumerate(self._frames):
             files.setdefault(frame.path, {})[frame.place] = number
         (folder / DICOM).mkdir(exist_ok=True)
-        series_uid = uid.generate_uid(None)
+        series_uid, failures = uid.generate_uid(None), []
         for count, (path, numbers) in enumerate(files.items(), 1):
             if any(corrected(number) is None for number in numbers.values()):
                 continue
+            try:
+                with atomic(folder / DICOM / f"{count:06}.dcm") as temporary, derived.leniently():
+                    file, header = self._file(path), derived.describe(read_header(path), series_uid, method)
+                    frames = (_stored(file, place, corrected(numbers[place])) for place in range(file.count))
+                    derived.write(temporary, header, frames, file.tag, file.trailer())
+            except Exception as error:  # whatever it is, the other files are still wanted
+                failures.append(f"{path}: its result could not be written as DICOM ({cause_of(error)})")
+        if failures:
+            raise Unwritten(*failures)
 
-            def frame_at(place: int, path: Path = path, numbers: dict[int, int] = numbers) -> np.ndarray:
-                header, hu = self._header(path), corrected(numbers[place])
-                assert hu is not None
-                stored = read_frame(path, header, place)
-                return requantised(stored, hu, *rescale(header, place), header.BitsStored)
-
-            with atomic(folder / DICOM / f"{count:06}.dcm") as temporary, derived.leniently():
-                header = derived.describe(read_header(path), series_uid, method)
-                derived.write(temporary, header, map(frame_at, range(frame_count(header))))
-
-    def _spacing(self, header: Dataset, place: int) -> float:
-        """Pixels that are not square do no harm, since stretching an image keeps its lines straight."""
-        spacing = frame_value(header, place, "PixelMeasuresSequence", "PixelSpacing")
-        own = math.sqrt(abs(spacing[0] * spacing[1])) if spacing else None
-        if not (found := self._pixel_mm or own or (header.get("ReconstructionDiameter") or 0) / header.Columns):
+    def _spacing(self, own_mm: float | None) -> float:
+        if not (found := self._pixel_mm or own_mm):
             raise InputError("does not give its pixel size; add --pixel-mm")
-        return float(found)
+        return found
 
 
-def _padding(header: Dataset, stored: np.ndarray, hu: np.ndarray) -> np.ndarray | None:
-    if not isinstance(value := header.get("PixelPaddingValue"), int):
+def _stored(file: Frames, place: int, hu: np.ndarray | None) -> np.ndarray:
+    assert hu is not None
+    return requantised(file.read(place), hu, *file.rescales[place], file.bits)
+
+
+def _padding(value: Any, limit: Any, stored: np.ndarray, hu: np.ndarray) -> np.ndarray | None:
+    if not isinstance(value, int):
         return None
     # Files often give these with the wrong sign, but with the right bits.
-    limit = header.get("PixelPaddingRangeLimit")
     ends = np.array([value, limit if isinstance(limit, int) else value]).astype(stored.dtype)
     declared = (stored >= ends.min()) & (stored <= ends.max())
     labels, _ = ndimage.label(declared)

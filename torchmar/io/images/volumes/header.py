@@ -1,0 +1,41 @@
+"""What the header of a volume says, whatever its format."""
+
+import abc
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from torchmar.io.images.volumes.storage import Part
+
+LPS = np.array([-1.0, -1.0, 1.0])  # from DICOM's axes to NIfTI's
+
+
+class Header(abc.ABC):
+    """Building it reads no voxels. The first axis of ``shape`` is the fastest."""
+
+    format: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    parts: list[Part]
+    results: tuple[str, ...]  # the names of the files that `write` makes
+    axes: tuple[int, ...] = (0, 1, 2)  # those that lie in space; any past the end of `shape` has one voxel
+    spacing_mm: np.ndarray | None = None  # along `axes`
+    affine: np.ndarray | None = None  # from `axes` to right, front and head, if the file gives their directions
+    slope, intercept = 1.0, 0.0
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return tuple(dict.fromkeys([self.path, *(part.path for part in self.parts)]))
+
+    @abc.abstractmethod
+    def write(self, folder: Path, voxels: IO[bytes], words: str) -> None:
+        """A copy with other ``voxels``. ``words`` say what was done to them."""
+
+
+def affine_of(steps: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """``steps`` has a row for each axis."""
+    return np.r_[np.c_[steps.T, origin], [[0, 0, 0, 1]]]

@@ -1,0 +1,65 @@
+"""A volume's axial slices as a stack."""
+
+import math
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from torchmar.io.arrays.stored import Planes
+from torchmar.io.images.pixels import requantised, rescaled
+from torchmar.io.images.volumes.header import Header
+from torchmar.io.images.volumes.orientation import axial_cut
+from torchmar.io.images.volumes.storage import blocks, open_voxels
+from torchmar.io.limits import check_image_size
+from torchmar.io.stacks import Corrected, Slice, Stack
+from torchmar.support.errors import InputError, blaming, parsing
+
+
+class Volume(Stack):
+    def __init__(self, header: Header, pixel_mm: float | None = None) -> None:
+        self._header, self.path, self.format, shape = header, header.path, header.format, header.shape
+        if len(shape) < 2 or min(shape) < 1 or header.dtype.kind not in "fiu":
+            raise InputError(f"holds {header.dtype} of shape {shape}, not CT images")
+        self._cut = cut = axial_cut(header)
+        rows, columns = header.axes[cut.rows], header.axes[cut.columns]
+        check_image_size(size := (shape[rows], shape[columns]))
+        self._planes, self.notes = Planes(shape, (rows, columns)), cut.notes
+        self._stored = open_voxels(header.parts, shape, header.dtype)
+        spacing = header.spacing_mm
+        own = math.nan if spacing is None else math.sqrt(spacing[cut.rows] * spacing[cut.columns])
+        if not pixel_mm and not 0 < own < math.inf:
+            own = 1.0
+            self.notes += ("the file gives no pixel size, so 1 mm was assumed; --pixel-mm sets it",)
+        self.pixel_mm = pixel_mm or own
+        self.leading, self.tables = self._planes.leading, {"image": {"size": size, "pixel_mm": self.pixel_mm}}
+
+    def read(self, number: int) -> tuple[Slice, list[str]]:
+        with blaming(self.path), parsing(f"a readable {self.format}"):
+            stored = self._planes.oriented(self._stored.fetch(self._planes.index(number)))
+        return Slice(rescaled(stored, self._header.slope, self._header.intercept), self.pixel_mm), []
+
+    def origin(self, number: int) -> tuple[Path, int]:
+        """A (z, y, x) array counts from the end, lest a run resume with slices that were cut the other way."""
+        return self.path, number - len(self) if self._cut.rows < self._cut.columns else number
+
+    def upright(self, image: np.ndarray) -> np.ndarray:
+        return image[::-1] if self._cut.front_last else image
+
+    def export(self, folder: Path, corrected: Corrected, method: str) -> None:
+        """A copy of the file, with its header and scaling, in which only the changed voxels are replaced.
+
+        A slice that failed stays as it was.
+        """
+        header = self._header
+        with tempfile.TemporaryFile(dir=folder) as copy:
+            copy.writelines(blocks(header.parts, header.shape, header.dtype))
+            copy.flush()
+            for number in range(len(self)):
+                if (hu := corrected(number)) is not None:
+                    index, hu = self._planes.index(number), self._planes.oriented(hu)
+                    voxels = np.memmap(copy, header.dtype, "r+", 0, header.shape, "F")
+                    stored = np.array(voxels[index])
+                    if (new := requantised(stored, hu, header.slope, header.intercept)) is not stored:
+                        voxels[index] = new
+            header.write(folder, copy, f"Metal artifact reduction by torchmar {method}")
