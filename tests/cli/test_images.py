@@ -200,7 +200,7 @@ def test_what_is_not_a_ct_image_is_refused(run, volume, line, message):
     for name, more in {"mr": {"Modality": "MR"}, "no-spacing": {"PixelSpacing": None}, "huge": {"Rows": 60000}}.items():
         save(ct(hu, **more), Path(name))
     Path("cut").write_bytes(save(ct(hu), Path("ct")).read_bytes()[:5000])
-    nibabel.Nifti1Image(np.linspace(0, 4, 600).reshape(20, 30), np.eye(4)).to_filename("sinogram.nii")
+    nibabel.Nifti1Image(np.ones((20, 30)), np.eye(4)).to_filename("sinogram.nii")
     Path("empty").mkdir()
     status, _, said = run(f"reconstruct {line} --out out")
     assert (status, Path("out").exists()) == (2, False)

@@ -119,7 +119,7 @@ def test_the_steel_wire():
     with pytest.warns(UserWarning, match="dead"):
         whole = torchmar.load_scan(
             folder,
-            ROOT / "configs" / "steel-wire.toml",
+            ROOT / "configs/scanners/steel-wire.toml",
             flat=folder / "flat_00001.tiff",
             dark=folder / "dark_00001.tiff",
         )

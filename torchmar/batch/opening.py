@@ -28,7 +28,8 @@ def open_item(item: Item, reader: Reader, recipe: Recipe) -> Stack:
     stack = item.open()
     scanner, settings = getattr(stack, "scanner", None), recipe.settings
     if scanner is None and not settings.uncalibrated:
-        check_hu(stack, _readable(stack, spread(len(stack), _CHECKED_SLICES)).values(), settings)
+        every = (each for number in range(len(stack)) for each in _readable(stack, [number]).values())
+        check_hu(stack, _readable(stack, spread(len(stack), _CHECKED_SLICES)).values(), every, settings)
     if settings.uncalibrated or reader.metal_mask or reader.ignore_rays or (scanner and scanner.find_center):
         return Surveyed(stack, reader, settings)
     return stack

@@ -35,8 +35,8 @@ def reading(function: Callable[..., Any]) -> Callable[..., Any]:
         click.option("--pattern", metavar="GLOB", help="Only these files of a folder, such as '*_900x1000.raw'."),
         click.option("--key", help="The sinogram's name in a file that holds several arrays."),
         click.option("--dtype", help="Of a .raw file, such as uint16, or '>f4' for big-endian.  [default: float32]"),
-        click.option("--flat", metavar="FILE|KEY", help="For counts, the readings without an object."),
-        click.option("--dark", metavar="FILE|KEY", help="For counts, the readings without a beam."),
+        click.option("--flat", metavar="PATH|KEY", help="For counts, the readings without an object."),
+        click.option("--dark", metavar="PATH|KEY", help="For counts, the readings without a beam."),
         click.option("--metal-mask", metavar="FILE", help="Your own mask of the metal: an image that is 0 elsewhere."),
         click.option("--ignore-rays", metavar="FILE", help="A mask of bins or rays whose readings must not be used."),
     ]

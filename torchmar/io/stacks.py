@@ -46,7 +46,7 @@ class Stack(abc.ABC):
         """One slice, and notes on what was repaired."""
 
     def origin(self, number: int) -> tuple[Path, int]:
-        """The file that holds a slice, and its place there."""
+        """The file that holds a slice, and a number for it that changes with any other file that it depends on."""
         return self.path, number
 
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:  # noqa: B027

@@ -24,7 +24,7 @@ def of_units(hu: np.ndarray) -> list[str]:
     if _TISSUE_HU[0] < typical < _TISSUE_HU[1]:
         return []
     return [
-        f"most of the object is near {typical:.0f} HU, {typical / 1000 + 1:.2g} times as dense as water; if it is a "
+        f"most of the object is about {float(f'{typical / 1000 + 1:.1g}'):g} times as dense as water; if it is a "
         "patient, check that lengths are in mm, and [data] kind and water_per_cm, and if not, add --uncalibrated"
     ]
 

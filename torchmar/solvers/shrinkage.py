@@ -16,7 +16,8 @@ _STEPS, _RATE = 16, 0.24  # the ascent is stable below a rate of 1/4
 def shrink(images: Tensor, strengths: Tensor, dual: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Approach the u that minimises ``|u - image|² / 2 + strength · TV(u)``, for images ``(N, H, W)``.
 
-    ``strengths`` are ``(N, 1, 1)``. Returns ``u = image + div(dual)``, and the dual variable ``(2, N, H, W)``. Passing
+    ``strengths`` are ``(N, 1, 1)``, or one for each pixel.
+    Returns ``u = image + div(dual)``, and the dual variable ``(2, N, H, W)``. Passing
     that to the next call goes on from it.
     """
     dual = images.new_zeros(2, *images.shape) if dual is None else dual
@@ -26,7 +27,8 @@ def shrink(images: Tensor, strengths: Tensor, dual: Tensor | None = None) -> tup
         return _formula(images, strengths, dual)
     values, dual = images.detach().contiguous().numpy(), dual.detach().clone()
     result, (down, right) = np.empty_like(values), dual.numpy()
-    _ascend(values, strengths.flatten().contiguous().numpy(), values.dtype.type(_RATE), down, right, result)
+    rows = strengths.expand(len(values), -1, values.shape[-1]).contiguous().numpy()
+    _ascend(values, rows, values.dtype.type(_RATE), down, right, result)
     return torch.from_numpy(result), dual
 
 
@@ -50,12 +52,13 @@ def _move_row(image: np.ndarray, downs: np.ndarray, rights: np.ndarray, row: int
 
 
 @helper
-def _dual_row(now: np.ndarray, row: int, strength: float, rate: float, down: np.ndarray, right: np.ndarray) -> None:
+def _dual_row(now: np.ndarray, row: int, limits: np.ndarray, rate: float, down: np.ndarray, right: np.ndarray) -> None:
     here, below = now[row], now[min(row + 1, len(now) - 1)]
     for column in range(len(here) - 1):
         right[column] += rate * (here[column + 1] - here[column])
     for column in range(len(here)):
         one, other = down[column] + rate * (below[column] - here[column]), right[column]
+        strength = limits[column]
         scale = strength / np.sqrt(max(one * one + other * other, strength * strength))
         down[column], right[column] = one * scale, other * scale
 
@@ -71,4 +74,6 @@ def _ascend(
             _move_row(images[item], down[item], right[item], row, out[item, row])
         for line in prange(lines if step < _STEPS else 0):
             item, row = divmod(np.int64(line), images.shape[1])
-            _dual_row(out[item], row, strengths[item], rate, down[item, row], right[item, row])
+            _dual_row(
+                out[item], row, strengths[item, row % strengths.shape[1]], rate, down[item, row], right[item, row]
+            )
