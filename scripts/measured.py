@@ -43,7 +43,7 @@ def faults() -> None:
     for name, gain in gains.items():
         spoilt = dataclasses.replace(scan, sinogram=scan.sinogram * gain)
         with warnings.catch_warnings(action="ignore"):
-            found = [("auto", torchmar.reconstruct(spoilt, **_REPAIRS_OFF))]  # type: ignore[arg-type]
+            found = [("auto", torchmar.reconstruct(spoilt, **_REPAIRS_OFF))]
             found += [(method, torchmar.reconstruct(spoilt, method=method)) for method in healthy]
         row(name, *(f"{rmse(image[body], healthy[method][body]):.0f}" for method, image in found))
 
