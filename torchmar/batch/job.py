@@ -100,7 +100,8 @@ class Job:
             for (opened, number, notes), outcome in (mapper or self._here)(self._tasks(), self._recipe):
                 if isinstance(outcome, Outcome):
                     facts = outcome.facts | {"warnings": [*notes, *outcome.facts["warnings"]]}
-                    self._ledger.put(opened.keys[number], facts, image=outcome.image, uncorrected=outcome.uncorrected)
+                    arrays = {name: getattr(outcome, name) for name in ("image", "uncorrected", "metal")}
+                    self._ledger.put(opened.keys[number], facts, **{k: v for k, v in arrays.items() if v is not None})
                 else:
                     cause = outcome if isinstance(outcome, InputError) else repr(outcome)
                     self._fail(f"{opened.stack.origin(number)[0]}, slice {number}: {cause}")

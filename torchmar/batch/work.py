@@ -49,6 +49,7 @@ class Outcome:
 
     image: np.ndarray
     uncorrected: np.ndarray
+    metal: np.ndarray | None
     facts: dict[str, Any]
     by_products: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -100,7 +101,7 @@ def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) ->
     }
     parts = {"prior": result.prior, "metal": result.metal, "trace": result.trace}
     made = {name: part.float().cpu().numpy() for name, part in parts.items() if part is not None}
-    return Outcome(image, uncorrected, facts, made)
+    return Outcome(image, uncorrected, None if result.metal is None else result.metal.cpu().numpy(), facts, made)
 
 
 def _correct(
