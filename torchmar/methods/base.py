@@ -98,7 +98,7 @@ class Method(nn.Module):
         if metal_mask is None:
             return data
         images = (*sinogram.shape[:-2], *self.projector.image_shape)
-        return data._replace(metal=as_mask(metal_mask, images, sinogram.device, "metal_mask", matched=2))
+        return dataclasses.replace(data, metal=as_mask(metal_mask, images, sinogram.device, "metal_mask", matched=2))
 
     def solve_in_field(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         """:meth:`solve` on a detector and a grid that hold the whole body, cut down to the ones asked for.
@@ -116,8 +116,8 @@ class Method(nn.Module):
 
         twin = self._twin(Projector(beam, field.grid, backend=projector.backend), bins, readings.device)
         if (metal := data.metal) is not None and twin.steps:  # outside the image, the metal is still to be found
-            found = twin.steps.find(data._replace(metal=None)).metal
-            data = data._replace(metal=field.paste(metal.float(), found.float()) > 0)
+            found = twin.steps.find(dataclasses.replace(data, metal=None)).metal
+            data = dataclasses.replace(data, metal=field.paste(metal.float(), found.float()) > 0)
         if prior is not None and twin.takes_prior:
             prior = field.paste(prior, twin.steps.prior(data.corrected, twin.steps.find(data)))
         result = twin.solve(data, prior, told(callback, field.cut))

@@ -1,7 +1,7 @@
 """Any field of view: a method works on all that the rays cross, and the part that was asked for is cut out."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -36,10 +36,10 @@ def widened(projector: Projector, calibration: Calibration, data: Measurement) -
     guessed = calibration.of_corrected(
         extend(data.corrected, wide, before, calibration.water_per_cm, projector.backend)
     )
-    guessed = guessed._replace(weights=_GUESSED * guessed.weights)
+    guessed = replace(guessed, weights=_GUESSED * guessed.weights)
     corrected, target, weights = (
         torch.cat([guess[..., :before], own, guess[..., measured.stop :]], dim=-1)
-        for guess, own in zip(guessed[:3], data[:3], strict=True)
+        for guess, own in zip(guessed, data, strict=True)
     )
     ignored = None if data.ignored is None else pad(data.ignored, (before, after))
     return wide, Measurement(corrected, target, weights, ignored, data.metal), measured

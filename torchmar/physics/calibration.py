@@ -1,7 +1,8 @@
 """From a scanner's readings to the line integrals and weights that the methods work with."""
 
-from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
 
 import torch
 from pydantic import Field, model_validator
@@ -55,7 +56,8 @@ class DataFormat(Description):
         return Spectrum.tube(self.kvp or USUAL_KVP, aluminium_mm=self.aluminium_mm)
 
 
-class Measurement(NamedTuple):
+@dataclass(frozen=True)
+class Measurement:
     """Three sinograms, finite even where no photon arrived, and what the user knows about them."""
 
     corrected: Tensor  # water-corrected line integrals at the reference energy
@@ -63,6 +65,9 @@ class Measurement(NamedTuple):
     weights: Tensor  # √counts, relative to air; 0 where no photon arrived
     ignored: Tensor | None = None  # rays whose readings were interpolated, and have weight 0
     metal: Tensor | None = None  # a mask on the image, in place of the one that would be found
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.corrected, self.target, self.weights))
 
 
 class Calibration(nn.Module):

@@ -47,7 +47,9 @@ class Auto(Method):
             callback(dataclasses.replace(iteration, image=in_batch(iteration.image), scalars=scalars))
 
         with full_precision(data.corrected):
-            data = Measurement._make(None if each is None else in_a_row(each) for each in data)
+            data = dataclasses.replace(
+                data, **{name: in_a_row(each) for name, each in vars(data).items() if each is not None}
+            )
             found = self.steps.find(data)
             prior = self.steps.prior(data.corrected, found) if prior is None else in_a_row(prior).to(data.corrected)
             start = self.steps.fbp(self.steps.nmar(data.corrected, found.trace, prior))
