@@ -134,7 +134,7 @@ def test_enhanced_files_are_passed_over_a_fixed_number_of_times(run, monkeypatch
     counted(pydicom.filereader, "read_partial")
     counted(frames, "_fragment_bounds")
     assert (run(FBP)[0], centres()) == (0, list(range(24)))
-    assert len(calls) <= 2 * 4  # in each file: the survey, the frames, their fragments and the export
+    assert len(calls) <= 2 * 5  # in each file: the survey, the frames, their fragments, the result and the mask
     assert (pydicom.dcmread("out/dicom/000002.dcm").pixel_array[:, 6, 7] - 1024).tolist() == list(range(1, 24, 2))
 
 

@@ -161,7 +161,8 @@ def test_an_enhanced_file_keeps_the_order_of_its_frames(run, volume):
 def test_a_result_breaks_no_rule_that_its_source_kept(run, volume, name):
     source = save(ct(volume[0], [0, 1, 2]), Path("in")) if name == "enhanced" else DATA / f"clinical-metal/{name}.dcm"
     assert run(f"reconstruct {source} --method fbp --out out")[0] == 0
-    assert violations("out/dicom/000001.dcm") <= violations(source)
+    for series in ("dicom", "metal-dicom"):
+        assert violations(f"out/{series}/000001.dcm") <= violations(source)
 
 
 @pytest.mark.parametrize(("name", "axes"), [("a.nii.gz", (2, 1, 0)), ("a.nii", (0, 2, 1))])

@@ -244,6 +244,7 @@ def test_overwrite_removes_the_earlier_run_and_nothing_else(run, released):
     for path in Path("out").rglob("run.json") if released else ():
         record = json.loads(path.read_text())
         path.write_text(json.dumps({name: record[name] for name in record.keys() - {"files", "in_folder"}}))
+        path.with_name("metal.npy").unlink(missing_ok=True)
     assert run("reconstruct in --series 2 --method fbp --out out/other")[0] == 0
     for name in ("image.nii", "series-1/notes.txt", "series-1/dicom/000009.dcm"):
         Path("out", name).write_text("mine")
@@ -254,6 +255,9 @@ def test_overwrite_removes_the_earlier_run_and_nothing_else(run, released):
     assert (run(f"reconstruct in --series 2 {FBP} --overwrite")[0], centres()) == (0, [200])
     mine = ["image.nii", "series-1", "series-1/dicom", "series-1/dicom/000009.dcm", "series-1/notes.txt"]
     mine += [name for name in before if name.startswith("other")]
-    assert tree() == sorted([*mine, "dicom", "dicom/000001.dcm", "events", "image.npy", "picture.png", "run.json"])
+    masks = ["metal-dicom", "metal-dicom/000001.dcm", "metal.npy"]
+    assert tree() == sorted(
+        [*mine, *masks, "dicom", "dicom/000001.dcm", "events", "image.npy", "picture.png", "run.json"]
+    )
     assert run(f"reconstruct in --series all {FBP} --overwrite")[0] == 0
     assert [name for name in tree() if "/" not in name] == ["image.nii", "other", "run.json", "series-1", "series-2"]

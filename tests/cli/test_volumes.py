@@ -153,6 +153,7 @@ def test_a_folder_of_volumes_and_what_replaces_it(run):
     assert "mix with the input" in run("reconstruct out/image.mhd --method fbp --out out --overwrite")[2]
     assert run("reconstruct in/b.img --method fbp --out out --overwrite")[0] == 0
     names = sorted(path.name for path in Path("out").iterdir())[1:]
-    assert names == ["image.hdr", "image.img", "image.npy", "picture.png", "run.json"]
+    assert names[:-2] == [f"{name}.{end}" for name in ("image", "metal") for end in ("hdr", "img", "npy")]
+    assert names[-2:] == ["picture.png", "run.json"]
     status, _, said = run("reconstruct in/c.mhd --scanner aapm")
     assert (status, "(MetaImage volume), not as sinograms; leave --scanner out" in said) == (2, True)

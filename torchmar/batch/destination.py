@@ -17,6 +17,7 @@ class Destination:
         exports = {Path(): ()} | {item.place: item.exports for item in items}
         self.taken = [path for place, names in exports.items() for path in folders.results_in(out / place, names)]
         doomed = {path.resolve() for paths in (self.taken, *self._old.values(), [out]) for path in paths}
+        doomed |= {path.parent for path in doomed if path.parent.name == folders.DICOM_METAL}  # as a --metal-mask
         if not doomed.isdisjoint(path.resolve() for path in inputs):
             raise InputError(f"results in {out} would replace or mix with the input; choose another --out")
         stopped = unfinished_job(out)

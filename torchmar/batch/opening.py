@@ -78,6 +78,12 @@ class Surveyed(Stack):
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:
         return self._stack.export(folder, corrected, method)
 
+    def export_metal(self, folder: Path, metal: Corrected, method: str) -> None:
+        return self._stack.export_metal(folder, metal, method)
+
+    def heights_mm(self) -> np.ndarray | None:
+        return self._stack.heights_mm()
+
     def upright(self, image: np.ndarray) -> np.ndarray:
         return self._stack.upright(image)
 

@@ -16,9 +16,10 @@ from torchmar.batch.work import Recipe
 from torchmar.io.descriptions.scanners import Tables
 from torchmar.io.runs import earlier, folders
 from torchmar.io.runs.ledger import Ledger
-from torchmar.io.stacks import Corrected, Stack
+from torchmar.io.stacks import Stack
 from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels
 from torchmar.report.tensorboard import TensorBoardLog
+from torchmar.support.errors import InputError
 
 _OF_A_SLICE = ("metal_pixels", "estimates", "errors")
 
@@ -62,14 +63,27 @@ def write_results(
     def corrected(number: int) -> np.ndarray | None:
         return ledger.array(keys[number], "image") if number in facts else None
 
+    def metal(number: int) -> np.ndarray | None:
+        if number not in facts:
+            return None
+        if ledger.holds(keys[number], "metal"):
+            return ledger.array(keys[number], "metal")
+        return _brightest(stack, number, ledger.array(keys[number], "image"), facts[number]["metal_pixels"] or 0)
+
+    shape, numbers = stack.leading + image.shape, range(len(keys))
+    guessed = sum(bool(each["metal_pixels"]) and not ledger.holds(keys[n], "metal") for n, each in facts.items())
     panels = {} if method == "fbp" else {"uncorrected": ledger.array(keys[shown], "uncorrected")}
     panels[f"{method}, slice {shown}" if stack.leading else method] = image
     panels |= {} if truth_hu is None else {"truth": truth_hu}
     earlier.remove(folder, earlier.half_written(folder), folder)
     with folders.staging(folder) as staged:
-        slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, range(len(keys))))
-        folders.write_images(staged, stack.leading + image.shape, slices)
-        failures = _export(stack, staged, corrected, method)
+        slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, numbers))
+        folders.write_slices(staged / folders.IMAGE, "<f4", shape, slices)
+        failures = _export(stack, "result", lambda: stack.export(staged, corrected, method))
+        if any(each["metal_pixels"] is not None for each in facts.values()):
+            masks = (np.zeros_like(image) if mask is None else mask for mask in map(metal, numbers))
+            folders.write_slices(staged / folders.METAL, "|u1", shape, masks)
+            failures += _export(stack, "metal mask", lambda: stack.export_metal(staged, metal, method))
         row = {label: stack.upright(panel) for label, panel in panels.items()}
         save_panels(staged / "picture.png", [row], stack.window or SOFT_TISSUE_HU)
         names = sorted(path.name for path in staged.iterdir() if path.is_file())
@@ -94,18 +108,30 @@ def write_results(
         "in_folder": in_folder,
     }
     unwritten = [f"{len(failures)} file(s) of the results could not be written"] if failures else []
-    record["warnings"] = [*stack.notes, *record["warnings"], *unwritten]
+    older = [f"an earlier version left {guessed} slice(s) without a mask, so their brightest pixels stand for it"]
+    record["warnings"] = [*stack.notes, *record["warnings"], *(older if guessed else []), *unwritten]
     folders.write_record(folder, record)
     return Written(record, failures)
 
 
-def _export(stack: Stack, folder: Path, corrected: Corrected, method: str) -> list[str]:
+def _brightest(stack: Stack, number: int, image: np.ndarray, count: int) -> np.ndarray:
+    """Earlier versions kept only the number of a slice's metal pixels. They are the brightest, padding aside."""
+    if not count:
+        return np.zeros(image.shape, bool)
+    with contextlib.suppress(InputError):
+        if (padding := getattr(stack.read(number)[0], "padding", None)) is not None:
+            image = np.where(padding, np.nan, image)
+    image = np.nan_to_num(image, nan=-np.inf)
+    return image >= np.partition(image, -count, None)[-count]
+
+
+def _export(stack: Stack, what: str, write: Callable[[], None]) -> list[str]:
     try:
-        stack.export(folder, corrected, method)
+        write()
     except folders.Unwritten as error:
         return list(error.args)
     except Exception as error:  # whatever it is, the other results are still wanted
-        return [f"{stack.path}: its result could not be written in its format ({folders.cause_of(error)})"]
+        return [f"{stack.path}: its {what} could not be written in its format ({folders.cause_of(error)})"]
     return []
 
 

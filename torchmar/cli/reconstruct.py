@@ -35,8 +35,8 @@ def command(
 
     Images (DICOM, also zipped or by its DICOMDIR; NIfTI, NRRD, MetaImage, Analyze) and scan files from `torchmar
     simulate` need no flags. Sinograms (.raw, .npy, .npz, .mat, HDF5, TIFF, NIfTI) need --scanner. The run's folder
-    gets image.npy (HU), images in the format that came in, picture.png, run.json and TensorBoard events. To resume
-    an interrupted run, repeat it with the same --out.
+    gets image.npy (HU) and metal.npy, both also in the format that came in, picture.png, run.json and TensorBoard
+    events. To resume an interrupted run, repeat it with the same --out.
     """
     from torchmar.batch.cluster import connect
     from torchmar.batch.job import Job

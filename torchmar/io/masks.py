@@ -8,6 +8,7 @@ from PIL import Image
 
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import StoredArray
+from torchmar.io.images.dicom.kinds import MASKS
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice, Stack
@@ -26,7 +27,7 @@ def metal_masks(path: Path, stack: Stack) -> Masks:
         if shape in (size, (*stack.leading, *size)):
             return _by_slice(path, array, shape[:-2])
     else:
-        own = contents(path, Reader(pixel_mm=1.0)).items[0].open()
+        own = contents(path, Reader(pixel_mm=1.0, series=MASKS)).items[0].open()
         shape = (*own.leading, *own.tables["image"]["size"])
         if shape in (size, (*stack.leading, *size)):
             return lambda number: _of_image(own, number if own.leading else 0, stack)

@@ -13,7 +13,7 @@ import numpy as np
 from torchmar.io.descriptions.scanners import Tables
 from torchmar.physics.scan import Scan
 
-Corrected = Callable[[int], np.ndarray | None]  # a slice's result in HU, or None if it failed
+Corrected = Callable[[int], np.ndarray | None]  # a slice's result, or None if it failed
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,13 @@ class Stack(abc.ABC):
 
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:  # noqa: B027
         """Write the results in the input's format, if it is a format for images."""
+
+    def export_metal(self, folder: Path, metal: Corrected, method: str) -> None:  # noqa: B027
+        """Write the metal masks likewise, as 0 and 1."""
+
+    def heights_mm(self) -> np.ndarray | None:
+        """How far towards the head each slice lies, if the input says. No two are equal."""
+        return None
 
     def upright(self, image: np.ndarray) -> np.ndarray:
         """A slice as a picture should show it."""

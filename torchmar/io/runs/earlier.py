@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torchmar.io.runs.folders import DICOM, DICOM_FILES, DICOM_MARK, EVENTS, FAILURES, RECORD, UNFINISHED
+from torchmar.io.runs.folders import DICOM_FILES, DICOM_MARK, EVENTS, FAILURES, RECORD, SERIES, UNFINISHED
 
 _ALWAYS = ("image.npy", "picture.png")
 _HEADER_BYTES = 1 << 16
@@ -35,7 +35,7 @@ def remove(folder: Path, paths: list[Path], top: Path) -> None:
             shutil.rmtree(path)
         else:
             path.unlink(missing_ok=True)
-    emptied = [folder / DICOM] if any(path.parent == folder / DICOM for path in paths) else []
+    emptied = [folder / name for name in SERIES if any(path.parent == folder / name for path in paths)]
     for each in emptied + [each for each in (folder, *folder.parents) if each != top and each.is_relative_to(top)]:
         with contextlib.suppress(OSError):
             each.rmdir()
@@ -44,7 +44,7 @@ def remove(folder: Path, paths: list[Path], top: Path) -> None:
 def half_written(folder: Path) -> list[Path]:
     """What a killed run left."""
     pattern = f".{'[0-9a-f]' * 32}.partial*"
-    return [*folder.glob(pattern), *folder.glob(f"{DICOM}/{pattern}")]
+    return [path for place in ("", *SERIES) for path in (folder / place).glob(pattern)]
 
 
 def _is_unfinished(folder: Path) -> bool:
@@ -75,7 +75,7 @@ def _files(folder: Path, record: dict[str, Any]) -> Iterator[Path]:
         names.append(FAILURES)
     yield from (path for name in names if (path := folder / name).is_file())
     yield from events
-    yield from filter(_is_derived, folder.glob(DICOM_FILES))
+    yield from (path for pattern in DICOM_FILES for path in folder.glob(pattern) if _is_derived(path))
     yield from half_written(folder)
 
 

@@ -5,7 +5,7 @@ import json
 import shutil
 import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,12 @@ from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
 
 VERSION = 1
-UNFINISHED, DICOM, RECORD, FAILURES = ".unfinished", "dicom", "run.json", "failures.txt"
-DICOM_FILES, EVENTS = f"{DICOM}/{'[0-9]' * 6}.dcm", "events.out.tfevents.*.torchmar"
+UNFINISHED, RECORD, FAILURES, EVENTS = ".unfinished", "run.json", "failures.txt", "events.out.tfevents.*.torchmar"
+IMAGE, METAL = "image.npy", "metal.npy"
+SERIES = DICOM, DICOM_METAL = "dicom", "metal-dicom"
+DICOM_FILES = tuple(f"{folder}/{'[0-9]' * 6}.dcm" for folder in SERIES)
 DICOM_MARK = "MAR torchmar"  # how the description of a series that torchmar wrote begins
-_RESULTS = (RECORD, "image.npy", "picture.png", "image.nii", "image.nii.gz", FAILURES, DICOM_FILES)
+_RESULTS = (RECORD, IMAGE, METAL, "picture.png", "image.nii", "image.nii.gz", FAILURES, *DICOM_FILES)
 
 
 class Unwritten(Exception):
@@ -35,9 +37,14 @@ def is_run_folder(folder: Path) -> bool:
     return (folder / UNFINISHED).is_dir() or ((folder / RECORD).is_file() and any(folder.glob("events.out.*")))
 
 
-def results_in(folder: Path, more: Iterable[str] = ()) -> Iterator[Path]:
+def of_metal(name: str) -> str:
+    """The name of the mask's file, from that of the image's."""
+    return name.replace("image", "metal", 1)
+
+
+def results_in(folder: Path, exports: Sequence[str] = ()) -> Iterator[Path]:
     """The files that a run would replace, ``run.json`` first."""
-    return (path for pattern in (*_RESULTS, *more) for path in folder.glob(pattern))
+    return (path for pattern in (*_RESULTS, *exports, *map(of_metal, exports)) for path in folder.glob(pattern))
 
 
 @contextlib.contextmanager
@@ -93,12 +100,12 @@ def _new_folder(base: Path) -> Path:
             return folder
 
 
-def write_images(folder: Path, shape: tuple[int, ...], slices: Iterable[np.ndarray]) -> None:
-    """``image.npy``, a slice at a time."""
-    with atomic(folder / "image.npy") as temporary, temporary.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
-        for hu in slices:
-            file.write(hu.astype("<f4").tobytes())
+def write_slices(path: Path, dtype: str, shape: tuple[int, ...], slices: Iterable[np.ndarray]) -> None:
+    """A ``.npy`` file, a slice at a time."""
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
+        for each in slices:
+            file.write(each.astype(dtype).tobytes())
 
 
 def write_record(folder: Path, record: dict[str, Any]) -> None:

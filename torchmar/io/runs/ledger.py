@@ -57,6 +57,10 @@ class Ledger:
         with np.load(self._folder / f"{key}.npz") as file:
             return file[name]
 
+    def holds(self, key: str, name: str) -> bool:
+        with np.load(self._folder / f"{key}.npz") as file:
+            return name in file.files
+
     def facts(self, key: str) -> dict[str, Any]:
         return json.loads(str(self.array(key, "facts")))
 

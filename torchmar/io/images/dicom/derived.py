@@ -6,7 +6,7 @@ import struct
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pydicom
@@ -25,8 +25,19 @@ _STALE = (
     *("ExtendedOffsetTable", "ExtendedOffsetTableLengths", "EncapsulatedPixelDataValueTotalLength"),
 )
 _LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit, uid.JPEGLSNearLossless)
-_FLOAT_VRS = {0x7FE00008: b"OF", 0x7FE00009: b"OD"}
-_NUMBER_STEP, _LONGEST_DESCRIPTION = 1000, 64
+FLOAT_VRS = {0x7FE00008: b"OF", 0x7FE00009: b"OD"}
+_LONGEST_DESCRIPTION = 64
+
+
+class Product(NamedTuple):
+    """What a new series is."""
+
+    title: str  # before the method, in the series description
+    derivation: str
+    number_step: int  # from the source's series number
+
+
+CORRECTED = Product("", "Metal artifact reduction", 1000)
 
 
 @contextlib.contextmanager
@@ -36,30 +47,30 @@ def leniently() -> Iterator[None]:
         yield
 
 
-def describe(header: Dataset, series_uid: str, method: str) -> Dataset:
+def describe(header: Dataset, series_uid: str, method: str, product: Product) -> Dataset:
     """Turn a source's header into its result's. Patient, study, frame of reference and positions stay."""
     syntax, now = header.file_meta.TransferSyntaxUID, datetime.datetime.now()
     implicit, little = header.original_encoding
     mend(header)
     if not little:  # pydicom converts the byte order only of a data set that it did not read
-        header = _item(**{element.keyword: element.value for element in header if element.keyword})
+        header = item_of(**{element.keyword: element.value for element in header if element.keyword})
     for name in _STALE:
         header.pop(name, None)
     header.SOPClassUID = header.get("SOPClassUID") or uid.CTImageStorage
     source = {"ReferencedSOPClassUID": header.SOPClassUID, "ReferencedSOPInstanceUID": header.get("SOPInstanceUID")}
-    words = f"Metal artifact reduction by torchmar {torchmar.__version__}, method {method}. Not for clinical use."
+    words = f"{product.derivation} by torchmar {torchmar.__version__}, method {method}. Not for clinical use."
     if "PerFrameFunctionalGroupsSequence" in header:
         _describe_frames(header, source, words)
     else:
         header.ImageType = ["DERIVED", "SECONDARY", *(values(header.get("ImageType"))[2:] or ["AXIAL"])]
         header.DerivationDescription = words
         if source["ReferencedSOPInstanceUID"]:
-            header.SourceImageSequence = [_item(**source)]
+            header.SourceImageSequence = [item_of(**source)]
     if syntax in _LOSSY:
         header.LossyImageCompression = "01"
     header.SOPInstanceUID, header.SeriesInstanceUID = uid.generate_uid(None), series_uid
-    header.add_new("SeriesNumber", "IS", (int(number(header.get("SeriesNumber"), 0)) + _NUMBER_STEP) % 2**31)
-    description = f"{DICOM_MARK} {method} {header.get('SeriesDescription') or ''}"
+    header.add_new("SeriesNumber", "IS", (int(number(header.get("SeriesNumber"), 0)) + product.number_step) % 2**31)
+    description = f"{DICOM_MARK} {product.title}{method} {header.get('SeriesDescription') or ''}"
     header.SeriesDescription = description.encode()[:_LONGEST_DESCRIPTION].decode(errors="ignore").strip()
     header.InstanceCreationDate, header.InstanceCreationTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
     header.file_meta = FileMetaDataset()
@@ -74,7 +85,7 @@ def write(path: Path, header: Dataset, frames: Iterable[np.ndarray], tag: int, t
     implicit, end = header.file_meta.TransferSyntaxUID.is_implicit_VR, DicomBytesIO()
     end.is_implicit_VR, end.is_little_endian = implicit, True
     write_dataset(end, trailer, header.get("SpecificCharacterSet") or "iso8859")
-    kind = b"" if implicit else _FLOAT_VRS.get(tag, b"OW") + b"\0\0"
+    kind = b"" if implicit else FLOAT_VRS.get(tag, b"OW") + b"\0\0"
     with path.open("wb") as file:
         pydicom.dcmwrite(file, header, enforce_file_format=True)
         file.write(struct.pack("<HH", *divmod(tag, 1 << 16)) + kind + struct.pack("<I", length + length % 2))
@@ -93,22 +104,22 @@ def _describe_frames(header: Dataset, source: dict[str, Any], words: str) -> Non
             item.FrameType = ["DERIVED", *values(item.get("FrameType"))[1:]]
     purpose = _code("121322", "Source image for image processing operation")
     shared[0].DerivationImageSequence = [
-        _item(
+        item_of(
             DerivationDescription=words,
             DerivationCodeSequence=_code("110001", "Image Processing"),
-            SourceImageSequence=[_item(**source, PurposeOfReferenceCodeSequence=purpose)],
+            SourceImageSequence=[item_of(**source, PurposeOfReferenceCodeSequence=purpose)],
         )
     ]
-    series = _item(SeriesInstanceUID=header.get("SeriesInstanceUID"), ReferencedSOPSequence=[_item(**source)])
-    study = _item(StudyInstanceUID=header.get("StudyInstanceUID"), ReferencedSeriesSequence=[series])
+    series = item_of(SeriesInstanceUID=header.get("SeriesInstanceUID"), ReferencedSOPSequence=[item_of(**source)])
+    study = item_of(StudyInstanceUID=header.get("StudyInstanceUID"), ReferencedSeriesSequence=[series])
     header.SourceImageEvidenceSequence = [study]
 
 
 def _code(value: str, meaning: str) -> list[Dataset]:
-    return [_item(CodeValue=value, CodingSchemeDesignator="DCM", CodeMeaning=meaning)]
+    return [item_of(CodeValue=value, CodingSchemeDesignator="DCM", CodeMeaning=meaning)]
 
 
-def _item(**values: Any) -> Dataset:
+def item_of(**values: Any) -> Dataset:
     item = Dataset()
     for name, value in values.items():
         setattr(item, name, value)

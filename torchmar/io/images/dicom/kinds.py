@@ -6,7 +6,8 @@ from pydicom import Dataset, uid
 
 from torchmar.io.images.dicom.files import frame_value, values
 
-SCREENS = "screen capture(s)"
+SCREENS, MASKS = "screen capture(s)", "metal mask(s)"
+MASK_TYPE = "METAL_MASK"  # ends the image type of the masks that torchmar writes
 _CT = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
 _CONE_BEAM = (*_CT, uid.XRay3DCraniofacialImageStorage)
 _CONE_BEAM_MODALITIES = ("CBCT", "DX", "PX", "OT")  # what dental scanners write in place of CT
@@ -36,6 +37,10 @@ def other_than_slices(header: Dataset) -> str | None:
         if shallow or "Modality" not in header or _SCREEN_TYPE.search(_image_type(header)):
             return SCREENS
     return None
+
+
+def is_mask(header: Dataset) -> bool:
+    return _image_type(header).endswith(MASK_TYPE)
 
 
 def is_unlikely(header: Dataset) -> bool:

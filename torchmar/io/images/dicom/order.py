@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SAME_MM, _EVEN = 1e-3, 1.1
+SAME_MM, _EVEN = 1e-3, 1.1
 _LONG = 1.5  # a step this many times those beside it has a slice missing
 _MOST_GAPS_IN_A_ROW = 2
 
@@ -55,7 +55,7 @@ def _spots(frames: Group) -> list[Group]:
     """The frames at each position."""
     spots = [[frames[0]]]
     for before, frame in itertools.pairwise(frames):
-        if frame.position_mm - before.position_mm > _SAME_MM:
+        if frame.position_mm - before.position_mm > SAME_MM:
             spots.append([])
         spots[-1].append(frame)
     return spots
@@ -123,12 +123,10 @@ def _phases(groups: list[Group]) -> list[Group]:
 
 def _overlap(one: Group, other: Group) -> bool:
     """Whether more than a seam of the shorter lies within the longer."""
-    if one[0].position_mm > other[-1].position_mm + _SAME_MM or other[0].position_mm > one[-1].position_mm + _SAME_MM:
+    if one[0].position_mm > other[-1].position_mm + SAME_MM or other[0].position_mm > one[-1].position_mm + SAME_MM:
         return False
     short, long = sorted((one, other), key=len)
-    inside = sum(
-        long[0].position_mm - _SAME_MM <= each.position_mm <= long[-1].position_mm + _SAME_MM for each in short
-    )
+    inside = sum(long[0].position_mm - SAME_MM <= each.position_mm <= long[-1].position_mm + SAME_MM for each in short)
     return inside == len(short) or (inside > 1 and 2 * inside >= len(short))
 
 
@@ -136,7 +134,7 @@ def _gaps(phase: Group) -> list[tuple[int, float]]:
     """The slices that a gap follows, and its length. A change of spacing, or a pattern in it, is no gap."""
     steps = [(number, b.position_mm - a.position_mm) for number, (a, b) in enumerate(itertools.pairwise(phase))]
     runs: list[list[tuple[int, float]]] = []  # of like steps
-    for step in (step for step in steps if step[1] > _SAME_MM):
+    for step in (step for step in steps if step[1] > SAME_MM):
         if not runs or not 1 / _LONG < step[1] / runs[-1][0][1] < _LONG:
             runs.append([])
         runs[-1].append(step)
@@ -149,6 +147,6 @@ def _gaps(phase: Group) -> list[tuple[int, float]]:
 
     def covered(number: int, step_mm: float) -> bool:
         thickness_mm = max(frame.thickness_mm for frame in phase[number : number + 2])
-        return step_mm <= thickness_mm + _SAME_MM and (pattern or thickness_mm > thinnest)
+        return step_mm <= thickness_mm + SAME_MM and (pattern or thickness_mm > thinnest)
 
     return [gap for gap in gaps if not covered(*gap)]

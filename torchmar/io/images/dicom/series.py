@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydicom import uid
+from pydicom import Dataset, uid
 from scipy import ndimage
 
-from torchmar.io.images.dicom import derived
+from torchmar.io.images.dicom import derived, mask
 from torchmar.io.images.dicom.files import read_header, reading
 from torchmar.io.images.dicom.frames import Frames
-from torchmar.io.images.dicom.order import in_order
+from torchmar.io.images.dicom.order import SAME_MM, in_order
 from torchmar.io.images.dicom.survey import Series
 from torchmar.io.images.pixels import requantised, rescaled
-from torchmar.io.runs.folders import DICOM, Unwritten, cause_of
+from torchmar.io.runs.folders import DICOM, DICOM_METAL, Unwritten, cause_of
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.support.errors import InputError, blaming
 from torchmar.support.files import atomic
@@ -31,7 +31,7 @@ class DicomSeries(Stack):
     def __init__(self, series: Series, pixel_mm: float | None = None, notes: tuple[str, ...] = ()) -> None:
         self._frames, on_order = in_order(series.frames)
         self._pixel_mm, self.notes, self.declared_units = pixel_mm, (*notes, *on_order), series.units
-        self._file = functools.lru_cache(maxsize=_OPEN_FILES)(Frames)
+        self._file, self._head_last = functools.lru_cache(maxsize=_OPEN_FILES)(Frames), series.head_last
         self.path, self.leading = self._frames[0].path, (len(self._frames),) if len(self._frames) > 1 else ()
         with blaming(self.path):
             self.tables = {"image": {"size": series.size, "pixel_mm": self._spacing(series.pixel_mm)}}
@@ -51,23 +51,39 @@ class DicomSeries(Stack):
             hu = rescaled(stored, *file.rescales[place])
             return Slice(hu, self._spacing(file.sizes_mm[place]), _padding(*file.padding, stored, hu)), []
 
+    def heights_mm(self) -> np.ndarray | None:
+        """Phases, and slices that repeat a position, follow at the usual step."""
+        steps = np.diff([frame.position_mm for frame in self._frames])
+        apart = steps > SAME_MM
+        if not (usual := np.median(steps[apart]) if apart.any() else self._frames[0].thickness_mm) > 0:
+            return None
+        return np.r_[0, np.where(apart, steps, usual)].cumsum() * (1 if self._head_last else -1)
+
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:
+        self._write(folder / DICOM, corrected, method, derived.CORRECTED)
+
+    def export_metal(self, folder: Path, metal: Corrected, method: str) -> None:
+        self._write(folder / DICOM_METAL, metal, method, mask.MASK)
+
+    def _write(self, folder: Path, results: Corrected, method: str, product: derived.Product) -> None:
         """A file for each of the source's. One with a frame that failed is left out."""
         files: dict[Path, dict[int, int]] = {}
         for number, frame in enumerate(self._frames):
             files.setdefault(frame.path, {})[frame.place] = number
-        (folder / DICOM).mkdir(exist_ok=True)
-        series_uid, failures = uid.generate_uid(None), []
+        folder.mkdir(exist_ok=True)
+        series_uid, failures, masked = uid.generate_uid(None), [], product is mask.MASK
         for count, (path, numbers) in enumerate(files.items(), 1):
-            if any(corrected(number) is None for number in numbers.values()):
+            if any(results(number) is None for number in numbers.values()):
                 continue
             try:
-                with atomic(folder / DICOM / f"{count:06}.dcm") as temporary, derived.leniently():
-                    file, header = self._file(path), derived.describe(read_header(path), series_uid, method)
-                    frames = (_stored(file, place, corrected(numbers[place])) for place in range(file.count))
-                    derived.write(temporary, header, frames, file.tag, file.trailer())
+                with atomic(folder / f"{count:06}.dcm") as temporary, derived.leniently():
+                    file, header = self._file(path), derived.describe(read_header(path), series_uid, method, product)
+                    frames = (_stored(file, place, results(numbers[place]), masked) for place in range(file.count))
+                    header, trailer = (mask.relabel(header), Dataset()) if masked else (header, file.trailer())
+                    derived.write(temporary, header, frames, file.tag, trailer)
             except Exception as error:  # whatever it is, the other files are still wanted
-                failures.append(f"{path}: its result could not be written as DICOM ({cause_of(error)})")
+                what = "metal mask" if masked else "result"
+                failures.append(f"{path}: its {what} could not be written as DICOM ({cause_of(error)})")
         if failures:
             raise Unwritten(*failures)
 
@@ -77,9 +93,11 @@ class DicomSeries(Stack):
         return found
 
 
-def _stored(file: Frames, place: int, hu: np.ndarray | None) -> np.ndarray:
-    assert hu is not None
-    return requantised(file.read(place), hu, *file.rescales[place], file.bits)
+def _stored(file: Frames, place: int, result: np.ndarray | None, masked: bool) -> np.ndarray:
+    assert result is not None
+    if masked:
+        return result.astype(np.float32 if file.tag in derived.FLOAT_VRS else np.uint8)
+    return requantised(file.read(place), result, *file.rescales[place], file.bits)
 
 
 def _padding(value: Any, limit: Any, stored: np.ndarray, hu: np.ndarray) -> np.ndarray | None:

@@ -47,7 +47,7 @@ def _study(source: Path, dicom: list[Path], others: list[Path], listed: list[Lis
     unread = [each for each in listed if each.slice and each.path not in read]
     absent = {each.path: (each.series_uid, fault) for each in unread if (fault := _fault(each.path))}
     damaged = [*found.damaged, *missing.lost_slices((path for path in others if path not in absent), dicom)]
-    if not found.series and (faults := damaged + [message for _, message in absent.values()]):
+    if not (found.series or found.masks) and (faults := damaged + [message for _, message in absent.values()]):
         raise InputError(faults[0])
     with blaming(source):
         chosen = found.choose(wanted)

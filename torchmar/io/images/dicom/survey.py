@@ -47,6 +47,8 @@ class Series:
     units: str | None
     unlikely: bool
     may_be_screen: bool
+    mask: bool
+    head_last: bool  # whether positions grow towards the head
     frames: list[Frame] = field(default_factory=list)
 
 
@@ -55,11 +57,20 @@ class Survey:
     series: dict[str, Series]  # by the name that --series takes
     skipped: collections.Counter[str]
     damaged: list[str]
+    masks: dict[str, Series] = field(default_factory=dict)
 
     def choose(self, wanted: str | None) -> dict[str, Series]:
-        """Screens and reference images give way to other series, unless they are asked for by name."""
+        """Screens and reference images give way to other series, unless they are asked for by name.
+
+        torchmar's own masks are given only for ``kinds.MASKS``, which otherwise counts as no choice.
+        """
+        if wanted == kinds.MASKS:
+            return Survey(self.masks or self.series, self.skipped, self.damaged).choose(None)
+        if self.masks and not self.series:
+            raise InputError("holds a metal mask, not CT slices; give the CT series, and this as --metal-mask")
+        self.skipped[kinds.MASKS] += sum(len(series.frames) for series in self.masks.values())
         if not self.series:
-            found = ", ".join(f"{count} {what}" for what, count in self.skipped.items())
+            found = ", ".join(f"{count} {what}" for what, count in self.skipped.items() if count)
             raise InputError(f"holds no CT slices{found and f', only {found}'}; give the axial images of a CT series")
         aside = self._aside()
         main = {name: series for name, series in self.series.items() if name not in aside}
@@ -115,7 +126,8 @@ def survey(paths: Iterable[Path]) -> Survey:
         else:
             groups[key].append(series)
         seen.add(identity)
-    found.series = _named([series for group in groups.values() for series in _joined(group)])
+    joined = [series for group in groups.values() for series in _joined(group)]
+    found.series, found.masks = (_named([each for each in joined if each.mask == mask]) for mask in (False, True))
     return found
 
 
@@ -187,9 +199,11 @@ def _describe(path: Path, header: Dataset) -> tuple[tuple[object, ...], Series]:
         files.declared_units(header, 0),
         kinds.is_unlikely(header),
         kinds.may_be_screen(header),
+        kinds.is_mask(header),
+        bool(normal[2] >= 0),
         [_frame(path, header, place, normal) for place in range(count)],
     )
-    return (series.uid, size, int(np.abs(normal).argmax()), series.unlikely, series.may_be_screen), series
+    return (series.uid, size, int(np.abs(normal).argmax()), series.unlikely, series.may_be_screen, series.mask), series
 
 
 def _frame(path: Path, header: Dataset, place: int, normal: np.ndarray) -> Frame:

@@ -1,12 +1,14 @@
 """What the header of a volume says, whatever its format."""
 
 import abc
+import copy
 from pathlib import Path
-from typing import IO
+from typing import IO, Self
 
 import numpy as np
 
 from torchmar.io.images.volumes.storage import Part
+from torchmar.io.runs.folders import of_metal
 
 LPS = np.array([-1.0, -1.0, 1.0])  # from DICOM's axes to NIfTI's
 
@@ -30,6 +32,17 @@ class Header(abc.ABC):
     @property
     def files(self) -> tuple[Path, ...]:
         return tuple(dict.fromkeys([self.path, *(part.path for part in self.parts)]))
+
+    def of_mask(self) -> Self:
+        """For writing plain bytes with the same geometry, under the mask's names."""
+        twin = copy.copy(self)
+        twin.dtype, twin.results = np.dtype("u1"), tuple(map(of_metal, self.results))
+        twin._to_bytes()
+        return twin
+
+    @abc.abstractmethod
+    def _to_bytes(self) -> None:
+        """Have `write` declare unsigned bytes, and nothing that scales them."""
 
     @abc.abstractmethod
     def write(self, folder: Path, voxels: IO[bytes], words: str) -> None:

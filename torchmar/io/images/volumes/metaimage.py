@@ -18,6 +18,7 @@ _TYPES = {"MET_FLOAT": "f4", "MET_DOUBLE": "f8"} | {
     f"MET_{sign}{name}": f"{kind}{size}" for name, size in _SIGNED.items() for sign, kind in (("", "i"), ("U", "u"))
 }
 _OF_STORAGE = ("ElementDataFile", "CompressedDataSize", "HeaderSize")
+_OF_VALUES = ("ElementType", "ElementMin", "ElementMax", "ElementToIntensityFunction", "Modality", "scl_")
 _MM = {"um": 1e-3, "cm": 10.0}
 
 
@@ -61,6 +62,10 @@ class MetaImageHeader(Header):
         if data:
             with atomic(folder / self.results[0]) as temporary:
                 temporary.write_bytes(text)
+
+    def _to_bytes(self) -> None:
+        kept = [line for line in self._lines if not _key(line).startswith(_OF_VALUES)]
+        self._lines = [*kept, b"ElementType = MET_UCHAR\n"]
 
     def _locate(self) -> None:
         count, spacing = len(self.shape), self._numbers("ElementSpacing", "ElementSize")

@@ -4,7 +4,9 @@ import contextlib
 import gzip
 import io
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import IO, Any
 
 import numpy as np
@@ -16,11 +18,22 @@ from torchmar.support.files import atomic
 
 HEADERS, DATA = (".hdr", ".hdr.gz"), (".img", ".img.gz")
 _MM = {"meter": 1000.0, "micron": 0.001}
+_OF_BYTES = {
+    "datatype": 2,
+    "bitpix": 8,
+    "scl_slope": 1,
+    "scl_inter": 0,
+    "cal_min": 0,
+    "cal_max": 1,
+    "glmin": 0,
+    "glmax": 1,
+}
 _STARTS = [size.to_bytes(4, order) for size in (348, 540) for order in ("little", "big")]
 
 
 class NiftiHeader(Header):
     format = "NIfTI volume"
+    _changes: Mapping[str, float] = MappingProxyType({})
 
     def __init__(self, path: Path) -> None:
         import nibabel
@@ -36,16 +49,21 @@ class NiftiHeader(Header):
         proxy, header = image.dataobj, image.header
         self.shape, self.dtype, self.slope, self.intercept = proxy.shape, proxy.dtype, proxy.slope, proxy.inter
         self.parts = [Part(data, "gzip" if _gz(data) else "raw", 0, proxy.offset)]
-        self._fields = header.template_dtype.fields
+        self._fields = header.structarr.dtype.fields
         nifti = "sform_code" in self._fields
         unit_mm = _MM.get(header.get_xyzt_units()[0], 1.0) if nifti else 1.0
         self.spacing_mm = np.array(header.get_zooms()[:3], float) * unit_mm
         if (header["sform_code"] or header["qform_code"]) if nifti else image.file_map["mat"].filename:
             self.affine = image.affine
 
+    def _to_bytes(self) -> None:
+        self._changes = {name: value for name, value in _OF_BYTES.items() if name in self._fields}
+
     def _signed(self, header: bytes, words: str) -> bytes:
-        kind, place = self._fields["descrip"]
-        return header[:place] + words.encode().ljust(kind.itemsize, b"\0") + header[place + kind.itemsize :]
+        for name, value in {**self._changes, "descrip": words.encode()}.items():
+            kind, place = self._fields[name]
+            header = header[:place] + np.array(value, kind).tobytes() + header[place + kind.itemsize :]
+        return header
 
     def _write_voxels(self, folder: Path, voxels: IO[bytes], before: bytes) -> None:
         with atomic(folder / self.results[0]) as temporary, temporary.open("wb") as file:

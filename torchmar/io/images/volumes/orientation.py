@@ -13,6 +13,7 @@ class Cut(NamedTuple):
     rows: int
     columns: int
     front_last: bool = False
+    head_first: bool = False
     notes: tuple[str, ...] = ()
 
 
@@ -26,7 +27,7 @@ def axial_cut(header: Header) -> Cut:
     flat = [axis for axis, side in enumerate(sides) if side == 1]
     axial = (flat or [axis for axis, code in enumerate(codes) if code in ("S", "I")] or [2])[-1]
     columns, rows = (axis for axis in range(3) if axis != axial)
-    cut = Cut(rows, columns, codes[rows] == "A")
+    cut = Cut(rows, columns, codes[rows] == "A", codes[axial] == "I")
     if flat or not np.array_equal(affine, np.diag(np.diag(affine))):
         return cut
     zyx, planes = _is_zyx(sides, header.spacing_mm), f"{sides[columns]} × {sides[rows]} planes"

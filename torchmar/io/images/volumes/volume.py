@@ -46,6 +46,27 @@ class Volume(Stack):
     def upright(self, image: np.ndarray) -> np.ndarray:
         return image[::-1] if self._cut.front_last else image
 
+    def heights_mm(self) -> np.ndarray | None:
+        """The volumes of a file with more axes follow each other."""
+        header, across = self._header, 3 - self._cut.rows - self._cut.columns
+        spacing, axis = header.spacing_mm, header.axes[across]
+        if spacing is None or len(spacing) < 3 or not 0 < spacing[across] < math.inf or axis >= len(header.shape):
+            return None
+        sides = [1 if each in self._planes.axes else side for each, side in enumerate(header.shape)]
+        ranks = np.arange(len(self)).reshape(*sides[:axis], *sides[axis + 1 :], sides[axis])
+        return np.moveaxis(ranks, -1, axis).ravel() * spacing[across] * (-1 if self._cut.head_first else 1)
+
+    def export_metal(self, folder: Path, metal: Corrected, method: str) -> None:
+        """A slice that failed is empty."""
+        header = self._header.of_mask()
+        with tempfile.TemporaryFile(dir=folder) as file:
+            file.truncate(math.prod(header.shape))
+            for number in range(len(self)):
+                if (mask := metal(number)) is not None and mask.any():
+                    voxels = np.memmap(file, header.dtype, "r+", 0, header.shape, "F")
+                    voxels[self._planes.index(number)] = self._planes.oriented(mask)
+            header.write(folder, file, f"Metal mask by torchmar {method}")
+
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:
         """A copy of the file, with its header and scaling, in which only the changed voxels are replaced.
 
