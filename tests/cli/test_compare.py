@@ -1,7 +1,6 @@
 import html
 import json
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import numpy as np
 import pytest
 
 import torchmar
+from tests.browser import FLAGS, needs_chromium
 from tests.dicom import ct, pelvis, save
 from torchmar.report.metrics import Truth
 
@@ -44,17 +44,10 @@ def test_the_page_stands_alone_with_its_scores_and_escapes_text(run, hips, page)
     assert run("compare scan.npz --methods li --out page.html")[0] == 2
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
+@needs_chromium
 def test_the_controls_work_in_a_browser(hips, page):
     Path("probe.html").write_text(page.replace("</body>", PROBE), "utf-8")
-    flags = [
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        "--disable-background-networking",
-        "--user-data-dir=profile",
-    ]
-    command = ["chromium", *flags, "--dump-dom", Path("probe.html").resolve().as_uri()]
+    command = ["chromium", *FLAGS, "--dump-dom", Path("probe.html").resolve().as_uri()]
     dom = subprocess.run(command, check=True, capture_output=True, text=True, timeout=120).stdout
     seen = json.loads(re.search("<title>(.*?)</title>", dom)[1])
     before, after = (torchmar.reconstruct(hips, method=name)[48, 48] for name in ("fbp", "nmar"))
@@ -69,7 +62,7 @@ def test_a_page_of_dicom_names_no_patient(run):
     for z in range(2):
         save(ct(pelvis()[0], z), Path(f"Secret/{z}"))
     np.save("truth.npy", pelvis()[1].truth_hu)
-    status, _, said = run("compare Secret --out out")
+    status, _, said = run("compare Secret --slice 2 --out out")
     assert (status, "--slice" in said) == (2, True)
     assert run("compare Secret --slice 1 --methods auto --truth truth.npy --out out")[0] == 0
     page = Path("out/compare.html").read_text("utf-8")

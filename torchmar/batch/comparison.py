@@ -14,34 +14,46 @@ from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
 from torchmar.methods.levels import WINDOW_HU
 from torchmar.report.metrics import Truth, figures
-from torchmar.report.page import Panel, write_page
+from torchmar.report.page import About, Panel, write_page
 from torchmar.solvers import Callback, Iteration
 from torchmar.support.errors import InputError
 
 
-class Comparison:
-    """Building it checks the input and every recipe."""
+class Opened:
+    """The one stack that a page is about. ``damaged`` has messages on files that may have been part of it."""
 
-    def __init__(
-        self, source: Path, reader: Reader, number: int | None, recipes: list[Recipe], truth: Path | None
-    ) -> None:
-        items = contents(source, reader).items
+    def __init__(self, source: Path, reader: Reader, recipe: Recipe) -> None:
+        items, self.damaged, archive = contents(source, reader)
         if len(items) > 1:
             raise InputError(f"{source}: holds {len(items)} scans, and compare takes one; give one file or --series")
-        self._stack = stack = open_item(items[0], reader, recipes[0])
-        if (number is None and len(stack) > 1) or (number or 0) >= len(stack):
-            raise InputError(
-                f"{source}: has {len(stack)} slice(s); choose one with --slice, from 0 to {len(stack) - 1}"
-            )
-        self._subject, notes = stack.read(number or 0)
+        self.source, self.stack = source, open_item(items[0], reader, recipe)
+        self.levels, self.reworded = getattr(self.stack, "levels", None), archive.reworded if archive else str
+
+    def to_hu(self, image: np.ndarray) -> np.ndarray:
+        return self.levels.to_hu(image) if self.levels else image
+
+    def shown(self, image: np.ndarray) -> np.ndarray:
+        return self.stack.upright(self.to_hu(image))
+
+    def about(self, recipe: Recipe, notes: list[str]) -> About:
+        tables = results.configuration(self.stack, recipe) | {"versions": results.versions()}
+        del tables["method"]["method"]
+        scale = ["this page shows values on a scale where air is -1000 HU and the bulk material is 0"]
+        notes = list(dict.fromkeys([*self.stack.notes, *(scale if self.levels else []), *notes]))
+        return About(self.stack.format, tables, notes, {"Whole": WINDOW_HU} if self.levels else {})
+
+
+class Comparison:
+    """Building it checks the slice and every recipe."""
+
+    def __init__(self, opened: Opened, number: int, recipes: list[Recipe], truth: Path | None) -> None:
+        if number >= (count := len(opened.stack)):
+            raise InputError(f"{opened.source}: has {count} slice(s); choose one with --slice, from 0 to {count - 1}")
+        self._opened, self._recipe = opened, recipes[0]
+        self._subject, self._notes = opened.stack.read(number)
         for recipe in recipes:
             work.check(self._subject, recipe)
         self._truth = work.truth_of(self._subject) if truth is None else self._read_truth(truth)
-        self._notes, self._tables = [*stack.notes, *notes], results.configuration(stack, recipes[0])
-        del self._tables["method"]["method"]
-        self._levels = getattr(stack, "levels", None)
-        if self._levels:
-            self._notes.append("this page shows values on a scale where air is -1000 HU and the bulk material is 0")
         self._panels: list[Panel] = []
 
     def run(self, recipe: Recipe, progress: Callback) -> None:
@@ -57,17 +69,15 @@ class Comparison:
             self._panels.append(self._panel("uncorrected", outcome.uncorrected))
         panel = self._panel(recipe.settings.method, outcome.image)
         self._panels.append(panel._replace(seconds=outcome.facts["seconds"], curves=curves))
-        self._notes += outcome.facts["warnings"]
+        self._notes = [*self._notes, *outcome.facts["warnings"]]
 
     def write(self, path: Path) -> None:
-        truth = None if self._truth is None else self._stack.upright(self._truth.hu)
-        windows = {"Whole": WINDOW_HU} if self._levels else {}
-        tables = self._tables | {"versions": results.versions()}
-        write_page(path, self._stack.format, self._panels, truth, tables, list(dict.fromkeys(self._notes)), windows)
+        truth = None if self._truth is None else self._opened.stack.upright(self._truth.hu)
+        write_page(path, self._opened.about(self._recipe, self._notes), self._panels, truth)
 
-    def _panel(self, name: str, hu: np.ndarray) -> Panel:
-        hu = self._levels.to_hu(hu) if self._levels else hu
-        return Panel(name, self._stack.upright(hu), {} if self._truth is None else self._truth.scores(hu), None, {})
+    def _panel(self, name: str, image: np.ndarray) -> Panel:
+        scores = {} if self._truth is None else self._truth.scores(self._opened.to_hu(image))
+        return Panel(name, self._opened.shown(image), scores, None, {})
 
     def _read_truth(self, path: Path) -> Truth:
         subject, (hu, metal) = self._subject, read_truth(path)

@@ -13,9 +13,9 @@ from torchmar.support.errors import InputError
 @click.argument("source", metavar="INPUT", type=options.PATH)
 @click.option("--out", type=options.PATH, metavar="FILE|DIR", help="The .html page.  [default: a new one under runs/]")
 @options.overwrite
-@click.option("--methods", default="li,nmar,auto", show_default=True, help="With commas between them.")
+@click.option("--methods", help="With commas between them.  [default: li,nmar,auto; for a series, auto]")
 @click.option("--truth", type=options.PATH, help="The true image in HU: .npy, DICOM, or .npz with `hu` and `metal`.")
-@click.option("--slice", "number", type=click.IntRange(0), metavar="N", help="Which of several slices, from 0.")
+@click.option("--slice", "number", type=click.IntRange(0), metavar="N", help="Only this slice of a series, from 0.")
 @options.reading
 @options.device
 @options.backend
@@ -24,31 +24,50 @@ def command(
     source: Path,
     out: Path | None,
     overwrite: bool,
-    methods: str,
+    methods: str | None,
     truth: Path | None,
     number: int | None,
     device: str,
     backend: str,
     **flags: Any,
-) -> None:
-    """Run several methods on one slice of INPUT, and write one HTML page that needs no other file.
+) -> int:
+    """Run several methods on INPUT, and write one HTML page that needs no other file.
 
-    INPUT is anything that `torchmar reconstruct` reads. With a truth, which a scan file has, the page scores them.
+    INPUT is anything that `torchmar reconstruct` reads. The page of a series scrolls through it, with coronal and
+    sagittal views. That of one slice scores the methods, given a truth, which a scan file has.
     """
-    from torchmar.batch.comparison import Comparison
+    from torchmar.batch.comparison import Comparison, Opened
+    from torchmar.batch.series_comparison import SeriesComparison
     from torchmar.batch.work import Recipe
     from torchmar.cli.progress import progress_bar
-    from torchmar.io.runs.folders import claim_folder
 
     reader, settings = options.interpret(flags)
-    if not (names := list(dict.fromkeys(methods.lower().replace(",", " ").split()))):
+    names = ("li,nmar,auto" if methods is None else methods).lower().replace(",", " ").split()
+    if not (recipes := [Recipe(settings.replace(method=name), device, backend) for name in dict.fromkeys(names)]):
         raise InputError("--methods is empty; name some, such as li,nmar")
-    recipes = [Recipe(settings.replace(method=name), device, backend) for name in names]
-    comparison = Comparison(source, reader, number, recipes, truth)
-    place, name = (out.parent, out.name) if out and out.suffix.lower() in (".html", ".htm") else (out, "compare.html")
-    page = claim_folder(place, "compare", overwrite=overwrite, results=[name]) / name
-    for recipe in recipes:
-        with progress_bar(recipe.settings.method) as progress:
-            comparison.run(recipe, progress.iteration)
-    comparison.write(page)
+    opened = Opened(source, reader, recipes[-1])
+    if number is not None or len(opened.stack) == 1:
+        comparison = Comparison(opened, number or 0, recipes, truth)
+        page = _claim(out, overwrite)
+        for recipe in recipes:
+            with progress_bar(recipe.settings.method) as progress:
+                comparison.run(recipe, progress.iteration)
+        comparison.write(page)
+        click.echo(f"wrote {page}")
+        return 0
+    if truth is not None:
+        raise InputError(f"{source}: has {len(opened.stack)} slices, and --truth scores one; choose it with --slice")
+    recipes = recipes[-1:] if methods is None else recipes
+    series, page = SeriesComparison(opened, recipes), _claim(out, overwrite)
+    with progress_bar(",".join(recipe.settings.method for recipe in recipes)) as progress:
+        series.run(progress)
+    series.write(page)
     click.echo(f"wrote {page}")
+    return 1 if series.failures else 0
+
+
+def _claim(out: Path | None, overwrite: bool) -> Path:
+    from torchmar.io.runs.folders import claim_folder
+
+    place, name = (out.parent, out.name) if out and out.suffix.lower() in (".html", ".htm") else (out, "compare.html")
+    return claim_folder(place, "compare", overwrite=overwrite, results=[name]) / name

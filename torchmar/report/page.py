@@ -1,9 +1,8 @@
-"""The page of ``torchmar compare``. Images go in as HU, so that the browser can window and subtract them."""
+"""The pages of ``torchmar compare``. Images go in as HU, so that the browser can window and subtract them."""
 
 import base64
 import math
 from collections.abc import Mapping, Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +25,15 @@ _SCORES = {  # the heading, the format, and which is best
 }
 
 
+class About(NamedTuple):
+    """``windows`` come before the usual ones. All text is escaped."""
+
+    source: str
+    tables: Mapping[str, Mapping[str, Any]]
+    notes: Sequence[str]
+    windows: Mapping[str, tuple[float, float]]
+
+
 class Panel(NamedTuple):
     name: str
     hu: np.ndarray
@@ -34,16 +42,28 @@ class Panel(NamedTuple):
     curves: Mapping[str, Sequence[float]]
 
 
-def write_page(
-    path: Path,
-    source: str,
-    panels: Sequence[Panel],
-    truth: np.ndarray | None,
-    tables: Mapping[str, Mapping[str, Any]],
-    notes: Sequence[str],
-    windows: Mapping[str, tuple[float, float]],
-) -> None:
-    """The first panel is the uncorrected image. ``windows`` come before the usual ones. All text is escaped."""
+class Shown(NamedTuple):
+    """A slice of a series: the images of ``names``, shrunk by ``factor`` and packed."""
+
+    number: int
+    height_mm: float
+    factor: int
+    names: list[str]
+    text: str
+    step_hu: int
+
+
+class Series(NamedTuple):
+    slices: Sequence[Shown]  # in the order of their heights, up or down
+    total: int  # with the slices that are not shown
+    shape: tuple[int, int]
+    pixel_mm: float
+    start: tuple[int, int, int]  # the slice, row and column where the views first cross
+    seconds: Mapping[str, float]  # of each method
+
+
+def write_page(path: Path, about: About, panels: Sequence[Panel], truth: np.ndarray | None) -> None:
+    """The first panel is the uncorrected image."""
     images = {panel.name: panel.hu for panel in panels} | ({} if truth is None else {"truth": truth})
     columns = [
         (key, heading, form, best(panel.scores[key] for panel in panels))
@@ -51,26 +71,37 @@ def write_page(
         if all(key in panel.scores for panel in panels)
     ]
     charts = {panel.name: [_chart(*curve) for curve in panel.curves.items()] for panel in panels if panel.curves}
-    template = (resources.files("torchmar.report") / "page.html").read_text("utf-8")
-    text = jinja2.Template(template, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).render(
-        version=VERSION,
-        source=source,
+    _render(
+        path,
+        "slice.html",
+        about,
+        names=list(images),
         panels=panels,
         images={name: _packed(hu) for name, hu in images.items()},
         shape=panels[0].hu.shape,
         reference=panels[0].name if truth is None else "truth",
-        windows={**windows, **_WINDOWS},
+        last=panels[-1].name,
         columns=columns,
         charts=charts,
-        tables=tables,
-        notes=notes,
     )
+
+
+def write_series_page(path: Path, about: About, series: Series) -> None:
+    names = ["uncorrected", *series.seconds]
+    values = series._asdict() | {"slices": [shown._asdict() for shown in series.slices]}
+    _render(path, "series.html", about, names=names, reference=names[0], last=names[-1], **values)
+
+
+def _render(path: Path, name: str, about: About, **values: Any) -> None:
+    loader = jinja2.PackageLoader("torchmar.report", "")
+    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    values |= about._replace(windows={**about.windows, **_WINDOWS})._asdict()
     with atomic(path) as temporary:
-        temporary.write_text(text, "utf-8", "backslashreplace")
+        temporary.write_text(pages.get_template(name).render(version=VERSION, **values), "utf-8", "backslashreplace")
 
 
 def _packed(hu: np.ndarray) -> str:
-    whole = np.rint(np.nan_to_num(hu, nan=-1000)).clip(-32768, 32767)
+    whole = np.rint(np.nan_to_num(hu, nan=-1000)).clip(-32767, 32767)
     return base64.b64encode(whole.astype("<i2").tobytes()).decode()
 
 

@@ -1,0 +1,165 @@
+"""Several methods on the slices of a stack, one slice at a time."""
+
+import collections
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from torchmar.batch import thinning, work
+from torchmar.batch.comparison import Opened
+from torchmar.batch.grey_values import values_of
+from torchmar.batch.job import Listener
+from torchmar.batch.work import Recipe, Subject
+from torchmar.io.stacks import Slice
+from torchmar.methods.known import spread
+from torchmar.report.packing import pack
+from torchmar.report.page import Series, Shown, write_series_page
+from torchmar.support.errors import InputError
+
+LETTERS = 24_000_000  # of all images in the page
+PIXELS = 44_000_000  # of all images, which leaves each 3.3 bits: CT in steps of 2 to 8 HU
+_CLIPPED = 0.9  # of the threshold: files clip metal a little under it
+_MARGIN = 2  # slices on each side of the metal that count with it
+_PLAIN_WEIGHT = 0.5  # the letters for a slice far from metal, which the methods hardly change
+_SURVEYED_SINOGRAMS, _SLICES_TRIED, _MOST_NOTES = 48, 5, 20
+
+
+class SeriesComparison:
+    """Building it checks every recipe. What fails later goes into ``failures``, and leaves a blank in the page."""
+
+    def __init__(self, opened: Opened, recipes: list[Recipe]) -> None:
+        self._opened, self._stack, self._recipes = opened, opened.stack, recipes
+        sample = self._sample()
+        for recipe in recipes:
+            work.check(sample, recipe)
+        self._images, self._size = isinstance(sample, Slice), tuple(self._stack.tables["image"]["size"])
+        settings = opened.levels.settings(recipes[0].settings) if opened.levels else recipes[0].settings
+        self._metal_hu = _CLIPPED * settings.threshold_hu
+        self._notes = [] if work.truth_of(sample) is None else ["a series is not scored; choose a slice with --slice"]
+        if opened.damaged:
+            self._notes.append(f"{len(opened.damaged)} file(s) of the input are damaged or missing")
+        self._warned: collections.Counter[str] = collections.Counter()
+        self._seconds: dict[str, float] = {recipe.settings.method: 0.0 for recipe in recipes}
+        self._shown: list[Shown] = []
+        self._most_metal, self._start = 0, (len(self._stack) // 2, self._size[0] // 2, self._size[1] // 2)
+        self.failures: list[str] = []
+
+    def run(self, listener: Listener) -> None:
+        self._listener, count, pixels = listener, len(self._stack), PIXELS // (len(self._recipes) + 1)
+        for message in self._opened.damaged:
+            self._fail(message)
+        known = self._stack.heights_mm()
+        self._heights = -np.arange(count) * self._stack.tables["image"]["pixel_mm"] if known is None else known
+        if known is None:
+            self._notes.append("the input gives no slice spacing, so the side views take it to be the pixel size")
+        order = np.argsort(self._heights if self._heights[0] < self._heights[-1] else -self._heights)
+        at_metal = np.ones(count, bool) if thinning.fits_whole(count, self._size, pixels) else self._survey(order)
+        groups = order[at_metal].tolist(), order[~at_metal].tolist()
+        factors = thinning.thinned(*groups, self._size, pixels)
+        self._notes += _on_thinning(groups, factors, self._size)
+        weights = {
+            number: thinning.area(self._size, factors[number]) * (1 if near else _PLAIN_WEIGHT)
+            for number, near in zip(order.tolist(), at_metal, strict=True)
+            if number in factors
+        }
+        letters, left = LETTERS, sum(weights.values())
+        for done, (number, weight) in enumerate(weights.items()):
+            listener.count(done, len(weights))
+            self._shown.append(shown := self._show(number, factors[number], int(letters * weight / left)))
+            letters, left = letters - len(shown.text), left - weight
+        if not any(shown.names for shown in self._shown):
+            raise InputError(f"nothing could be reconstructed; the first failure was {self.failures[0]}")
+
+    def write(self, path: Path) -> None:
+        notes = list(self._notes)
+        if failed := [shown.number for shown in self._shown if len(shown.names) <= len(self._recipes)]:
+            notes.append(f"{len(failed)} slice(s) failed and are blank, the first of them slice {failed[0]}")
+        if (step := max(shown.step_hu for shown in self._shown)) > 1:
+            notes.append(f"to bound this page's size, values are rounded to steps of at most {step} HU")
+        notes += [f"{count} slice(s): {warning}" for warning, count in self._warned.most_common(_MOST_NOTES)]
+        image = self._stack.tables["image"]
+        series = Series(self._shown, len(self._stack), self._size, image["pixel_mm"], self._start, self._seconds)
+        write_series_page(path, self._opened.about(self._recipes[0], notes), series)
+
+    def _sample(self) -> Subject:
+        """If none of a few slices can be read, the fault is the whole input's."""
+        errors = []
+        for number in spread(len(self._stack), _SLICES_TRIED):
+            try:
+                return self._stack.read(number)[0]
+            except InputError as error:
+                errors.append(self._opened.reworded(str(error)))
+        raise InputError(errors[0])
+
+    def _survey(self, order: np.ndarray) -> np.ndarray:
+        """Which of these slices are at or beside metal. A sinogram costs an FBP, so some stand for those between."""
+        places = list(range(len(order))) if self._images else spread(len(order), _SURVEYED_SINOGRAMS)
+        self._listener.tell("the stack is too large for one page, so looking for its metal first")
+        found = []
+        for done, place in enumerate(places):
+            self._listener.count(done, len(places))
+            found.append(self._has_metal(int(order[place])))
+        return ndimage.binary_dilation(np.interp(range(len(order)), places, found) > 0, iterations=_MARGIN)
+
+    def _has_metal(self, number: int) -> bool:
+        first = self._recipes[0]
+        try:
+            subject = self._stack.read(number)[0]
+            if (given := getattr(getattr(subject, "known", None), "metal", None)) is not None:
+                return bool(given.any())
+            plain = Recipe(first.settings.replace(method="fbp"), first.device, first.backend)
+            values = values_of(subject) if self._images else work.solve(subject, plain).image
+        except InputError:  # it is reported if it is shown
+            return False
+        return bool((self._opened.shown(values) >= self._metal_hu).any())
+
+    def _show(self, number: int, factor: int, letters: int) -> Shown:
+        images = self._solve(number)
+        small = [thinning.shrunk(image, factor) for image in images.values()]
+        height_mm = round(float(self._heights[number]), 4)
+        return Shown(number, height_mm, factor, list(images), *(pack(small, letters) if small else ("", 1)))
+
+    def _solve(self, number: int) -> dict[str, np.ndarray]:
+        """The uncorrected image first, then that of each method that did not fail."""
+        try:
+            subject, notes = self._stack.read(number)
+        except InputError as error:
+            self._fail(str(error))
+            return {}
+        images: dict[str, np.ndarray] = {}
+        warnings = dict.fromkeys(notes)
+        for recipe in self._recipes:
+            method = recipe.settings.method
+            try:
+                outcome = work.solve(subject, recipe)
+            except Exception as error:  # whatever it is, the other slices are still wanted
+                self._fail(f"slice {number}, {method}: {error if isinstance(error, InputError) else repr(error)}")
+                continue
+            images.setdefault("uncorrected", self._opened.shown(outcome.uncorrected))
+            images[method] = self._opened.shown(outcome.image)
+            self._seconds[method] += outcome.facts["seconds"]
+            warnings |= dict.fromkeys(outcome.facts["warnings"])
+            metal = images[method] >= self._metal_hu if outcome.metal is None else self._stack.upright(outcome.metal)
+            if metal.sum() > self._most_metal:
+                row, column = divmod(int(ndimage.distance_transform_edt(metal).argmax()), metal.shape[1])
+                self._most_metal, self._start = metal.sum(), (number, row, column)
+        self._warned.update(list(warnings))
+        return images
+
+    def _fail(self, message: str) -> None:
+        """Messages name files, so they stay out of the page."""
+        self.failures.append(self._opened.reworded(message))
+        self._listener.tell(f"error: {self.failures[-1]}")
+
+
+def _on_thinning(groups: tuple[list[int], list[int]], factors: dict[int, int], size: tuple[int, int]) -> list[str]:
+    parts, whole = [], True
+    for numbers, where in zip(groups, ("at or beside", "without"), strict=True):
+        if numbers:
+            kept = [factors[number] for number in numbers if number in factors]
+            factor = max(kept, default=1)
+            sides = " × ".join(str(-(-side // factor)) for side in size)
+            parts.append(f"{len(kept)} of the {len(numbers)} slices {where} metal, at {sides} pixels")
+            whole &= factor == 1 and len(kept) == len(numbers)
+    return [] if whole else [f"to bound its size, this page holds {', and '.join(parts)}; --slice shows any in full"]
