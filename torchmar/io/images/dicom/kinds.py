@@ -7,7 +7,7 @@ from pydicom import Dataset, uid
 from torchmar.io.images.dicom.files import frame_value, values
 
 SCREENS, MASKS = "screen capture(s)", "metal mask(s)"
-MASK_TYPE = "METAL_MASK"  # ends the image type of the masks that torchmar writes
+MASK_TYPE = "METAL_MASK"  # in the image type of the masks that torchmar writes
 _CT = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
 _CONE_BEAM = (*_CT, uid.XRay3DCraniofacialImageStorage)
 _CONE_BEAM_MODALITIES = ("CBCT", "DX", "PX", "OT")  # what dental scanners write in place of CT
@@ -40,7 +40,7 @@ def other_than_slices(header: Dataset) -> str | None:
 
 
 def is_mask(header: Dataset) -> bool:
-    return _image_type(header).endswith(MASK_TYPE)
+    return MASK_TYPE in _image_type(header)
 
 
 def is_unlikely(header: Dataset) -> bool:

@@ -7,10 +7,10 @@ from torchmar.io.images.dicom.files import values
 from torchmar.io.images.dicom.kinds import MASK_TYPE
 
 MASK = Product("metal mask ", "Mask of the metal (1, else 0)", 2000)
-_RESCALE = {"RescaleSlope": 1, "RescaleIntercept": 0, "RescaleType": "US"}  # unspecified units
+_RESCALE = {"RescaleSlope": 1, "RescaleIntercept": 0, "RescaleType": "HU"}  # the only type of an enhanced CT image
 _WINDOW = {"WindowCenter": 0.5, "WindowWidth": 1}
 _OF_VALUES = (
-    *("PixelPaddingValue", "PixelPaddingRangeLimit", "ModalityLUTSequence", "RealWorldValueMappingSequence"),
+    *("PixelPaddingValue", "PixelPaddingRangeLimit", "ModalityLUTSequence"),
     *("VOILUTSequence", "VOILUTFunction", "WindowCenterWidthExplanation", "FrameVOILUTSequence"),
     *("PixelValueTransformationSequence", *_RESCALE, *_WINDOW),
 )
@@ -23,10 +23,12 @@ def relabel(header: Dataset) -> Dataset:
     for holder in (header, *groups):
         for name in _OF_VALUES:
             holder.pop(name, None)
+        if "RealWorldValueMappingSequence" in holder:  # which a multi-energy image must have
+            holder.RealWorldValueMappingSequence = [_identity(header)]
         for item in holder.get("CTImageFrameTypeSequence") or []:
             item.FrameType = _marked(item.get("FrameType"))
     if enhanced:
-        groups[0].PixelValueTransformationSequence = [item_of(**_RESCALE | {"RescaleType": "HU"})]  # all it allows
+        groups[0].PixelValueTransformationSequence = [item_of(**_RESCALE)]
         groups[0].FrameVOILUTSequence = [item_of(**_WINDOW)]
     else:
         header.update(item_of(**_RESCALE, **_WINDOW))
@@ -40,4 +42,14 @@ def relabel(header: Dataset) -> Dataset:
 
 
 def _marked(image_type: object) -> list[str]:
-    return [*(*values(image_type), "PRIMARY", "VOLUME")[:3], MASK_TYPE]
+    given = values(image_type)
+    return [*(*given, "PRIMARY", "VOLUME")[:3], MASK_TYPE, *given[4:]]
+
+
+def _identity(header: Dataset) -> Dataset:
+    units = item_of(CodeValue="1", CodingSchemeDesignator="UCUM", CodeMeaning="no units")
+    mapping = item_of(LUTLabel="METAL", LUTExplanation="1 is metal", MeasurementUnitsCodeSequence=[units])
+    mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = 1.0, 0.0
+    for end, value in (("First", 0), ("Last", 1)):
+        mapping.add_new(f"RealWorldValue{end}ValueMapped", "SS" if header.get("PixelRepresentation") else "US", value)
+    return mapping
