@@ -1,5 +1,6 @@
 """The page of a whole series."""
 
+import dataclasses
 import json
 import re
 from pathlib import Path
@@ -21,13 +22,13 @@ HU[3, 10:13, 24:27] = 3071
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The methods that were run. In place of any but fbp, 100 HU are added."""
+    """The methods that were run. In place of each, 100 HU are added."""
     solve, methods = work.solve, []
 
     def brighter(subject, recipe):
         methods.append(recipe.settings.method)
         outcome = solve(subject, work.Recipe(recipe.settings.replace(method="fbp")))
-        return work.Outcome(**vars(outcome) | {"image": outcome.image + 100 * (methods[-1] != "fbp")})
+        return dataclasses.replace(outcome, image=outcome.image + 100, metal=outcome.image > 3000)
 
     monkeypatch.setattr(work, "solve", brighter)
     return methods
