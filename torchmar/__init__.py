@@ -25,7 +25,7 @@ _ROOMS = {
     "methods.base": ["Method", "Result"],
     "methods.factory": ["make_method"],
     "methods.scans": ["reconstruct"],
-    "methods.virtual": ["correct_image"],
+    "methods.images": ["correct_image"],
     "simulation": ["Implant", "simulate"],
     "io.descriptions.scanners": ["load_scanner"],
     "io.projections.scans": ["load_scan", "save_scan"],

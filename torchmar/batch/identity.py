@@ -6,13 +6,15 @@ from pathlib import Path
 import torchmar
 from torchmar.io.reader import Reader
 from torchmar.io.runs.ledger import fingerprint
-from torchmar.methods.settings import PREPARATION, Settings
+from torchmar.methods.settings import Settings
+
+_LATER = ("repair_bins", "suppress_rings", "level_air", "uncalibrated", "neighbours")
 
 
 def job_fingerprint(source: Path, reader: Reader, settings: Settings) -> str:
     """Options that the first release lacked count only when they are used, so that its runs can be resumed."""
     masks = (reader.metal_mask, reader.ignore_rays)
     files = (Path(name) for name in (reader.flat, reader.dark, *masks) if name)
-    unused = {name for name in PREPARATION if getattr(settings, name) == Settings.model_fields[name].default}
+    unused = {name for name in _LATER if getattr(settings, name) == Settings.model_fields[name].default}
     how = dataclasses.replace(reader, described_by=None), settings.model_dump(exclude=unused), torchmar.__version__
     return fingerprint(files, str(source.resolve()), how + (masks if any(masks) else ()))

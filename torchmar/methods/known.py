@@ -10,11 +10,12 @@ _SAMPLED_SLICES = 12
 
 
 class Known(NamedTuple):
-    """What is known about a slice beyond its own values: the user's masks, and its stack's levels."""
+    """What is known about a slice beyond its own values: the user's masks, and what the rest of its stack tells."""
 
     metal: np.ndarray | None = None
     ignored: np.ndarray | None = None
     levels: Levels | None = None
+    neighbours: tuple[tuple[np.ndarray, np.ndarray | None], ...] = ()  # images, each with the mask of its metal
 
 
 def spread(count: int, most: int = _SAMPLED_SLICES) -> list[int]:

@@ -13,7 +13,6 @@ from torchmar.support.description import Count, Description, NonNegative, Number
 MethodName = Literal["fbp", "li", "nmar", "wpsart-tv", "wpsart-pics", "auto"]
 Window = Literal["ramp", "ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
 USUAL_THRESHOLD_HU = 3000.0
-PREPARATION = ("repair_bins", "suppress_rings", "level_air", "uncalibrated")  # what is done before a method runs
 
 
 class Settings(Description):
@@ -29,6 +28,8 @@ class Settings(Description):
         default=False,
         description="The data have no HU scale: find the bulk material and the metal's threshold, and keep the units.",
     )
+
+    neighbours: bool = Field(default=True, description="In a series of images, use the slices above and below.")
 
     threshold_hu: Positive = Field(default=USUAL_THRESHOLD_HU, description="Nothing darker is metal.")
     margin_bins: Whole = Field(default=2, description="Widens the metal trace on each side.")

@@ -1,0 +1,47 @@
+"""The pixels that hold no reading, or only a bound: padding, and the two ends of the file's scale."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+AIR_HU, USUAL_FLOOR_HU = -1000.0, -1024.0
+CLIPPED = 0.93  # of the top of the scale: files clip at 3071 HU, or a little under 3000
+_FEWEST_CLIPPED, _LOWEST_CLIP_HU = 10, 1500.0
+
+
+class Scale(NamedTuple):
+    values: np.ndarray  # the image, with air for padding
+    padding: np.ndarray
+    ceiling: np.ndarray  # the scanner's FBP gave this value or more
+    floor: np.ndarray  # it gave this value or less
+
+
+def read_scale(hu: np.ndarray, metal_hu: float) -> Scale:
+    """A file with the extended scale keeps what it has above ``metal_hu`` and below air."""
+    padding = _padding(hu)
+    values = np.where(padding, np.float32(AIR_HU), hu)
+    ceiling = values >= max(metal_hu, CLIPPED * values.max())
+    return Scale(values, padding, ceiling, padding | (values <= min(values.min() - USUAL_FLOOR_HU, 0) + AIR_HU))
+
+
+def low_clip(scale: Scale) -> tuple[str, ...]:
+    """A warning for an image without metal, if its scale ends below the threshold."""
+    peak = scale.values.max()
+    if peak < _LOWEST_CLIP_HU or (scale.values == peak).sum() < _FEWEST_CLIPPED:
+        return ()
+    return (f"the image is clipped at {peak:g} HU, too low to count as metal; if it is, add --threshold-hu {peak:g}",)
+
+
+def _padding(hu: np.ndarray) -> np.ndarray:
+    """Pixels that are not finite, and a dark constant that fills a corner."""
+    found = ~np.isfinite(hu)
+    rows, columns = (np.linspace(-1, 1, side) for side in hu.shape)
+    for corner in ((0, 0), (0, -1), (-1, 0), (-1, -1)):
+        if hu[corner] <= AIR_HU and not found[corner]:
+            same = hu == hu[corner]
+            if hu[corner] >= USUAL_FLOOR_HU:  # air and dark streaks have this value too
+                same &= np.hypot(rows[:, None], columns) > 1
+            labels, _ = ndimage.label(same)
+            found |= same & (labels == labels[corner])
+    return found
