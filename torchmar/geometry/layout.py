@@ -11,10 +11,15 @@ from torchmar.support.errors import InputError
 
 @dataclass(frozen=True)
 class Layout:
-    """All that a projection depends on. It is hashable, so back ends key their tables by it."""
+    """All that a projection depends on. It is hashable, so back ends key their tables by it.
+
+    FBP's backprojection divides by a pixel's depth². Without ``inverse_square`` it divides by the depth, as
+    torch-radon's does.
+    """
 
     beam: Beam
     grid: ImageGrid
+    inverse_square: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.beam, Beam) or not isinstance(self.grid, ImageGrid):
@@ -24,13 +29,15 @@ class Layout:
                 f"the source (source_to_center_mm = {self.beam.source_to_center_mm:g}) passes through the image, "
                 f"whose corners are {self.grid.radius_mm:.0f} mm from the centre; check pixel_mm and size"
             )
+        if not self.inverse_square and isinstance(self.beam, FanBeam) and self.beam.detector == "arc":
+            raise InputError("an arc detector is backprojected only with inverse_square; leave it True")
 
     def to_text(self) -> str:
         """The layout as a string, which unlike an object can be the argument of a torch operator."""
-        return json.dumps([self.beam.model_dump(), self.grid.model_dump()])
+        return json.dumps([self.beam.model_dump(), self.grid.model_dump(), self.inverse_square])
 
     @staticmethod
     @functools.lru_cache(maxsize=64)
     def from_text(text: str) -> "Layout":
-        beam, grid = json.loads(text)
-        return Layout((FanBeam if "detector" in beam else ParallelBeam)(**beam), ImageGrid(**grid))
+        beam, grid, *more = json.loads(text)
+        return Layout((FanBeam if "detector" in beam else ParallelBeam)(**beam), ImageGrid(**grid), *more)

@@ -1,6 +1,5 @@
 """The plain-torch back end: slow, short, and at home on any device. It works in blocks, so memory is bounded."""
 
-import functools
 from collections.abc import Iterator
 
 import torch
@@ -9,6 +8,7 @@ from torch.nn.functional import pad
 
 from torchmar.geometry import Layout
 from torchmar.geometry.rays import FRACTION_BITS, ONE, SPAN_BITS, SPAN_MASK, detector, pixel_table, ray_table
+from torchmar.projection.backends.tables import device_table
 
 _SAMPLES_AT_ONCE = 1 << 21
 
@@ -91,14 +91,15 @@ def _pixel_blocks(layout: Layout, views: slice, like: Tensor) -> Iterator[_Block
         ratio, depth = (across.atan2(along), across.hypot(along)) if curved else (across / along, along)
         position = (center + 1 + ratio / pitch).clamp(0, bins + 1)
         whole = position.floor().clamp(max=bins)
-        yield rows, line + whole.long(), (1 + whole - position) / depth**2, (position - whole) / depth**2
+        falloff = depth**2 if layout.inverse_square else depth
+        yield rows, line + whole.long(), (1 + whole - position) / falloff, (position - whole) / falloff
 
 
-@functools.lru_cache(maxsize=4)
+@device_table
 def _rays(layout: Layout, device: torch.device) -> Tensor:
     return torch.from_numpy(ray_table(layout)).to(device)
 
 
-@functools.lru_cache(maxsize=4)
+@device_table
 def _pixels(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(pixel_table(layout)).to(dtype).to(device)

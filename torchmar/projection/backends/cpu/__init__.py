@@ -45,7 +45,7 @@ def backproject(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
     pixels = np.ascontiguousarray(pixel_table(layout)[views])
     out = sinograms.new_zeros(len(sinograms), *layout.grid.size)
     for padded, image in zip(pad(sinograms, (1, 1)).numpy(), out.numpy(), strict=True):
-        plain.backproject(padded, pixels, detector(layout), image)
+        plain.backproject(padded, pixels, (*detector(layout), layout.inverse_square), image)
     return out
 
 
@@ -53,5 +53,5 @@ def backproject_adjoint(images: Tensor, layout: Layout, views: slice) -> Tensor:
     pixels = np.ascontiguousarray(pixel_table(layout)[views])
     out = images.new_zeros(len(images), len(pixels), layout.beam.bins + 2)
     for image, padded in zip(images.numpy(), out.numpy(), strict=True):
-        plain.backproject_adjoint(image, pixels, detector(layout), padded)
+        plain.backproject_adjoint(image, pixels, (*detector(layout), layout.inverse_square), padded)
     return out[..., 1:-1]

@@ -1,7 +1,7 @@
 """The four maps, one ray or pixel at a time, for any processor and for float64.
 
 Each output is summed by one thread in a fixed order, so results do not depend on the number of threads. ``rays`` and
-``pixels`` are rows of the tables in ``geometry.rays``.
+``pixels`` are rows of the tables in ``geometry.rays``. ``detector`` is as there, and then ``inverse_square``.
 """
 
 import math
@@ -72,12 +72,13 @@ def _arctangent(ratio: float) -> float:
 @helper
 def _land(pixels: np.ndarray, row: int, detector: tuple, bins: int, index: np.ndarray, shares: np.ndarray) -> None:
     """For a row of pixels in one view: the left bin of each, counted from -1, and the shares of it and the next."""
-    center, pitch, curved = detector
+    center, pitch, curved, squared = detector
     across_start, along_start = pixels[0, 1] * row + pixels[0, 2], pixels[1, 1] * row + pixels[1, 2]
     across_step, along_step = pixels[0, 0], pixels[1, 0]
     for column in range(len(index)):
         nearness = 1 / (along_start + along_step * np.int32(column))
-        ratio, weight = (across_start + across_step * np.int32(column)) * nearness, nearness * nearness
+        ratio = (across_start + across_step * np.int32(column)) * nearness
+        weight = nearness * nearness if squared else nearness
         if curved:
             ratio, weight = _arctangent(ratio), weight / (1 + ratio * ratio)
         position = min(max(center + 1 + ratio / pitch, 0.0), bins + 1.0)

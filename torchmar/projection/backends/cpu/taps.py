@@ -66,11 +66,11 @@ def add_joseph(
 
 @inlined_helper
 def add_linear(
-    frame: np.void, values: np.ndarray, start: int, bend: float, scratch: np.ndarray, together: bool
+    frame: np.void, values: np.ndarray, start: int, bend: float, squared: bool, scratch: np.ndarray, together: bool
 ) -> None:
-    """Add FBP's interpolation between the two bins about each landing, over the square of the depth."""
+    """Add FBP's interpolation between the two bins about each landing, over the depth or its square."""
     _place_windows(frame, _ZERO, _ONE, scratch)
-    _land(frame, bend, scratch)
+    _land(frame, bend, squared, scratch)
     if frame["regular"]:
         _gather_linear(frame, values, start, scratch, together, np.int64(2))
     else:
@@ -141,16 +141,16 @@ def _gather_joseph(frame: np.void, step: tuple[float, float], scratch: np.ndarra
 
 
 @helper
-def _land(frame: np.void, bend: float, scratch: np.ndarray) -> None:
-    """In place of the tables: each pixel's shifted landing, and then 1 / depth² for each."""
+def _land(frame: np.void, bend: float, squared: bool, scratch: np.ndarray) -> None:
+    """In place of the tables: each pixel's shifted landing, and then its weight."""
     tops, top_across, top_down = _plane(_ZERO, frame["a"], frame["b"])
     bottoms, bottom_across, bottom_down = _plane(_ONE, frame["c"], frame["d"])
-    scale, shift, place = 1 / frame["depth"] ** 2, frame["shift"], _TABLES
+    scale, shift, place = 1 / (frame["depth"] ** 2 if squared else frame["depth"]), frame["shift"], _TABLES
     for row in range(_DOWN):
         top, bottom = tops + top_down * row, bottoms + bottom_down * row
         for _ in range(_ACROSS):
             nearness = lanes.reciprocal(bottom)
-            ratio, weight = top * nearness, nearness * nearness * scale
+            ratio, weight = top * nearness, (nearness * nearness if squared else nearness) * scale
             if bend:  # the series of an arctangent, and of its cosine's square
                 square = ratio * ratio * bend
                 ratio = ratio - ratio * square * (1 / 3 - square * (1 / 5 - square * (1 / 7)))

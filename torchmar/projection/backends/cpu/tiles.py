@@ -32,7 +32,7 @@ def backproject(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
 def _run(sinograms: Tensor, scale: np.ndarray | float, layout: Layout, views: slice, *, joseph: bool) -> Tensor:
     frames, margin = frame_table(layout, joseph)
     _, pitch, curved = detector(layout)
-    constants = margin, np.float32(pitch**2 * curved), joseph
+    constants = margin, np.float32(pitch**2 * curved), layout.inverse_square, joseph
     chosen, out = np.arange(*views.indices(layout.beam.views)), sinograms.new_empty(len(sinograms), *layout.grid.size)
     turn, first = quarter_turn(layout, chosen), 0
     while first < len(sinograms):
@@ -69,6 +69,7 @@ def _add_views(
     views: np.ndarray,
     margin: int,
     bend: float,
+    squared: bool,
     joseph: bool,
     scratch: np.ndarray,
 ) -> None:
@@ -86,9 +87,9 @@ def _add_views(
         elif joseph:
             add_joseph(frame, values, start, bend, scratch, no)
         elif len(values) > 1:
-            add_linear(frame, values, start, bend, scratch, yes)
+            add_linear(frame, values, start, bend, squared, scratch, yes)
         else:
-            add_linear(frame, values, start, bend, scratch, no)
+            add_linear(frame, values, start, bend, squared, scratch, no)
 
 
 @helper
@@ -102,10 +103,11 @@ def _write_block(scratch: np.ndarray, row: int, column: int, out: np.ndarray) ->
 
 @kernel
 def _backproject(
-    values: np.ndarray, frames: np.ndarray, views: np.ndarray, margin: int, bend: float, joseph: bool, out: np.ndarray
-) -> None:
+    values: np.ndarray, frames: np.ndarray, views: np.ndarray, margin: int, bend: float, squared: bool, joseph: bool,
+    out: np.ndarray,
+) -> None:  # fmt: skip
     across = (out.shape[2] + BLOCK - 1) // BLOCK
     for task in prange(len(frames)):
         block, scratch = np.int64(task), lanes.aligned(SCRATCH)
-        _add_views(values, frames[block], views, margin, bend, joseph, scratch)
+        _add_views(values, frames[block], views, margin, bend, squared, joseph, scratch)
         _write_block(scratch, block // across * BLOCK, block % across * BLOCK, out)
