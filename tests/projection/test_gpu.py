@@ -1,10 +1,9 @@
 """The Triton kernels: on a GPU where there is one, and else under Triton's interpreter."""
 
 import concurrent.futures
+import dataclasses
 import multiprocessing
 import re
-import sys
-import types
 
 import numpy as np
 import pytest
@@ -12,14 +11,15 @@ import torch
 
 import torchmar
 from tests.helpers import KINDS, awkward_projector, beam, noise, relative_error
+from tests.projection.ptx import MAPS, compiled, count, loops
 from torchmar.geometry import Layout
+from torchmar.geometry.rays import detector, pixel_table
 from torchmar.projection import backends
 from torchmar.projection.backends import reference
 
 triton = pytest.importorskip("triton")
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-MAPS = ["project", "project_adjoint", "backproject", "backproject_adjoint"]
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +67,7 @@ EXTREMES = {
     "sparse rays": small_layout("parallel", (6, 8), bins=3, bin_mm=4.5, center_bin=1.2, angles_deg=[130]),
     "source at the corner": small_layout("flat", (6, 7), angles_deg=[-35], **CLOSE),
     "bins of 80 degrees": small_layout("arc", (6, 7), bins=3, bin_mm=16, center_bin=1, angles_deg=[-35], **CLOSE),
+    "over depth": dataclasses.replace(small_layout("flat", (4, 5), angles_deg=[70], **CLOSE), inverse_square=False),
     "one pixel, two groups": small_layout("arc", (1, 1), angles_deg=[10]),
 }
 
@@ -75,6 +76,45 @@ EXTREMES = {
 def test_the_kernels_agree_in_extreme_geometries(run, case):
     found = run(errors, EXTREMES[case], slice(None), 3 if "groups" in case else 2, torch.float64)
     assert max(found.values()) < 1e-12, found
+
+
+def adjoint_error(layout, views):
+    sinograms = given("project_adjoint", layout, views, 1)
+    found = backends.load("triton", torch.device(DEVICE)).project_adjoint(sinograms.to(DEVICE), layout, views)
+    return relative_error(found.cpu(), reference.project_adjoint(sinograms, layout, views))
+
+
+def test_each_block_of_pixels_takes_its_own_count_of_taps(run):
+    near = {"source_to_center_mm": 70.0, "source_to_detector_mm": 140.0, "bins": 60, "center_bin": 30}
+    assert run(adjoint_error, small_layout("flat", (33, 34), angles_deg=[140, -35], **near), slice(1, 2)) < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_the_bounds_on_the_taps_hold_every_weight(seed):
+    from torchmar.projection.backends.gpu import bounds
+
+    random, bins = np.random.default_rng(seed), 50
+    height, width = size = random.integers(1, 70, 2).tolist()
+    grid = torchmar.ImageGrid(size=size, pixel_mm=1.0, center_mm=random.uniform(-9, 9, 2).tolist())
+    source, angle = grid.radius_mm * random.choice([1.01, 1.3, 4]), random.choice([0, 45, *random.uniform(0, 360, 4)])
+    fan = {"source_to_center_mm": source, "source_to_detector_mm": 1.75 * source} if seed % 3 else {}
+    bin_mm = random.uniform(0.1, 2.5) * grid.radius_mm / bins
+    layout = Layout(beam(KINDS[seed % 3], bins=bins, bin_mm=bin_mm, angles_deg=[angle], **fan), grid)
+    rays, (rows, columns) = torch.eye(bins, dtype=torch.float64)[:, None], np.mgrid[:height, :width]
+
+    (center, pitch, curved), (frame,) = detector(layout), pixel_table(layout)
+    across, along = np.tensordot(frame, [columns, rows, np.ones(size)], 1)
+    landing = center + (np.arctan(across / along) if curved else across / along) / pitch
+    touched = reference.project_adjoint(rays, layout, slice(None)).numpy() > 0
+    taps = bounds.rays_per_pixel(layout)[rows // bounds.BLOCK, columns // bounds.BLOCK, 0]
+    assert ((2 * abs(np.arange(bins)[:, None, None] - landing) < taps) | (taps == bins))[touched].all()
+
+    (limits,), wedges = bounds.wedges(layout, 8), reference.backproject(rays, layout, slice(None)).numpy() > 0
+    for ray, (ratio, wedge) in enumerate(zip(bounds.ratios(layout)[1:-1], wedges, strict=True)):
+        per_column, per_row, _ = abs(frame[0] - ratio * frame[1])
+        pixels, (first, stop, widest, growth) = wedge.sum(int(per_column >= per_row)), limits[ray // 8]
+        lines = np.arange(len(pixels))
+        assert (pixels <= np.ceil(widest + growth * lines) * ((first <= lines) & (lines < stop))).all()
 
 
 def through_the_modules(backend, device):
@@ -95,34 +135,20 @@ def test_materials_and_gradients_pass_through_the_kernels(run):
 @pytest.mark.parametrize(("architecture", "dtype", "kind"), [(80, torch.float32, "flat"), (90, torch.float64, "arc")])
 @pytest.mark.parametrize("name", MAPS)
 def test_the_kernels_compile_for_gpus(name, architecture, dtype, kind, monkeypatch, tmp_path):
-    from triton.backends.compiler import GPUTarget
-
-    from torchmar.projection.backends import gpu
-
-    # Triton's own launch, up to the point where it would need the device.
-    driver = types.SimpleNamespace(
-        get_current_device=lambda: f"sm_{architecture}",
-        get_current_stream=lambda device: 0,
-        get_current_target=lambda: GPUTarget("cuda", architecture, 32),
-    )
-    kernel, results, layout = getattr(gpu.kernels, name), [], small_layout(kind)
-    launch = kernel.run
-
-    def compile_only(*values, warmup, **options):
-        assert all(value.is_meta for value in values if torch.is_tensor(value))
-        results.append(launch(*values, warmup=True, **options))
-
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(sys.modules["triton.runtime.jit"], "driver", types.SimpleNamespace(active=driver))
-    monkeypatch.setattr(kernel, "run", compile_only)
-    getattr(gpu, name)(given(name, layout, slice(None), 4).to("meta", dtype), layout, slice(None))
-    (compiled,) = results
-    assembly = compiled.asm["ptx"]
-    assert compiled.asm["cubin"]
+    monkeypatch.setenv("TRITON_DEFAULT_FP_FUSION", "0")  # as from Triton 3.10
+    layout = small_layout(kind)
+    kernel = compiled(name, given(name, layout, slice(None), 4).to(dtype), layout, architecture)
+    assembly = kernel.asm["ptx"]
+    assert kernel.asm["cubin"]
+    assert kernel.metadata.enable_fp_fusion
     assert f"sm_{architecture}" in assembly
     assert not re.search(r"\b(atom|red)\.", assembly)  # so sums have a fixed order
     assert re.search(r"ld\.global\.v(4\.b32|2\.b64)", assembly)  # all channels in one load
     assert dtype == torch.float64 or ".f64" not in assembly  # which most GPUs do slowly
+    bodies = loops(assembly)
+    assert len(bodies) >= 1 + name.endswith("adjoint")
+    assert not any(count(r"\bbar|shfl|redux|shared", body) for body in bodies)
 
 
 @pytest.fixture

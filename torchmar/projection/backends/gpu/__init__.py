@@ -1,7 +1,6 @@
 """The Triton back end: lays tensors out for the kernels, and launches them. It never waits for the device."""
 
 import contextlib
-import functools
 import math
 from typing import Any
 
@@ -11,34 +10,38 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmar.geometry import ImageGrid, Layout, ParallelBeam
-from torchmar.geometry.rays import detector, pixel_table, ray_table, step_lengths_cm
-from torchmar.projection.backends.gpu import kernels
+from torchmar.geometry.rays import ONE, SPAN_BITS, detector, pixel_table, ray_table, step_lengths_cm
+from torchmar.projection.backends.gpu import bounds, kernels
 from torchmar.projection.backends.reference import padded_planes
+from torchmar.projection.backends.tables import device_table
 
 _RAYS, _ROWS, _COLUMNS = 128, 8, 16  # of one program; its four warps have a thread for each ray or pixel
 _LOAD_BYTES = 16  # the widest load of one thread
 
 
 def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
-    sums = _to_sinograms(kernels.project, images, [_rays(layout, images.device)], layout, views)
+    tables = [_walks(layout, images.device), _spans(layout, images.device)]
+    sums = _to_sinograms(kernels.project, images, tables, layout, views)
     return sums.mul_(_lengths(layout, images.device, images.dtype)[views])
 
 
 def project_adjoint(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
     where = layout, sinograms.device, sinograms.dtype
-    tables = [_rays(layout, sinograms.device), _frames(*where)]
-    return _to_images(kernels.project_adjoint, sinograms * _lengths(*where)[views], tables, layout, views)
+    tables = [_walks(layout, sinograms.device), _frames(*where), _counts(layout, sinograms.device)]
+    values = sinograms * _lengths(*where)[views]
+    return _to_images(kernels.project_adjoint, values, tables, layout, views, all_views=layout.beam.views)
 
 
 def backproject(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
     tables = [_frames(layout, sinograms.device, sinograms.dtype)]
-    return _to_images(kernels.backproject, sinograms, tables, layout, views)
+    return _to_images(kernels.backproject, sinograms, tables, layout, views, SQUARED=layout.inverse_square)
 
 
 def backproject_adjoint(images: Tensor, layout: Layout, views: slice) -> Tensor:
     where = layout, images.device, images.dtype
-    tables = [_frames(*where), _ratios(*where)]
-    return _to_sinograms(kernels.backproject_adjoint, images, tables, layout, views, CURVED=detector(layout)[2])
+    tables = [_frames(*where), _ratios(*where), _wedges(*where)]
+    constants = {"CURVED": detector(layout)[2], "SQUARED": layout.inverse_square}
+    return _to_sinograms(kernels.backproject_adjoint, images, tables, layout, views, **constants)
 
 
 def try_out(device: torch.device) -> None:
@@ -55,11 +58,13 @@ def _to_sinograms(
     return _launch(kernel, programs, padded_planes(images), tables, out, layout, views, RAYS=_RAYS, **more)
 
 
-def _to_images(kernel: Any, sinograms: Tensor, tables: list[Tensor], layout: Layout, views: slice) -> Tensor:
+def _to_images(
+    kernel: Any, sinograms: Tensor, tables: list[Tensor], layout: Layout, views: slice, **more: Any
+) -> Tensor:
     height, width = layout.grid.size
     out = sinograms.new_empty(len(sinograms), height, width)
     programs = math.ceil(height / _ROWS) * math.ceil(width / _COLUMNS)
-    constants = {"CURVED": detector(layout)[2], "ROWS": _ROWS, "COLUMNS": _COLUMNS}
+    constants = {"CURVED": detector(layout)[2], "ROWS": _ROWS, "COLUMNS": _COLUMNS} | more
     return _launch(kernel, programs, sinograms.flatten(1), tables, out, layout, views, **constants)
 
 
@@ -73,7 +78,8 @@ def _launch(
     groups, chosen = filled.unflatten(0, (-1, channels)).mT.contiguous(), range(layout.beam.views)[views]
     sizes = len(items), chosen.start, chosen.step, len(chosen), layout.beam.bins, *layout.grid.size
     with torch.cuda.device(out.device) if out.is_cuda else contextlib.nullcontext():
-        kernel[(len(groups) * programs,)](groups, *tables, out, *sizes, CHANNELS=channels, **constants)
+        launch = kernel[(len(groups) * programs,)]
+        launch(groups, *tables, out, *sizes, CHANNELS=channels, enable_fp_fusion=True, **constants)
     return out
 
 
@@ -81,28 +87,40 @@ def _upload(table: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tens
     return torch.from_numpy(np.ascontiguousarray(table)).to(device, dtype)
 
 
-_cached = functools.lru_cache(maxsize=16)  # a few layouts on each of several GPUs
+@device_table
+def _walks(layout: Layout, device: torch.device) -> Tensor:
+    start, slope, span = np.moveaxis(ray_table(layout), -1, 0)
+    marked = start + (span >> 2 * SPAN_BITS) * (kernels.SIDEWAYS * ONE)
+    return _upload(np.stack([marked, slope], axis=-1), device, torch.int64)
 
 
-@_cached
-def _rays(layout: Layout, device: torch.device) -> Tensor:
-    return _upload(ray_table(layout).transpose(0, 2, 1), device, torch.int64)
+@device_table
+def _spans(layout: Layout, device: torch.device) -> Tensor:
+    return _upload(ray_table(layout)[..., 2].astype(np.int32), device, torch.int32)
 
 
-@_cached
+@device_table
+def _counts(layout: Layout, device: torch.device) -> Tensor:
+    return _upload(bounds.rays_per_pixel(layout), device, torch.int32)
+
+
+@device_table
 def _lengths(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
     return _upload(step_lengths_cm(layout, np.float64), device, dtype)
 
 
-@_cached
+@device_table
 def _frames(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
     (center, pitch, _), views = detector(layout), layout.beam.views
     table = np.hstack([pixel_table(layout).reshape(views, -1), np.tile([center, 1 / pitch], (views, 1))])
     return _upload(table, device, dtype)
 
 
-@_cached
+@device_table
 def _ratios(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
-    center, pitch, curved = detector(layout)
-    offsets, widest = (np.arange(-1, layout.beam.bins + 1) - center) * pitch, np.pi / 2 - 1e-6
-    return _upload(np.tan(offsets.clip(-widest, widest)) if curved else offsets, device, dtype)
+    return _upload(bounds.ratios(layout), device, dtype)
+
+
+@device_table
+def _wedges(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return _upload(bounds.wedges(layout, _RAYS), device, dtype)

@@ -3,23 +3,31 @@
 Every kernel gathers: a thread owns its outputs and sums them in a fixed order, so there are no atomics and results
 repeat bit for bit. Neighbouring threads take neighbouring rays or pixels, and so read neighbouring addresses. Inputs
 are ``(groups, positions, CHANNELS)``: the materials of an image, or the items of a batch, lie side by side and share
-one walk. ``rays`` is ``geometry.rays.ray_table`` as ``(views, 3, bins)``. A row of ``frames`` is the six numbers of
-``geometry.rays.pixel_table``, the central bin, and 1 / pitch.
+one walk. ``walks`` is ``start`` and ``slope`` of ``geometry.rays.ray_table``, with ``SIDEWAYS`` pixels added to the
+start where the axis is 1, and ``spans`` is its ``first`` and ``stop``. A row of ``frames`` is the six numbers of
+``geometry.rays.pixel_table``, the central bin, and 1 / pitch. No loop waits for another thread: the adjoints take
+their counts of taps from :mod:`.bounds`.
 """
 
 import triton
 import triton.language as tl
 
 from torchmar.geometry import rays as tables
+from torchmar.projection.backends.gpu import bounds
+
+SIDEWAYS = 1 << 24  # far beyond any start
 
 _FRACTION_BITS = tl.constexpr(tables.FRACTION_BITS)
 _UNIT = tl.constexpr(1 / tables.ONE)
 _SPAN_BITS = tl.constexpr(tables.SPAN_BITS)
 _SPAN_MASK = tl.constexpr(tables.SPAN_MASK)
 _FRAME = tl.constexpr(8)
+_SIDEWAYS = tl.constexpr(SIDEWAYS)
+_BLOCK = tl.constexpr(bounds.BLOCK)
 
 # Triton compiles anew for an integer that is 1 or a multiple of 16, and subsets would meet every combination.
-_kernel = triton.jit(do_not_specialize=["items", "first_view", "view_step", "views", "bins", "height", "width"])
+_SIZES = ["items", "first_view", "view_step", "views", "bins", "height", "width", "all_views"]
+_kernel = triton.jit(do_not_specialize=_SIZES)
 
 
 @triton.jit
@@ -32,15 +40,20 @@ def _own_rays(views: tl.tensor, bins: tl.tensor, RAYS: tl.constexpr) -> tuple:
 
 @triton.jit
 def _own_pixels(height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tuple:
-    """This program's group, and the rows and columns of its tile."""
+    """This program's group, the block that holds its tile, and the tile's rows and columns."""
     program, lane = tl.program_id(0), tl.arange(0, ROWS * COLUMNS)
     across, down = (width + COLUMNS - 1) // COLUMNS, (height + ROWS - 1) // ROWS
     band = program // across
-    return (
-        (band // down).to(tl.int64),
-        band % down * ROWS + lane // COLUMNS,
-        program % across * COLUMNS + lane % COLUMNS,
-    )
+    top, left = band % down * ROWS, program % across * COLUMNS
+    block = top // _BLOCK * ((width + _BLOCK - 1) // _BLOCK) + left // _BLOCK
+    return (band // down).to(tl.int64), block, top + lane // COLUMNS, left + lane % COLUMNS
+
+
+@triton.jit
+def _walk(walks: tl.tensor, ray: tl.tensor) -> tuple:
+    """Each ray's start and slope, in one load, and whether it steps from row to row."""
+    start, slope = tl.split(tl.load(walks + ray[:, None] * 2 + tl.arange(0, 2)[None, :]))
+    return start, slope, (start >> _FRACTION_BITS).to(tl.int32) < _SIDEWAYS // 2
 
 
 @triton.jit
@@ -58,8 +71,8 @@ def _write(
 
 
 @triton.jit
-def _land(frame: tl.tensor, column: tl.tensor, row: tl.tensor, CURVED: tl.constexpr) -> tuple:
-    """The bin on which each pixel lands, 1 / depth², and the pixel's ``across`` and ``along``."""
+def _land(frame: tl.tensor, column: tl.tensor, row: tl.tensor, CURVED: tl.constexpr, SQUARED: tl.constexpr) -> tuple:
+    """The bin on which each pixel lands, and 1 / depth² or 1 / depth."""
     x, y = column.to(frame.dtype.element_ty), row.to(frame.dtype.element_ty)
     across = tl.load(frame) * x + tl.load(frame + 1) * y + tl.load(frame + 2)
     along = tl.load(frame + 3) * x + tl.load(frame + 4) * y + tl.load(frame + 5)
@@ -73,33 +86,28 @@ def _land(frame: tl.tensor, column: tl.tensor, row: tl.tensor, CURVED: tl.conste
         square, series = quarter * quarter, tl.full(quarter.shape, 0, quarter.dtype)
         for term in tl.static_range(TERMS):
             series = 1 / (2 * (TERMS - term) - 1) - square * series
-        offset = 4 * quarter * series
+        offset, weight = 4 * quarter * series, 1 / depth_squared
     else:
-        depth_squared = along * along
-        offset = across / along
-    return tl.load(frame + 6) + offset * tl.load(frame + 7), 1 / depth_squared, across, along
-
-
-@triton.jit
-def _between(low: tl.tensor, high: tl.tensor, size: tl.tensor, wanted: tl.tensor) -> tuple:
-    """The first of the indices below ``size`` that lie from ``low`` to ``high``, and how many they are."""
-    limit = size.to(low.dtype)
-    first = tl.ceil(tl.minimum(tl.maximum(low, 0.0), limit)).to(tl.int32)
-    last = tl.floor(tl.maximum(tl.minimum(high, limit - 1), -1.0)).to(tl.int32)
-    return first, tl.where(wanted, last - first + 1, 0)
+        weight = 1 / along
+        offset = across * weight
+        if SQUARED:
+            weight *= weight
+    return tl.load(frame + 6) + offset * tl.load(frame + 7), weight
 
 
 @_kernel
 def project(
-    planes: tl.tensor, rays: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor, view_step: tl.tensor,
-    views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor, CHANNELS: tl.constexpr, RAYS: tl.constexpr,
+    planes: tl.tensor, walks: tl.tensor, spans: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor,
+    view_step: tl.tensor, views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
+    CHANNELS: tl.constexpr, RAYS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Sum along each ray, in steps of length 1. ``planes`` holds the padded image, and then its padded transpose."""
     group, slot, ray = _own_rays(views, bins, RAYS)
-    wanted, walk = ray < bins, rays + (first_view + slot * view_step) * 3 * bins + ray
-    start, slope, span = tl.load(walk, wanted, 0), tl.load(walk + bins, wanted, 0), tl.load(walk + 2 * bins, wanted, 0)
-    first, stop = (span & _SPAN_MASK).to(tl.int32), ((span >> _SPAN_BITS) & _SPAN_MASK).to(tl.int32)
-    upright = span >> 2 * _SPAN_BITS == 0
+    wanted, entry = ray < bins, (first_view + slot * view_step) * bins + tl.minimum(ray, bins - 1)
+    start, slope, upright = _walk(walks, entry)
+    start -= tl.where(upright, 0, _SIDEWAYS).to(tl.int64) << _FRACTION_BITS
+    span = tl.load(spans + entry, wanted, 0)
+    first, stop = span & _SPAN_MASK, span >> _SPAN_BITS
     origin = group * (height * (width + 2) + width * (height + 2)) + tl.where(upright, 0, height * (width + 2))
     # With the line's offset in the whole part of the position, one addition makes a step.
     step = slope + (tl.where(upright, width + 2, height + 2).to(tl.int64) << _FRACTION_BITS)
@@ -115,35 +123,30 @@ def project(
 
 @_kernel
 def project_adjoint(
-    values: tl.tensor, rays: tl.tensor, frames: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor,
-    view_step: tl.tensor, views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
-    CHANNELS: tl.constexpr, CURVED: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    values: tl.tensor, walks: tl.tensor, frames: tl.tensor, counts: tl.tensor, out: tl.tensor, items: tl.tensor,
+    first_view: tl.tensor, view_step: tl.tensor, views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
+    all_views: tl.tensor, CHANNELS: tl.constexpr, CURVED: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """The transpose of :func:`project`. Floats only find the rays near a pixel; its weights are the same integers."""
-    group, row, column = _own_pixels(height, width, ROWS, COLUMNS)
+    """The transpose of :func:`project`. Floats only find the rays near a pixel; its weights are the same integers.
+
+    ``counts`` is :func:`.bounds.rays_per_pixel`.
+    """
+    group, block, row, column = _own_pixels(height, width, ROWS, COLUMNS)
     wanted, total = (row < height) & (column < width), tl.full((ROWS * COLUMNS, CHANNELS), 0, out.dtype.element_ty)
     row, column = tl.minimum(row, height - 1), tl.minimum(column, width - 1)
     for slot in range(views):
         view = first_view + slot * view_step
-        frame = frames + view * _FRAME
-        landing, _, across, along = _land(frame, column, row, CURVED)
-        # A ray that touches a pixel passes between its neighbours, so bound how far from it those land.
-        ratio, along_x, along_y = across / along, tl.load(frame + 3), tl.load(frame + 4)
-        reach = tl.maximum(tl.abs(tl.load(frame) - ratio * along_x), tl.abs(tl.load(frame + 1) - ratio * along_y))
-        reach /= tl.maximum(along - tl.maximum(tl.abs(along_x), tl.abs(along_y)), 1e-9)
-        if CURVED:
-            least = tl.maximum(tl.abs(ratio) - reach, 0.0)
-            reach /= 1 + least * least
-        reach *= tl.abs(tl.load(frame + 7))
-        first, count = _between(landing - reach, landing + reach, bins, wanted)
-        for tap in range(tl.max(count)):
-            near, ray = tap < count, first + tap
-            walk = rays + view * 3 * bins + ray
-            upright = tl.load(walk + 2 * bins, near, 0) >> 2 * _SPAN_BITS == 0
-            position = tl.load(walk, near, 0) + tl.load(walk + bins, near, 0) * tl.where(upright, row, column)
-            past = (position >> _FRACTION_BITS).to(tl.int32) - tl.where(upright, column, row)  # 1 of it is the padding
+        landing, _ = _land(frames + view * _FRAME, column, row, CURVED, False)
+        taps = tl.load(counts + block * all_views + view)
+        first = tl.floor(landing + 1 - 0.5 * taps.to(landing.dtype))
+        first = tl.minimum(tl.maximum(first, 0.0), (bins - taps).to(landing.dtype)).to(tl.int32)  # all on the detector
+        view_walks, view_values = walks + view * bins * 2, values + (group * views + slot) * bins * CHANNELS
+        for tap in range(taps):
+            start, slope, upright = _walk(view_walks, first + tap)
+            position = start + slope * tl.where(upright, row, column).to(tl.uint32)
+            past = (position >> _FRACTION_BITS).to(tl.int32) - tl.where(upright, column, row + _SIDEWAYS)
             fraction = position.to(tl.uint32).to(total.dtype) * _UNIT
-            value = _read(values, (group * views + slot) * bins + ray, near & (past >= 0) & (past <= 1), CHANNELS)
+            value = _read(view_values, first + tap, (past >= 0) & (past <= 1), CHANNELS)  # 1 of it is the padding
             total += tl.where(past == 0, fraction, 1 - fraction)[:, None] * value
     _write(out, group, items, height * width, row * width + column, wanted, total, CHANNELS)
 
@@ -152,14 +155,14 @@ def project_adjoint(
 def backproject(
     values: tl.tensor, frames: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor, view_step: tl.tensor,
     views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
-    CHANNELS: tl.constexpr, CURVED: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    CHANNELS: tl.constexpr, CURVED: tl.constexpr, SQUARED: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """FBP's sum over views of the interpolated bin over depth²."""
-    group, row, column = _own_pixels(height, width, ROWS, COLUMNS)
+    """FBP's sum over views of the interpolated bin over depth², or over depth."""
+    group, _block, row, column = _own_pixels(height, width, ROWS, COLUMNS)
     wanted, total = (row < height) & (column < width), tl.full((ROWS * COLUMNS, CHANNELS), 0, out.dtype.element_ty)
     row, column = tl.minimum(row, height - 1), tl.minimum(column, width - 1)
     for slot in range(views):
-        landing, weight, _, _ = _land(frames + (first_view + slot * view_step) * _FRAME, column, row, CURVED)
+        landing, weight = _land(frames + (first_view + slot * view_step) * _FRAME, column, row, CURVED, SQUARED)
         landing = tl.minimum(tl.maximum(landing, -1.0), bins.to(landing.dtype))
         whole = tl.floor(landing)
         ray, origin = whole.to(tl.int32), (group * views + slot) * bins
@@ -179,16 +182,18 @@ def _line_of(frame: tl.tensor, ratio: tl.tensor, upright: tl.tensor) -> tuple:
 
 @_kernel
 def backproject_adjoint(
-    planes: tl.tensor, frames: tl.tensor, ratios: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor,
-    view_step: tl.tensor, views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
-    CHANNELS: tl.constexpr, CURVED: tl.constexpr, RAYS: tl.constexpr,
+    planes: tl.tensor, frames: tl.tensor, ratios: tl.tensor, wedges: tl.tensor, out: tl.tensor, items: tl.tensor,
+    first_view: tl.tensor, view_step: tl.tensor, views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
+    CHANNELS: tl.constexpr, CURVED: tl.constexpr, SQUARED: tl.constexpr, RAYS: tl.constexpr,
 ) -> None:  # fmt: skip
     """The transpose of :func:`backproject`. A bin takes from the pixels between the rays of its two neighbours.
 
-    ``planes`` is as in :func:`project`. ``ratios`` is ``across / along`` for bins -1 to ``bins``.
+    ``planes`` is as in :func:`project`. ``ratios`` and ``wedges`` are from :mod:`.bounds`.
     """
     group, slot, ray = _own_rays(views, bins, RAYS)
-    wanted, frame = ray < bins, frames + (first_view + slot * view_step) * _FRAME
+    wanted, view, blocks = ray < bins, first_view + slot * view_step, (bins + RAYS - 1) // RAYS
+    frame, wedge = frames + view * _FRAME, wedges + (view * blocks + tl.program_id(0) % blocks) * 4
+    widest, growth, longest = tl.load(wedge + 2), tl.load(wedge + 3), tl.maximum(height, width)
     per_column, per_row, _ = _line_of(frame, tl.load(ratios + ray + 1, wanted, 0.0), wanted)
     upright = tl.abs(per_column) >= tl.abs(per_row)
     a, b, c = _line_of(frame, tl.load(ratios + ray, wanted, 0.0), upright)
@@ -198,14 +203,16 @@ def backproject_adjoint(
     lines, places = tl.where(upright, height, width), tl.where(upright, width, height)
     origin = group * (height * (width + 2) + width * (height + 2)) + tl.where(upright, 0, height * (width + 2)) + 1
     total = tl.full((RAYS, CHANNELS), 0, out.dtype.element_ty)
-    for line in range(tl.max(lines)):
+    for line in range(tl.load(wedge).to(tl.int32), tl.load(wedge + 1).to(tl.int32)):
         one, other = (b * line + c) * a, (e * line + f) * d
-        low, high = tl.where(bounded, tl.minimum(one, other), 0.0), tl.where(bounded, tl.maximum(one, other), 1e9)
-        first, count = _between(low, high, places, wanted & (line < lines))
-        for tap in range(tl.max(count)):
-            near, place = tap < count, first + tap
-            column, row = tl.where(upright, place, line), tl.where(upright, line, place)
-            landing, weight, _across, _along = _land(frame, tl.where(near, column, 0), tl.where(near, row, 0), CURVED)
+        low, high = tl.where(bounded, tl.minimum(one, other), -1.0), tl.where(bounded, tl.maximum(one, other), 1e9)
+        first = tl.floor(tl.minimum(tl.maximum(low, -1.0), longest.to(low.dtype))).to(tl.int32) + 1
+        stop = tl.ceil(tl.minimum(tl.maximum(high, 0.0), places.to(low.dtype))).to(tl.int32)
+        stop = tl.where(wanted & (line < lines), stop, 0)
+        for tap in range(tl.ceil(tl.minimum(widest + growth * line, longest.to(low.dtype))).to(tl.int32)):
+            place = first + tap
+            near, column, row = place < stop, tl.where(upright, place, line), tl.where(upright, line, place)
+            landing, weight = _land(frame, tl.where(near, column, 0), tl.where(near, row, 0), CURVED, SQUARED)
             weight *= tl.maximum(1 - tl.abs(landing - ray.to(landing.dtype)), 0.0)
             total += weight[:, None] * _read(planes, origin + line * (places + 2) + place, near, CHANNELS)
     _write(out, group, items, views * bins, slot * bins + ray, wanted, total, CHANNELS)
