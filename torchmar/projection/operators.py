@@ -26,6 +26,7 @@ def _define(name: str, *, adjoint: str, makes_images: bool) -> _Operator:
         f"{name}(Tensor tensor, str layout, int[] views, str backend) -> Tensor", tags=[torch.Tag.pt2_compliant_tag]
     )
     operator = getattr(torch.ops.torchmar, name).default
+    pair = (adjoint, name) if makes_images else (name, adjoint)
 
     def allocate(tensor: Tensor, layout: str, views: list[int], backend: str) -> Tensor:
         parsed = Layout.from_text(layout)
@@ -36,7 +37,9 @@ def _define(name: str, *, adjoint: str, makes_images: bool) -> _Operator:
         if tensor.numel() == 0:
             return allocate(tensor, layout, views, backend)
         items = widen(tensor.detach()).reshape(-1, *tensor.shape[-2:]).contiguous()
-        result = getattr(backends.load(backend, tensor.device), name)(items, Layout.from_text(layout), slice(*views))
+        parsed = Layout.from_text(layout)
+        kernels = backends.load(backends.serving(backend, parsed), tensor.device)
+        result = getattr(kernels, name)(items, parsed, slice(*views))
         return result.to(tensor.dtype).reshape(*tensor.shape[:-2], *result.shape[1:]).contiguous().detach()
 
     def batched(_: Any, dims: tuple[int, ...], tensor: Tensor, *constants: Any) -> tuple[Tensor, int]:
@@ -68,6 +71,10 @@ def _define(name: str, *, adjoint: str, makes_images: bool) -> _Operator:
         ctx.constants = inputs[1:]
 
     def call(tensor: Tensor, layout: str, views: list[int], backend: str) -> Tensor:
+        if torch.compiler.is_dynamo_compiling():
+            from torchmar.projection.tracing import make_tables
+
+            make_tables(*pair, layout, backend, tensor.device, tensor.dtype)
         if not torch.compiler.is_compiling() and (is_transformed() or unpack_dual(tensor).tangent is not None):
             return Eager.apply(tensor, layout, range(*views), backend)
         return operator(tensor, layout, views, backend)

@@ -1,5 +1,7 @@
 """The system matrix A."""
 
+import operator
+
 import torch
 from torch import Tensor, nn
 
@@ -20,7 +22,7 @@ class Projector(nn.Module):
     Args:
         geometry: a :class:`FanBeam` or a :class:`ParallelBeam`.
         grid: the image's pixels.
-        backend: ``"auto"`` takes the fastest one for each tensor's device. See docs/gpu.md for the others.
+        backend: ``"auto"`` takes the fastest one for each tensor's device. See docs/gpu-kernels.md.
     """
 
     def __init__(self, geometry: Beam, grid: ImageGrid, *, backend: str = "auto") -> None:
@@ -43,13 +45,21 @@ class Projector(nn.Module):
 
     def backend_on(self, device: torch.device | str) -> str:
         """The name of the back end that serves tensors on ``device``."""
-        return backends.resolve(self.backend, torch.device(device))
+        return backends.resolve(backends.serving(self.backend, Layout(self.geometry, self.grid)), torch.device(device))
 
     def _indices(self, views: slice) -> list[int]:
-        start, stop, step = views.indices(self.sinogram_shape[0])
+        # Not by slice.indices, which torch 2.6 cannot trace.
+        total, step = self.sinogram_shape[0], 1 if views.step is None else operator.index(views.step)
+        start, stop = _within(views.start, 0, total), _within(views.stop, total, total)
         if step < 1 or start >= stop:
-            raise InputError(f"views={views} should pick at least one of {self.sinogram_shape[0]} views, counting up")
+            raise InputError(f"views={views} should pick at least one of {total} views, counting up")
         return [start, stop, step]
 
     def extra_repr(self) -> str:
         return f"{self.image_shape} -> {self.sinogram_shape}, {type(self.geometry).__name__}, backend={self.backend}"
+
+
+def _within(index: int | None, default: int, total: int) -> int:
+    """An end of a slice, counted from the start."""
+    place = default if index is None else operator.index(index)
+    return max(place + total, 0) if place < 0 else min(place, total)

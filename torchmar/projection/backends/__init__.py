@@ -28,13 +28,13 @@ class Backend(Protocol):
     def project_adjoint(self, sinograms: Tensor, layout: Layout, views: slice) -> Tensor: ...
 
     def backproject(self, sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
-        """FBP's sum over views of the interpolated bin over depth², along ``geometry.rays.pixel_table``."""
+        """FBP's sum over views of the interpolated bin over depth² (or depth), along ``geometry.rays.pixel_table``."""
 
     def backproject_adjoint(self, images: Tensor, layout: Layout, views: slice) -> Tensor: ...
 
 
 def check(name: str, layout: Layout) -> str:
-    """``name``, if it is ``"auto"`` or a back end that is installed and can express ``layout``."""
+    """``name``, if it is ``"auto"`` or a back end that is installed and can express ``layout``'s beam."""
     if name != "auto" and name not in _MODULES:
         raise InputError(f"unknown back end '{name}'; {suggest(str(name), ['auto', *_MODULES])}")
     if name == "triton" and not _has_triton():
@@ -42,6 +42,11 @@ def check(name: str, layout: Layout) -> str:
     if name == "torch-radon":
         _module(name).check(layout)
     return name
+
+
+def serving(name: str, layout: Layout) -> str:
+    """``name``, or ``"auto"`` if that back end leaves this layout's grid to the usual one."""
+    return "auto" if name == "torch-radon" and not _module(name).takes(layout.grid) else name
 
 
 def resolve(name: str, device: torch.device) -> str:

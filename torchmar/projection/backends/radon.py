@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmar.geometry import FanBeam, Layout
+from torchmar.geometry import FanBeam, ImageGrid, Layout
 from torchmar.projection import backends
 from torchmar.support.errors import InputError
 
@@ -16,18 +16,20 @@ _V1_MULTIPLE = 16
 
 
 def check(layout: Layout) -> None:
-    """Refuse what torch-radon cannot express."""
-    beam, (height, width) = layout.beam, layout.grid.size
+    """Refuse a beam that torch-radon cannot express."""
+    beam = layout.beam
     if isinstance(beam, FanBeam) and beam.detector == "arc":
         raise _refusal("an arc detector")
     if beam.central_bin != (beam.bins - 1) / 2:
         raise _refusal(f"a detector offset (center_bin = {beam.center_bin:g})")
-    if any(layout.grid.center_mm):
-        raise _refusal(f"an off-centre image (center_mm = {layout.grid.center_mm})")
-    if not hasattr(_library(), "ParallelBeam") and (height != width or width % _V1_MULTIPLE):
-        raise _refusal(
-            f"{height} × {width} pixels, as its v1 needs a square whose side is a multiple of {_V1_MULTIPLE}"
-        )
+    _library()
+
+
+def takes(grid: ImageGrid) -> bool:
+    """Whether torch-radon can express the grid. Methods choose grids of their own, so the others are not refused."""
+    height, width = grid.size
+    fits = hasattr(_library(), "ParallelBeam") or (height == width and width % _V1_MULTIPLE == 0)
+    return fits and not any(grid.center_mm)
 
 
 def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
@@ -62,9 +64,12 @@ def _single(tensor: Tensor) -> Tensor:
 
 def _library() -> Any:
     try:
-        return importlib.import_module("torch_radon")
+        library = importlib.import_module("torch_radon")
     except ImportError as error:
         raise InputError(f"torch-radon is not usable ({error}); build it from source, or use backend='auto'") from None
+    if getattr(library, "__name__", "").startswith("torchmar."):
+        raise InputError("torch_radon is torchmar's own stand-in here, by its install(); use backend='auto'")
+    return library
 
 
 @functools.lru_cache(maxsize=64)
