@@ -14,6 +14,7 @@ from tests.helpers import beam, noise, relative_error
 from torchmar.compat import torch_radon
 from torchmar.projection import backends
 from torchmar.projection.backends import radon
+from torchmar.support.description import Description
 
 ANGLES = np.linspace(0.1, 2 * np.pi, 30, endpoint=False)
 
@@ -56,7 +57,8 @@ def test_the_classes_agree_with_astra(name, arguments, size, rays):
     tolerance = 1e-2 if "Fan" in name else 1e-4  # ASTRA's fan takes pixels as squares, where we interpolate
     sinogram = peer.forward(image)
     assert relative_error(ours.forward(image), sinogram) < tolerance
-    coarse = [avg_pool2d(each.backward(sinogram), 4) for each in (ours, peer)]  # the two differ in their moiré
+    transposed = torch.autograd.functional.vjp(ours.forward, image, sinogram)[1]
+    coarse = [avg_pool2d(each, 4) for each in (transposed, peer.backward(sinogram))]  # the two differ in their moiré
     assert relative_error(*coarse) < tolerance
     assert torch.equal(pickle.loads(pickle.dumps(ours)).backprojection(sinogram), ours.backward(sinogram))
 
@@ -92,7 +94,119 @@ def test_clipping_keeps_to_the_circle_both_ways():
     np.testing.assert_allclose(sinogram[:, 20].detach(), 40, atol=1)
     back = transform.backward(torch.ones_like(sinogram))
     assert (back > 0).sum() == pytest.approx(np.pi * 20**2, rel=0.01)
-    torch.testing.assert_close(torch.autograd.grad(sinogram.sum(), image)[0], back)
+    assert torch.equal(torch.autograd.grad(sinogram.sum(), image)[0] > 0, back > 0)
+
+
+def backward_by_the_book(sinogram, size, angles, spacing, *fan, center=(0, 0), side=1):
+    """Pixel by pixel, between the two nearest bins, with 0 beyond the detector."""
+    (height, width), bins = size, sinogram.shape[1]
+    x = center[0] + side * (np.arange(width) - (width - 1) / 2)
+    y = center[1] + side * (np.arange(height)[:, None] - (height - 1) / 2)
+    positions, image = (np.arange(-1, bins + 1) - (bins - 1) / 2) * spacing, np.zeros(size)
+    for angle, row in zip(angles, sinogram.numpy(), strict=True):
+        magnified = sum(fan) / (fan[0] - x * np.sin(angle) - y * np.cos(angle)) if fan else 1
+        u = (x * np.cos(angle) - y * np.sin(angle)) * magnified
+        image += np.interp(u, positions, np.pad(row, 1)) * magnified / spacing
+    return image
+
+
+def volume_of(height, width, **more):
+    volume = torch_radon.Volume2D(**more)
+    volume.set_size(height, width)
+    return volume
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-5), (torch.float64, 1e-12)])
+@pytest.mark.parametrize("fan", [(), (40, 25), (200, 90)])  # a far source takes the vector kernels
+def test_backward_interpolates_for_each_pixel(fan, dtype, tolerance):
+    kind, sinogram = torch_radon.FanBeam if fan else torch_radon.ParallelBeam, noise(30, 41)
+    volume = volume_of(36, 44, center=(2, -3), voxel_size=(0.8, 0.8))
+    found = kind(41, ANGLES, *fan, det_spacing=1.3, volume=volume).backward(sinogram.to(dtype))
+    expected = backward_by_the_book(sinogram, (36, 44), ANGLES, 1.3, *fan, center=(2, -3), side=0.8)
+    assert relative_error(found, expected) < tolerance
+
+
+def test_a_fan_beam_fbp_has_no_moire():
+    angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
+    transform, radii = torch_radon.RadonFanbeam(64, angles, 269, 269, 168), np.hypot(*np.mgrid[-31.5:32, -31.5:32])
+    offsets = 269 * np.sin(np.arctan((np.arange(168) - 83.5) * 2 / 538))
+    sinogram = torch.tensor(2 * np.sqrt((28**2 - offsets**2).clip(0)), dtype=torch.float32).expand(180, -1)
+    found = transform.backward(transform.filter_sinogram(sinogram)).numpy()[radii < 20]
+    assert abs(found.mean() - 1) < 0.01
+    assert found.std() < 0.003
+
+
+@pytest.mark.parametrize(("name", "shape"), [("forward", (8, 8)), ("backward", (5, 9)), ("filter_sinogram", (5, 9))])
+def test_gradients_are_exact(name, shape):
+    call = getattr(torch_radon.RadonFanbeam(8, ANGLES[::6], 12, 7, 9, clip_to_circle=True), name)
+    with torch.inference_mode():  # what this leaves in a cache must serve autograd too
+        call(noise(*shape))
+    assert torch.autograd.gradcheck(call, noise(*shape).requires_grad_(), check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(
+        lambda each: call(each).square(), noise(*shape).requires_grad_(), fast_mode=True
+    )
+
+
+def test_a_call_takes_other_angles_and_another_volume():
+    transform, some = torch_radon.FanBeam(64, ANGLES), torch.tensor(ANGLES[3::7])
+    sinogram = transform.forward(blob(), angles=some)
+    torch.testing.assert_close(sinogram, transform.forward(blob())[3::7])
+    found = transform.backward(sinogram, angles=some, volume=volume_of(20, 30))
+    assert relative_error(found, backward_by_the_book(sinogram, (20, 30), ANGLES[3::7], 2, 64, 64)) < 1e-5
+    assert transform.backward(torch.zeros(30, 64)).shape == (48, 48)
+
+
+@pytest.mark.parametrize(("kind", "sign"), [(torch_radon.Radon, -1), (torch_radon.ParallelBeam, 1)])
+def test_angles_are_negated_in_v1_and_can_be_replaced(kind, sign):
+    transform = kind(48, ANGLES)
+    np.testing.assert_allclose(transform.angles, sign * ANGLES, rtol=1e-6)
+    whole = transform.forward(blob())
+    transform.angles = transform.angles.to("cpu")
+    assert torch.equal(transform.forward(blob()), whole)
+    transform.angles = transform.angles[::2]
+    assert relative_error(transform.forward(blob()), whole[::2]) < 1e-5
+
+
+def test_building_again_validates_and_copies_nothing(monkeypatch):
+    def fbp(sinogram):
+        transform = torch_radon.RadonFanbeam(48, ANGLES.copy(), 90)
+        return transform.backward(transform.filter_sinogram(sinogram))
+
+    sinogram = torch.empty(30, 48, device="meta")  # and no .to() is needed
+    fbp(sinogram)
+    monkeypatch.setattr(Description, "__init__", None)
+    monkeypatch.setattr(torch, "tensor", None)
+    assert fbp(sinogram).is_meta
+
+
+def test_a_transform_compiles_to_one_graph():
+    transform = torch_radon.RadonFanbeam(48, ANGLES, 90, clip_to_circle=True)
+
+    def fbp(image):
+        return transform.backward(transform.filter_sinogram(transform(image), "hann"))
+
+    torch.testing.assert_close(torch.compile(fbp, fullgraph=True, backend="eager")(blob()), fbp(blob()))
+
+
+def test_after_install_the_old_imports_work(monkeypatch):
+    for name in ("", ".radon", ".shearlet", ".solvers", ".volumes"):
+        monkeypatch.setitem(sys.modules, f"torch_radon{name}", None)
+    torch_radon.install()
+    torch_radon.install()
+    import torch_radon as theirs
+    from torch_radon.radon import FanBeam
+    from torch_radon.shearlet import ShearletTransform
+    from torch_radon.solvers import cg
+    from torch_radon.volumes import Volume2D
+
+    assert (theirs, FanBeam, cg, Volume2D) == (torch_radon, theirs.FanBeam, theirs.solvers.cg, theirs.Volume2D)
+    with pytest.raises(torchmar.InputError, match="no shearlets"):
+        ShearletTransform(64, 64, [0.5] * 3)
+    with pytest.raises(torchmar.InputError, match="stand-in"):
+        torchmar.Projector(beam("flat"), torchmar.ImageGrid(size=32, pixel_mm=2), backend="torch-radon")
+    monkeypatch.setitem(sys.modules, "torch_radon", types.ModuleType("torch_radon"))
+    with pytest.raises(torchmar.InputError, match="already imported"):
+        torch_radon.install()
 
 
 @pytest.mark.parametrize(
@@ -101,6 +215,9 @@ def test_clipping_keeps_to_the_circle_both_ways():
         (lambda: torch_radon.ParallelBeam(8, ANGLES).backward(torch.zeros(30, 8)), "call forward first"),
         (lambda: torch_radon.ParallelBeam(8, (0.0, 0.5, 1.0)), "three angles as a list"),
         (lambda: torch_radon.Volume2D(voxel_size=(1, 2)), "not square"),
+        (lambda: torch_radon.ParallelBeam(8, ANGLES).forward(blob(), np.zeros((2, 5))), "one list of angles"),
+        (lambda: torch_radon.Radon(8, ANGLES).backward(torch.zeros(30, 8), angles=[0.0]), r"not \(\.\.\., 1, 8\)"),
+        (lambda: torch_radon.Radon(8, ANGLES).backward(torch.zeros(30, 8), volume=8), "give a Volume2D"),
         (lambda: torch_radon.Volume2D(64), "set_size"),
         (lambda: torch_radon.Radon(8, ANGLES).forward(torch.zeros(9, 9)), r"not \(\.\.\., 8, 8\)"),
         (lambda: torch_radon.Radon(8, ANGLES).filter_sinogram(torch.zeros(30, 8), "han"), "did you mean 'hann'"),
@@ -153,18 +270,27 @@ def test_the_back_end_asks_for_the_same_rays(install, monkeypatch, version, size
 
 
 @pytest.mark.parametrize(
-    ("version", "geometry", "grid", "message"),
-    [
-        (V2, beam("arc"), {}, "an arc detector"),
-        (V2, beam("flat", center_bin=30), {}, "a detector offset"),
-        (V2, beam("flat"), {"center_mm": (0, 4)}, "an off-centre image"),
-        (V1, beam("flat"), {"size": 40}, "multiple of 16"),
-        (None, beam("flat"), {}, "build it from source"),
-        (V2, beam("flat"), {}, "runs on a CUDA GPU"),
-    ],
+    ("version", "grid"), [(V2, {"center_mm": (0, 4)}), (V1, {"size": 40}), (V1, {"size": (16, 32)})]
 )
-def test_the_back_end_refuses_what_it_cannot_do(install, version, geometry, grid, message):
+def test_the_usual_back_end_serves_the_grids_that_torch_radon_cannot(install, version, grid):
     install(version)
     grid = torchmar.ImageGrid(**{"size": 32, "pixel_mm": 2} | grid)
+    theirs, ours = (torchmar.Projector(beam("flat"), grid, backend=name) for name in ("torch-radon", "auto"))
+    assert theirs.backend_on("cpu") == "numba"
+    assert torch.equal(theirs.adjoint(theirs(blob(*grid.size))), ours.adjoint(ours(blob(*grid.size))))
+
+
+@pytest.mark.parametrize(
+    ("version", "geometry", "message"),
+    [
+        (V2, beam("arc"), "an arc detector"),
+        (V2, beam("flat", center_bin=30), "a detector offset"),
+        (None, beam("flat"), "build it from source"),
+        (V2, beam("flat"), "runs on a CUDA GPU"),
+    ],
+)
+def test_the_back_end_refuses_what_it_cannot_do(install, version, geometry, message):
+    install(version)
+    grid = torchmar.ImageGrid(size=32, pixel_mm=2)
     with pytest.raises(torchmar.InputError, match=message):
         torchmar.Projector(geometry, grid, backend="torch-radon")(torch.zeros(grid.size))
