@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchmar.projection import Projector
 from torchmar.support.errors import InputError
-from torchmar.support.tensors import check_shape, widen
+from torchmar.support.tensors import check_shape, pick, widen
 
 
 class LI(nn.Module):
@@ -49,7 +49,7 @@ def _bridge(values: Tensor, gaps: Tensor) -> Tensor:
     left = torch.where(before >= 0, before, torch.where(after < size, after, here))
     right = torch.where(after < size, after, left)
     share = (here - left).to(values.dtype) / (right - left).clamp_min(1)
-    low, high = (values.gather(-1, index.long().expand_as(values)) for index in (left, right))
+    low, high = (pick(values, index.long().expand_as(values)) for index in (left, right))
     return torch.where(gaps, low + share * (high - low), values)
 
 

@@ -8,7 +8,8 @@ from torchmar.completion.trace import MetalTrace
 from torchmar.physics.materials import attenuation
 from torchmar.projection import FBP, Projector
 from torchmar.support.filters import blur, dilate, erode
-from torchmar.support.tensors import is_plain_cpu, widen
+from torchmar.support.fusion import fused
+from torchmar.support.tensors import is_readable, widen
 
 _SHADOW = 0.6  # about log 2: a ray along the edge of opaque metal loses half its photons
 # A faint shadow is enough for a screw's tip: nearly as bright as anything near it, and not far below the brightest.
@@ -56,7 +57,7 @@ class MetalSegmentation(nn.Module):
         sinogram = widen(sinogram.detach())
         image = self.fbp(sinogram) if image is None else image.detach()
         bright = self._bright(image)
-        if is_plain_cpu(bright) and not bright.any():
+        if is_readable(bright) and not bright.any():
             return bright
         smooth = blur(image, 1.0)
         brightest = smooth.amax((-2, -1), keepdim=True)
@@ -94,7 +95,7 @@ class MetalSegmentation(nn.Module):
             misses, most = (surplus.new_zeros(3, *mask.shape) for _ in range(2))
             for views in directions:  # a pixel that a direction does not see gets 0 from it
                 seen = self.projector.adjoint(surplus[..., views, :], views=views)
-                misses, most = misses + (seen < 0), most.maximum(seen)
+                misses, most = _tallied(seen, misses, most)
             deep, faint, _ = (misses == 0) & (most > 0)
             # Dense metal blooms into a rim that is as bright, so there a tip must reach out further.
             tips = faint & crest & (light | dilate(faint & crest & ~dilate(deep, 1), 1))
@@ -104,9 +105,14 @@ class MetalSegmentation(nn.Module):
             carved = mask & ((deep | tips | markers) & (misses[2] <= _CLOSING) | ~going)
             going = carved.sum((-2, -1), keepdim=True) < _SETTLED * mask.sum((-2, -1), keepdim=True)
             mask = carved
-            if is_plain_cpu(going) and not going.any():
+            if is_readable(going) and not going.any():
                 break
         return mask
+
+
+@fused
+def _tallied(seen: Tensor, misses: Tensor, most: Tensor) -> tuple[Tensor, Tensor]:
+    return misses + (seen < 0), most.maximum(seen)
 
 
 def _flanks(surplus: Tensor, trace: Tensor) -> Tensor:

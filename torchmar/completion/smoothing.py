@@ -4,6 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmar.support.filters import shifted
+from torchmar.support.fusion import fused
+
 _LEAK = 1e-9  # so that a view with no weight comes out as zeros
 
 
@@ -13,9 +16,39 @@ def smooth_weighted(values: Tensor, weights: Tensor) -> Tensor:
     A ray with a weight far above 1 is kept, one with a weight w below 1 is averaged over about 1/√w bins, and a run of
     rays with none is bridged by a straight line, as in :class:`LI`. Both tensors are ``(..., views, bins)`` and finite.
     """
+    if not values.is_cpu and not (torch.is_grad_enabled() and (values.requires_grad or weights.requires_grad)):
+        return _solve_in_parallel(values, weights)
     pulls = (weights * values).mT.contiguous()
     grounds = (weights + _LEAK).expand_as(values).mT.contiguous()
     return _solve(pulls, grounds, torch.ones_like(grounds[..., 1:, :])).mT
+
+
+def _solve_in_parallel(values: Tensor, weights: Tensor) -> Tensor:
+    """:func:`_solve`'s reduction of every node at once. That is more arithmetic, but one launch for each doubling."""
+    ladder = _ladder(values, weights.expand_as(values))
+    for level in range((values.shape[-1] - 1).bit_length()):
+        ladder = _reduced(*ladder, 1 << level)
+    return ladder[0] / ladder[1]
+
+
+@fused
+def _ladder(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    links = torch.zeros_like(weights) + 1
+    return weights * values, weights + _LEAK, shifted(links, -1, -1, 0.0), shifted(links, 1, -1, 0.0)
+
+
+@fused
+def _reduced(
+    pulls: Tensor, grounds: Tensor, before: Tensor, after: Tensor, reach: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """From links to the nodes ``reach`` away to links twice as long."""
+    total = grounds + before + after
+    to_before, to_after = before / shifted(total, -reach, -1, 1.0), after / shifted(total, reach, -1, 1.0)
+    pulls, grounds = (
+        each + to_before * shifted(each, -reach, -1, 0.0) + to_after * shifted(each, reach, -1, 0.0)
+        for each in (pulls, grounds)
+    )
+    return pulls, grounds, to_before * shifted(before, -reach, -1, 0.0), to_after * shifted(after, reach, -1, 0.0)
 
 
 def _solve(pulls: Tensor, grounds: Tensor, links: Tensor) -> Tensor:

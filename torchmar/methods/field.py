@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool2d, pad
 
 from torchmar.completion.truncation import AIR, extend, farthest_mm, margins
 from torchmar.geometry import Beam, ImageGrid
@@ -15,7 +15,7 @@ from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.projection import Projector
 from torchmar.projection.redundancy import is_off_centre
-from torchmar.support.filters import blur
+from torchmar.support.filters import blur, enlarge
 from torchmar.support.tensors import look_at
 
 _COARSEST = 1.2  # of the rays' spacing: the largest pixel that loses none of the detail they hold
@@ -90,13 +90,8 @@ class Field:
             return whole[..., self.top : self.top + height, self.left : self.left + width]
         top, left = max(self.top - 2, 0), max(self.left - 2, 0)  # interpolation reaches two pixels
         part = whole[..., top : self.top + height // times + 3, left : self.left + width // times + 3]
-        planes = part.reshape(-1, 1, *part.shape[-2:])
-        if whole.is_floating_point():
-            finer = interpolate(planes, scale_factor=times, mode="bilinear")
-        else:
-            finer = interpolate(planes.float(), scale_factor=times, mode="bilinear") >= 0.5
-        finer = finer[..., (self.top - top) * times :, (self.left - left) * times :][..., :height, :width]
-        return finer.reshape(*whole.shape[:-2], height, width)
+        finer = enlarge(part, times) if whole.is_floating_point() else enlarge(part.float(), times) >= 0.5
+        return finer[..., (self.top - top) * times :, (self.left - left) * times :][..., :height, :width]
 
     def paste(self, image: Tensor, whole: Tensor) -> Tensor:
         """``whole`` with the image in its place."""

@@ -14,7 +14,7 @@ from torchmar.physics.spectrum import ALUMINIUM_MM, Spectrum
 from torchmar.physics.water import WaterCorrection
 from torchmar.projection import Projector
 from torchmar.support.description import Description, NonNegative, Number, Positive
-from torchmar.support.tensors import widen
+from torchmar.support.tensors import masked_median, widen
 
 USUAL_KVP = 120.0
 _BIN_KEV = 4.0
@@ -120,6 +120,6 @@ def line_integrals(readings: Tensor, kind: str, photons: float | None) -> tuple[
 
 def _air_level(counts: Tensor) -> Tensor:
     """The median of the rays that are nearly as bright as a typical view's brightest."""
-    brightest = counts.detach().amax(-1).median(-1).values[..., None]
-    rays = counts.detach().flatten(-2)
-    return torch.where(rays >= 0.9 * brightest, rays, torch.nan).nanmedian(-1).values.clamp_min(1e-30)[..., None, None]
+    peaks, rays = counts.detach().amax(-1), counts.detach().flatten(-2)
+    brightest = masked_median(peaks, torch.ones_like(peaks, dtype=torch.bool))
+    return masked_median(rays, rays >= 0.9 * brightest).clamp_min(1e-30)[..., None]

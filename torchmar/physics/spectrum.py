@@ -7,16 +7,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmar.physics.fused_sum import fused_sum
+from torchmar.physics.energies import sum_energies
 from torchmar.physics.materials import HIGHEST_KEV, LOWEST_KEV
 from torchmar.support.errors import InputError
 from torchmar.support.files import cached_array
-from torchmar.support.recompute import with_derivative_of
-from torchmar.support.tensors import Holder, full_precision, hold, is_plain_cpu
+from torchmar.support.tensors import Holder, hold
 
 ALUMINIUM_MM = 6.0
 _NEGLIGIBLE = 1e-6  # of the beam
-_RAYS_AT_ONCE = 1 << 13  # so that a number for each ray and energy fits in a CPU's cache
 
 
 class Spectrum(Holder):
@@ -73,22 +71,12 @@ class Spectrum(Holder):
             amounts: ``(materials, rays)``, how much of each material each ray meets.
             curves: ``(materials, energies)``, the attenuation of one unit of each.
         """
-        weights = self.weights.to(amounts).clamp_min(1e-30)
-        offsets = (weights / weights.sum()).log()
-        if is_plain_cpu(amounts) and amounts.dtype == curves.dtype == torch.float32:
-            return with_derivative_of(_sum_energies, fused_sum(amounts, curves, offsets), amounts, curves, offsets)
-        return _sum_energies(amounts, curves, offsets)
+        return sum_energies(amounts, curves, self.offsets(amounts))
+
+    def offsets(self, like: Tensor) -> Tensor:
+        """The logarithm of each energy's share."""
+        weights = self.weights.to(like).clamp_min(1e-30)
+        return (weights / weights.sum()).log()
 
     def extra_repr(self) -> str:
         return f"{len(self.energies_kev)} energies up to {self.energies_kev.max():.0f} keV"
-
-
-def _sum_energies(amounts: Tensor, curves: Tensor, offsets: Tensor) -> Tensor:
-    passed = []
-    with full_precision(amounts):
-        for block in amounts.split(_RAYS_AT_ONCE if is_plain_cpu(amounts) else _RAYS_AT_ONCE * 128, dim=1):
-            exponents = torch.addmm(offsets[:, None], curves.T, block, alpha=-1)
-            greatest = exponents.detach().amax(0)
-            # The floor keeps the exponential away from denormal numbers, which are slow.
-            passed.append(greatest + (exponents - greatest).clamp_min_(-60).exp_().sum(0).log())
-    return -torch.cat(passed)

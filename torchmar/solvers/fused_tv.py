@@ -1,4 +1,4 @@
-"""Total variation and its gradient in one pass each, on a CPU."""
+"""Total variation and its gradient in one pass each: by Numba on a CPU, and as fused formulas elsewhere."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,8 @@ import torch
 from numba import prange
 from torch import Tensor
 
+from torchmar.support.filters import differences, divergence
+from torchmar.support.fusion import fused
 from torchmar.support.jit import helper, light_kernel, summing_helper
 
 
@@ -54,26 +56,47 @@ def _differentiate(images: np.ndarray, inverses: np.ndarray, scales: np.ndarray,
         _slope(images[item], inverses[item], row, scales[item], out[item, row])
 
 
+@fused
+def _lengths(image: Tensor, epsilon: float) -> Tensor:
+    return lengths(*differences(image), epsilon)
+
+
+def lengths(down: Tensor, right: Tensor, epsilon: float) -> Tensor:
+    """The terms of TV's sum."""
+    return (down**2 + right**2 + epsilon**2).sqrt()
+
+
+@fused
+def _gradient(image: Tensor, terms: Tensor, scales: Tensor) -> Tensor:
+    down, right = differences(image)
+    return -scales * divergence(down / terms, right / terms)
+
+
 class FusedTV(torch.autograd.Function):
     """Takes ``(image, epsilon, formula)``. Second derivatives come from ``formula``, the same sum in plain torch."""
 
     @staticmethod
     def forward(ctx: Any, image: Tensor, epsilon: float, formula: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.formula = formula
+        if not image.is_cpu:
+            ctx.save_for_backward(image, terms := _lengths(image, epsilon))
+            return terms.sum(-1).sum(-1)
         items = _items(image)
         inverses = torch.empty(image.shape, dtype=image.dtype, device="cpu")
         sums = np.empty(items.shape[:2])
         _measure(items, items.dtype.type(epsilon**2), _items(inverses), sums)
         ctx.save_for_backward(image, inverses)
-        ctx.formula = formula
         return torch.from_numpy(sums.sum(-1).astype(items.dtype).reshape(image.shape[:-2]))
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        image, inverses = ctx.saved_tensors
+        image, kept = ctx.saved_tensors
         if torch.is_grad_enabled():
             return torch.autograd.grad(ctx.formula(image), image, gradients[0], create_graph=True)[0], None, None
-        out = torch.empty_like(inverses)
-        _differentiate(_items(image), _items(inverses), gradients[0].reshape(-1).contiguous().numpy(), _items(out))
+        if not image.is_cpu:
+            return _gradient(image, kept, gradients[0][..., None, None]), None, None
+        out = torch.empty_like(kept)
+        _differentiate(_items(image), _items(kept), gradients[0].reshape(-1).contiguous().numpy(), _items(out))
         return out, None, None
 
 

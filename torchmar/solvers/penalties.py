@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchmar.solvers.fused_tv import FusedTV
+from torchmar.solvers.fused_tv import FusedTV, lengths
 from torchmar.support.errors import InputError
 from torchmar.support.filters import differences, divergence
-from torchmar.support.tensors import Holder, check_number, hold, is_plain_cpu, widen
+from torchmar.support.tensors import Holder, check_number, hold, is_eager, is_plain_cpu, widen
 
 EPSILON = 1e-6
 
@@ -24,13 +24,14 @@ class TotalVariation(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         image = widen(image)
-        return FusedTV.apply(image, self.epsilon, self._formula) if is_plain_cpu(image) else self._formula(image)
+        direct = is_plain_cpu(image) if image.is_cpu else is_eager()
+        return FusedTV.apply(image, self.epsilon, self._formula) if direct else self._formula(image)
 
     def _formula(self, image: Tensor) -> Tensor:
         return self._lengths(*differences(image)).sum(-1).sum(-1)
 
     def _lengths(self, down: Tensor, right: Tensor) -> Tensor:
-        return (down**2 + right**2 + self.epsilon**2).sqrt()
+        return lengths(down, right, self.epsilon)
 
     def extra_repr(self) -> str:
         return f"epsilon={self.epsilon:g}"
@@ -80,8 +81,8 @@ def blunt_gradient(
     down, right = differences(image)
     share = (penalty._lengths(down.detach(), right.detach()) / floor[..., None, None]).clamp_max(1)
     down, right = (torch.lerp(each.detach(), each, share) for each in (down, right))  # the same values
-    lengths = penalty._lengths(down, right)
-    return -divergence(down / lengths, right / lengths)
+    terms = penalty._lengths(down, right)
+    return -divergence(down / terms, right / terms)
 
 
 def _mix(alpha: Tensor, own: Tensor, relative: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchmar.physics.polyenergetic import PolyenergeticProjector
 from torchmar.projection import Projector
 from torchmar.solvers.superiorization import Perturbed, Superiorization
 from torchmar.support.errors import InputError
+from torchmar.support.fusion import fused
 from torchmar.support.recompute import recomputed
 from torchmar.support.tensors import (
     Holder,
@@ -162,7 +163,7 @@ class BlockSART(Holder):
         for views, target, rows, columns in blocks:
             residual = self.model(image, views=views) - target
             image = torch.addcmul(image, columns, self.projector.adjoint(rows * residual, views=views), value=-1)
-            squares = squares + (residual.detach() * rows.detach().sign()).square().sum((-2, -1))
+            squares = squares + _heard(residual.detach(), rows.detach()).sum((-2, -1))
         return image.clamp_min(0), squares.sqrt()
 
     def _tracks(self, *inputs: Tensor) -> bool:
@@ -188,3 +189,9 @@ class BlockSART(Holder):
 
     def extra_repr(self) -> str:
         return f"subsets={self.subsets}, iterations={self.iterations}, tolerance={self.tolerance}"
+
+
+@fused
+def _heard(residual: Tensor, rows: Tensor) -> Tensor:
+    """The squares of the residuals that have a weight."""
+    return (residual * (rows > 0)).square()

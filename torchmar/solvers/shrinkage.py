@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchmar.support.filters import differences, divergence
+from torchmar.support.fusion import fused
 from torchmar.support.jit import helper, light_kernel
 from torchmar.support.tensors import is_plain_cpu
 
@@ -33,11 +34,23 @@ def shrink(images: Tensor, strengths: Tensor, dual: Tensor | None = None) -> tup
 
 
 def _formula(images: Tensor, strengths: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-    least = strengths.square()
+    down, right = dual
     for _ in range(_STEPS):
-        dual = dual.add(torch.stack(differences(images + divergence(*dual))), alpha=_RATE)
-        dual = dual * (strengths / dual.square().sum(0).maximum(least).sqrt())
-    return images + divergence(*dual), dual
+        down, right = _step(images, strengths, down, right)
+    return _moved(images, down, right), torch.stack([down, right])
+
+
+@fused
+def _moved(images: Tensor, down: Tensor, right: Tensor) -> Tensor:
+    return images + divergence(down, right)
+
+
+@fused
+def _step(images: Tensor, strengths: Tensor, down: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    below, beside = differences(_moved(images, down, right))
+    down, right = down.add(below, alpha=_RATE), right.add(beside, alpha=_RATE)
+    scale = strengths / (down.square() + right.square()).maximum(strengths.square()).sqrt()
+    return down * scale, right * scale
 
 
 @helper

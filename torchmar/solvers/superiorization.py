@@ -12,6 +12,7 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from torchmar.solvers.penalties import PriorImagePenalty, TotalVariation, blunt_gradient, sharp_tv
 from torchmar.support.errors import InputError
+from torchmar.support.fusion import fused
 from torchmar.support.recompute import recomputed, with_derivative_of
 from torchmar.support.tensors import (
     Holder,
@@ -163,8 +164,18 @@ class Superiorization(Holder):
         slots = torch.arange(self.perturbations, device=image.device)
         schedule = exponent.new_full((*exponent.shape, self.perturbations), _SKIPPED)
         gradient = _probe(self.penalty, image, prior, False)[1]()
-        norm, misses = _norm(gradient), 0
+        norm, misses, before = _norm(gradient), 0, 0
+        convex = sharp_tv(self.penalty) is not None
+
+        def leap() -> tuple[int, Tensor]:
+            active, room = taken < self.perturbations, self.max_trials - trials - self.perturbations
+            count = self._leap(image, exponent, gradient, norm, prior, torch.where(active, bound, -math.inf), room)
+            return trials + count, exponent + count * active
+
         while image.numel() and trials < self.max_trials and (needed := self.perturbations - least(taken)):
+            if convex and not at_hand and needed == before:  # all trials since the last look have failed
+                trials, exponent = leap()
+            before = needed
             for _ in range(min(needed if at_hand else max(needed, _TRIALS_BETWEEN_SYNCS), self.max_trials - trials)):
                 active = taken < self.perturbations
                 trials, exponent = trials + 1, exponent + active
@@ -173,14 +184,11 @@ class Superiorization(Holder):
                 accepted = active & (value <= bound)
                 if at_hand and not accepted.any():
                     misses += 1
-                    if misses == _MISSES_BEFORE_LEAPS and sharp_tv(self.penalty) is not None:
-                        room = self.max_trials - trials - self.perturbations
-                        bounds = torch.where(active, bound, -math.inf)
-                        leap = self._leap(image, exponent, gradient, norm, prior, bounds, room)
-                        trials, exponent = trials + leap, exponent + leap * active
+                    if convex and misses == _MISSES_BEFORE_LEAPS:
+                        trials, exponent = leap()
                     continue
                 misses = 0
-                schedule = torch.where(accepted[..., None] & (slots == taken[..., None]), exponent[..., None], schedule)
+                schedule = _recorded(schedule, slots, accepted[..., None], taken[..., None], exponent[..., None])
                 taken = taken + accepted
                 if at_hand and accepted.all():
                     image, gradient = trial, slope()
@@ -205,7 +213,7 @@ class Superiorization(Holder):
         for stride in _LEAPS:
             while leap + stride <= room:
                 trial = _move(image, self.length(exponent + leap + stride, image), gradient, norm)
-                if (self.measure(trial, prior) <= bound).any():
+                if not least((~(self.measure(trial, prior) <= bound)).int()):
                     break
                 leap += stride
         return leap
@@ -253,4 +261,15 @@ def _norm(gradient: Tensor) -> Tensor:
 
 def _move(image: Tensor, length: Tensor, gradient: Tensor, norm: Tensor) -> Tensor:
     """A step of the given length against the gradient. A zero gradient gives no step."""
-    return torch.addcmul(image, divide(-length, norm, _NO_SLOPE)[..., None, None], gradient)
+    return _moved(image, length[..., None, None], gradient, norm[..., None, None])
+
+
+@fused
+def _moved(image: Tensor, length: Tensor, gradient: Tensor, norm: Tensor) -> Tensor:
+    return torch.addcmul(image, divide(-length, norm, _NO_SLOPE), gradient)
+
+
+@fused
+def _recorded(schedule: Tensor, slots: Tensor, accepted: Tensor, taken: Tensor, exponent: Tensor) -> Tensor:
+    """The schedule, with the ℓ of an accepted trial in its next slot."""
+    return torch.where(accepted & slots.eq(taken), exponent, schedule)

@@ -52,7 +52,8 @@ class _Deferred(torch.autograd.Function):
             inputs = [each.view_as(each) for each in ctx.saved_tensors]  # so that each derivative is a partial one
             result = ctx.function(*inputs)
         wanted = list(itertools.compress(inputs, ctx.needs_input_grad[2:]))
-        found = iter(torch.autograd.grad(result, wanted, gradients, create_graph=torch.is_grad_enabled()))
+        again = torch.is_grad_enabled()
+        found = iter(torch.autograd.grad(result, wanted, gradients, create_graph=again, allow_unused=True))
         return tuple(next(found) if needed else None for needed in ctx.needs_input_grad)
 
 

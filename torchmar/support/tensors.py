@@ -111,6 +111,18 @@ def is_plain_cpu(tensor: Tensor) -> bool:
     return not is_transformed()
 
 
+def is_readable(tensor: Tensor) -> bool:
+    """Whether a branch may look at the values. On a GPU that waits for the device, which a CUDA graph forbids."""
+    if torch.compiler.is_compiling() or is_transformed() or tensor.untyped_storage().device.type == "meta":
+        return False
+    return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
+def is_eager() -> bool:
+    """Whether operations just run, with at most reverse-mode autograd looking on."""
+    return not (torch.compiler.is_compiling() or is_transformed() or torch.autograd.forward_ad._current_level >= 0)
+
+
 def is_transformed() -> bool:
     """Whether this runs under ``vmap``, ``grad`` or another of ``torch.func``'s transforms."""
     return torch._C._are_functorch_transforms_active()
@@ -173,6 +185,14 @@ def masked_median(values: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
     count = mask.sum(dim, keepdim=True)
     ordered = torch.where(mask, values, torch.inf).sort(dim).values
     return torch.where(count > 0, ordered.gather(dim, ((count - 1) // 2).clamp_min(0)), 0.0)
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """``gather`` along the last axis. Its derivative would add atomically on CUDA, where that of indexing sorts."""
+    if values.is_cpu or not (values.requires_grad and torch.is_grad_enabled()):
+        return values.gather(-1, index)
+    starts = torch.arange(0, values.numel(), values.shape[-1], device=values.device)
+    return values.flatten()[index + starts.reshape(*values.shape[:-1], 1)]
 
 
 def item_median(values: Tensor, mask: Tensor) -> Tensor:
