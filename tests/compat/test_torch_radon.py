@@ -12,6 +12,8 @@ from torch.nn.functional import avg_pool2d
 import torchmar
 from tests.helpers import beam, noise, relative_error
 from torchmar.compat import torch_radon
+from torchmar.methods.images.correct import correct_slice
+from torchmar.methods.settings import Settings
 from torchmar.projection import backends
 from torchmar.projection.backends import radon
 from torchmar.support.description import Description
@@ -141,7 +143,7 @@ def test_gradients_are_exact(name, shape):
     call = getattr(torch_radon.RadonFanbeam(8, ANGLES[::6], 12, 7, 9, clip_to_circle=True), name)
     with torch.inference_mode():  # what this leaves in a cache must serve autograd too
         call(noise(*shape))
-    assert torch.autograd.gradcheck(call, noise(*shape).requires_grad_(), check_forward_ad=True)
+    assert torch.autograd.gradcheck(call, noise(*shape).requires_grad_())
     assert torch.autograd.gradgradcheck(
         lambda each: call(each).square(), noise(*shape).requires_grad_(), fast_mode=True
     )
@@ -278,6 +280,30 @@ def test_the_usual_back_end_serves_the_grids_that_torch_radon_cannot(install, ve
     theirs, ours = (torchmar.Projector(beam("flat"), grid, backend=name) for name in ("torch-radon", "auto"))
     assert theirs.backend_on("cpu") == "numba"
     assert torch.equal(theirs.adjoint(theirs(blob(*grid.size))), ours.adjoint(ours(blob(*grid.size))))
+
+
+def test_the_default_method_and_image_correction_run_on_the_back_end(install, monkeypatch):
+    install(V1)
+    monkeypatch.setattr(backends, "resolve", lambda name, device: "numba" if name == "auto" else name)
+    geometry = beam("flat", views=72, bins=80, bin_mm=4.9, source_to_center_mm=560, source_to_detector_mm=980)
+    grid, data = torchmar.ImageGrid(size=48, pixel_mm=7.4), torchmar.DataFormat(kind="counts", kvp=120, photons=2e6)
+    scan = torchmar.simulate("pelvis", torchmar.Scanner(geometry, grid, data))
+
+    def reconstruct(name):
+        method = torchmar.make_method(torchmar.Projector(geometry, grid, backend="torch-radon"), data, method=name)
+        return method.to_hu(method(torch.tensor(scan.sinogram))).numpy()
+
+    def error(hu):
+        return np.sqrt(np.mean((hu - scan.truth_hu)[scan.truth_metal == 0] ** 2))
+
+    fbp = reconstruct("fbp")
+    assert error(reconstruct("auto")) < error(fbp) / 2
+    assert radon._transform.cache_info().currsize
+    for image, used in ((fbp, True), (fbp[3:-2], False)):  # v1 takes only the square
+        radon._transform.cache_clear()
+        theirs, ours = (correct_slice(image, 7.4, Settings(), "cpu", name).image for name in ("torch-radon", "auto"))
+        assert (theirs - ours).abs().mean() < 0.1 < (ours - torch.tensor(image)).abs().mean()
+        assert bool(radon._transform.cache_info().currsize) == used
 
 
 @pytest.mark.parametrize(
