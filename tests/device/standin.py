@@ -39,6 +39,10 @@ class Log(TorchDispatchMode):
         self.tf32, self.on_fused = False, None
         self.clear()
 
+    @classmethod
+    def _should_skip_dynamo(cls):  # nothing is compiled, and the guard against that is slow
+        return False
+
     def clear(self):
         self.launches, self.waits, self.faults = collections.Counter(), 0, set()
 
@@ -101,18 +105,21 @@ class OnDevice(torch.Tensor):
 @contextlib.contextmanager
 def running():
     """Gives the device and its :class:`Log`."""
-    device = _device()
     with Log() as log:
-        yield device, log
+        yield _device(), log
 
 
 @functools.cache
 def _device():
+    return torch.device(_NAME, 0)
+
+
+def register():
+    """It must come before autograd's first backward pass."""
     backend_registration._setup_privateuseone_for_python_backend(_NAME)
     getattr(torch, _NAME).get_amp_supported_dtype = lambda: [torch.float16]
     torch._C._set_only_lift_cpu_tensors(True)  # so that torch.tensor(..., device=...) is seen as a copy
     torch.__future__.set_overwrite_module_params_on_conversion(True)
-    return torch.device(_NAME, 0)
 
 
 @functools.cache

@@ -8,7 +8,6 @@ from torchmar.completion.trace import MetalTrace
 from torchmar.physics.materials import attenuation
 from torchmar.projection import FBP, Projector
 from torchmar.support.filters import blur, dilate, erode
-from torchmar.support.fusion import fused
 from torchmar.support.tensors import is_readable, widen
 
 _SHADOW = 0.6  # about log 2: a ray along the edge of opaque metal loses half its photons
@@ -95,7 +94,7 @@ class MetalSegmentation(nn.Module):
             misses, most = (surplus.new_zeros(3, *mask.shape) for _ in range(2))
             for views in directions:  # a pixel that a direction does not see gets 0 from it
                 seen = self.projector.adjoint(surplus[..., views, :], views=views)
-                misses, most = _tallied(seen, misses, most)
+                misses, most = misses + (seen < 0), most.maximum(seen)
             deep, faint, _ = (misses == 0) & (most > 0)
             # Dense metal blooms into a rim that is as bright, so there a tip must reach out further.
             tips = faint & crest & (light | dilate(faint & crest & ~dilate(deep, 1), 1))
@@ -108,11 +107,6 @@ class MetalSegmentation(nn.Module):
             if is_readable(going) and not going.any():
                 break
         return mask
-
-
-@fused
-def _tallied(seen: Tensor, misses: Tensor, most: Tensor) -> tuple[Tensor, Tensor]:
-    return misses + (seen < 0), most.maximum(seen)
 
 
 def _flanks(surplus: Tensor, trace: Tensor) -> Tensor:

@@ -1,15 +1,29 @@
 """How filter, tissue and metal attenuate and harden a beam."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmar.physics.energies import sum_broadcast
 from torchmar.physics.materials import attenuation
 from torchmar.physics.spectrum import Spectrum
 from torchmar.support.filters import ramp
+from torchmar.support.fusion import fused
 
 _BONE_LEVELS = (1.1, 2.5)  # of water's attenuation: a pixel's share of bone grows from 100 to 1500 HU
 SECANT = 0.2  # the line integral over which a slope is taken
+
+
+class Integral(NamedTuple):
+    """:class:`Hardening`'s P alone, in a form that a fused formula can take."""
+
+    offsets: Tensor
+    curves: Tensor
+
+    def of(self, filter_mm: Tensor, *amounts: Tensor) -> Tensor:
+        return sum_broadcast(*self, filter_mm, *amounts)
 
 
 class Hardening:
@@ -28,7 +42,7 @@ class Hardening:
         self.excess_per_cm = [float(attenuation(name, reference_kev)) - self.water_per_cm for name in metals]
         like_water = water / self.water_per_cm
         curves = [bone / 10, like_water, bone / bone_per_cm - like_water, light - water, heavy - water]
-        self._spectrum, self._curves = spectrum.to(like), like.new_tensor(np.stack(curves))
+        self.integral = Integral(spectrum.offsets(like), like.new_tensor(np.stack(curves)))
 
     def __call__(self, filter_mm: Tensor, *amounts: Tensor) -> Tensor:
         """P of rays, the filter's own attenuation included. The arguments broadcast.
@@ -36,20 +50,34 @@ class Hardening:
         ``amounts`` are as many as are wanted of: the tissue's line integral at the reference energy, the part of it
         that is bone, and the cm of the lighter and of the heavier metal.
         """
-        stacked = torch.stack(torch.broadcast_tensors(filter_mm, *amounts))
-        return self._spectrum(stacked.flatten(1), self._curves[: len(stacked)]).reshape(stacked.shape[1:])
+        return self.integral.of(filter_mm, *amounts)
 
     def bone_of(self, image: Tensor) -> Tensor:
         """The part of an image's attenuation that is bone's."""
-        return image * ramp(image / self.water_per_cm, *_BONE_LEVELS)
+        return _bone_of(image, self.water_per_cm)
 
     def bone_excess(self, filter_mm: Tensor, tissue: Tensor, bone: Tensor) -> Tensor:
         """What bone adds to a water-corrected reading, beyond its line integral at the reference energy."""
-        as_water = self(filter_mm, tissue)
-        return SECANT * (self(filter_mm, tissue, bone) - as_water) / (self(filter_mm, tissue + SECANT) - as_water)
+        return _bone_excess(self.integral, filter_mm, tissue, bone)
 
     def mixture(self, excess_per_cm: Tensor) -> Tensor:
         """``(2, ...)``: how much of the two metals makes one that attenuates so much more than water."""
-        light, heavy = self.excess_per_cm
-        share = ramp(excess_per_cm, light, heavy) if heavy > light else torch.zeros_like(excess_per_cm)
-        return torch.stack([1 - share, share]) * (excess_per_cm / (light + share * (heavy - light)))
+        return torch.stack(_mixture(excess_per_cm, *self.excess_per_cm))
+
+
+@fused
+def _bone_of(image: Tensor, water_per_cm: float) -> Tensor:
+    return image * ramp(image / water_per_cm, *_BONE_LEVELS)
+
+
+@fused
+def _bone_excess(beam: Integral, filter_mm: Tensor, tissue: Tensor, bone: Tensor) -> Tensor:
+    as_water = beam.of(filter_mm, tissue)
+    return SECANT * (beam.of(filter_mm, tissue, bone) - as_water) / (beam.of(filter_mm, tissue + SECANT) - as_water)
+
+
+@fused
+def _mixture(excess_per_cm: Tensor, light: float, heavy: float) -> tuple[Tensor, Tensor]:
+    share = ramp(excess_per_cm, light, heavy) if heavy > light else torch.zeros_like(excess_per_cm)
+    amount = excess_per_cm / (light + share * (heavy - light))
+    return (1 - share) * amount, share * amount

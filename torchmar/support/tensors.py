@@ -183,7 +183,11 @@ def masked_median(values: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
     It sorts, because ``nanmedian`` has no deterministic form on CUDA.
     """
     count = mask.sum(dim, keepdim=True)
-    ordered = torch.where(mask, values, torch.inf).sort(dim).values
+    values = torch.where(mask, values, torch.inf)
+    if is_plain_cpu(values) and values.dtype == torch.float32 and not values.requires_grad:
+        ordered = torch.from_numpy(np.sort(values.numpy(), dim))  # several times as fast
+    else:
+        ordered = values.sort(dim).values
     return torch.where(count > 0, ordered.gather(dim, ((count - 1) // 2).clamp_min(0)), 0.0)
 
 

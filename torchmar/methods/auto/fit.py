@@ -5,11 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchmar.methods.auto.detection import Parameters, weighted_sum
 from torchmar.methods.auto.implants import Implants
-from torchmar.methods.auto.model import SCATTER_MM, Model, Parameters, Prediction
+from torchmar.methods.auto.model import SCATTER_MM, Model, Prediction
 from torchmar.methods.auto.rays import Band, Rays
 from torchmar.methods.auto.weights import ModelErrors
 from torchmar.physics.noise import log_bias
+from torchmar.support.fusion import fused
 from torchmar.support.tensors import item_median
 
 CLINICAL_MM = 20.0  # stands for a scanner's filter, its bowtie, and a detector that weighs photons by energy
@@ -49,6 +51,8 @@ class Fit:
         like, beliefs = implants.shape, (*_KNOWN_BEAM, *_BELIEFS[2:]) if beam_known else _BELIEFS
         self._mean, self._spread = like.new_tensor(beliefs).unbind(-1)
         self._vector = self._mean.repeat(len(like), 1)
+        trials = torch.eye(1 + len(beliefs) + 2 * len(implants.present), device=like.device)
+        self._nudges = trials[:, None, 1 : 1 + len(beliefs)] * (_NUDGE * self._spread)  # the first trial has none
         self._errors, self.misfit = ModelErrors(like), torch.ones_like(like[:, :1, :1])
 
     @property
@@ -58,7 +62,7 @@ class Fit:
     def bone_filter_mm(self) -> Tensor:
         """Bone's values in the whole image hang on the filter, so for bone only a good fit overrules the belief."""
         believed, fitted = (self.model.filter_mm(each) for each in (Parameters.of(self._mean), self.parameters))
-        return believed.lerp(fitted, 1 / (1 + (self.misfit / _WELL_FITTED).square()))
+        return _overruled(believed, fitted, self.misfit)
 
     def improve(self, rays: Rays, *, solid: bool) -> None:
         """One step for the shapes and one for the parameters, each on a few of the given views."""
@@ -76,12 +80,12 @@ class Fit:
         """
         found = self._predict(rays)
         error = self._errors.for_tissue(found, self.misfit, wary=wary)
-        residual = (found.residual - log_bias(found.noise)) / found.slope.clamp_min(0.3)
-        return (
-            found.band.put(residual, rays.readings - rays.hardened + found.beside - log_bias(noise)),
-            found.band.put(found.noise / found.slope.square(), noise),
-            found.band.put(error, torch.zeros_like(noise)),
+        residual, variance = _in_tissue(found.residual, found.noise, found.slope)
+        outside = _outside(rays.readings, rays.hardened, found.beside(), noise)
+        whole = found.band.put(
+            torch.stack([residual, variance, error]), torch.stack([outside, noise, torch.zeros_like(noise)])
         )
+        return whole[0], whole[1], whole[2]
 
     def _few(self, rays: Rays, count: int) -> Rays:
         """About ``count`` evenly spaced views, other ones at each step."""
@@ -101,13 +105,13 @@ class Fit:
         normal = weighted @ jacobian.flatten(2).permute(1, 2, 0)
         offsets, precisions = self._prior()
         pull = precisions * offsets - (weighted @ found.residual.flatten(1)[..., None])[..., 0]
-        normal = normal + torch.diag_embed(precisions + 0.001 * normal.diagonal(dim1=1, dim2=2))
+        diagonal = normal.diagonal(dim1=1, dim2=2)
+        diagonal += precisions.add(diagonal, alpha=0.001)
         step = torch.linalg.solve_ex(normal, pull).result.nan_to_num(0, 0, 0)
         step = step / step.abs().amax(1, keepdim=True).clamp_min(1)
 
         scanner, denser, outward = step.split([len(self._mean), *[len(self.implants.present)] * 2], dim=1)
-        bound = _BOUND * self._spread
-        self._vector = (self._vector + scanner * self._spread).clamp(self._mean - bound, self._mean + bound)
+        self._vector = _stepped(self._vector, scanner, self._mean, self._spread)
         self.implants.adjust(denser.T * _LONGEST_MOVES[0], outward.T * _LONGEST_MOVES[1], solid=solid)
         self.misfit = item_median(found.residual.abs() + found.bound, found.shaded)
         self._errors.estimate(found)
@@ -123,9 +127,8 @@ class Fit:
         found = Prediction(self.model, self.parameters, rays, band, metal_cm)
 
         unmoved = metal_cm.new_zeros(2, 1 + count, *metal_cm.shape[1:])
-        moves = torch.cat([unmoved, (denser - now) * paths, now * growth * (_NUDGE * _LONGEST_MOVES[1])], dim=1)
-        nudges = torch.eye(moves.shape[1], device=moves.device)[:, 1 : 1 + count] * (_NUDGE * self._spread)
-        residuals = found.residual_at(Parameters.of(self._vector + nudges[:, None]), metal_cm[:, None] + moves)
+        moves = torch.cat([unmoved, *_moves(now, denser, paths, growth)], dim=1)
+        residuals = found.residual_at(Parameters.of(self._vector + self._nudges), metal_cm[:, None] + moves)
         return found, (residuals[1:] - residuals[0]) / _NUDGE
 
     def _prior(self) -> tuple[Tensor, Tensor]:
@@ -136,13 +139,55 @@ class Fit:
         """
         offsets, settled = (self._mean - self._vector) / self._spread, self._steps >= _UNSETTLED
         precisions, scatter = torch.ones_like(offsets), slice(-len(SCATTER_MM), None)
-        precisions[:, 0] = 1 / (1 + offsets[:, 0].square() / 4)
-        if settled:
-            least = (_LEAST_SCATTER / _BELIEFS[-1][1]) ** 2
-            precisions[:, scatter] = 1 / (least + offsets[:, scatter].square().mean(1, keepdim=True).clamp_max(1))
-        alloy = (self.model.beam.excess_per_cm[0] / self.implants.excess_per_cm.T).log() / _LONGEST_MOVES[0]
-        sure = 2 * settled / ((_ALLOYS / _LONGEST_MOVES[0]) ** 2 + alloy.square())
-        return (
-            torch.cat([offsets, alloy * sure / (1 + sure), torch.zeros_like(alloy)], dim=1),
-            torch.cat([precisions, 1 + sure, torch.ones_like(alloy)], dim=1),
+        precisions[:, :1], precisions[:, scatter] = _heavy_tails(
+            offsets[:, :1], offsets[:, scatter, None].unbind(1), settled
         )
+        alloy, sure = _alloy(self.implants.excess_per_cm.T, self.model.beam.excess_per_cm[0], settled)
+        return (
+            torch.cat([offsets, alloy, torch.zeros_like(alloy)], dim=1),
+            torch.cat([precisions, sure, torch.ones_like(alloy)], dim=1),
+        )
+
+
+@fused
+def _moves(now: Tensor, denser: Tensor, paths: Tensor, growth: Tensor) -> tuple[Tensor, Tensor]:
+    """What a nudge to each implant's attenuation, and to its outline, adds to the paths through the two metals."""
+    return (denser - now) * paths, now * growth * (_NUDGE * _LONGEST_MOVES[1])
+
+
+@fused
+def _stepped(vector: Tensor, step: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
+    return (vector + step * spread).clamp(mean - _BOUND * spread, mean + _BOUND * spread)
+
+
+@fused
+def _heavy_tails(of_filter: Tensor, of_scatter: tuple[Tensor, ...], settled: bool) -> tuple[Tensor, Tensor]:
+    """The precisions of the beliefs in the filter and in no scatter, from their offsets."""
+    power = weighted_sum(of_scatter, of_scatter) / len(of_scatter)
+    least = (_LEAST_SCATTER / _BELIEFS[-1][1]) ** 2
+    return 1 / (1 + of_filter.square() / 4), 1 / (least + power.clamp_max(1)) if settled else torch.zeros_like(
+        power
+    ) + 1
+
+
+@fused
+def _alloy(excess_per_cm: Tensor, lighter_per_cm: float, settled: bool) -> tuple[Tensor, Tensor]:
+    """The offset and the precision of the belief in each implant's attenuation."""
+    offset = (lighter_per_cm / excess_per_cm).log() / _LONGEST_MOVES[0]
+    sure = 2 * settled / ((_ALLOYS / _LONGEST_MOVES[0]) ** 2 + offset.square())
+    return offset * sure / (1 + sure), 1 + sure
+
+
+@fused
+def _overruled(believed: Tensor, fitted: Tensor, misfit: Tensor) -> Tensor:
+    return believed.lerp(fitted, 1 / (1 + (misfit / _WELL_FITTED).square()))
+
+
+@fused
+def _in_tissue(residual: Tensor, noise: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    return (residual - log_bias(noise)) / slope.clamp_min(0.3), noise / slope.square()
+
+
+@fused
+def _outside(readings: Tensor, hardened: Tensor, beside: Tensor, noise: Tensor) -> Tensor:
+    return readings - hardened + beside - log_bias(noise)

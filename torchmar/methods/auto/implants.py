@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool2d, pad
 
 from torchmar.geometry import ImageGrid
 from torchmar.projection import FBP, Projector
-from torchmar.support.filters import blur, dilate, erode, ramp
+from torchmar.support.filters import blur, dilate, enlarge, erode, ramp
+from torchmar.support.fusion import fused
 
 SUBRAYS = 2  # across each bin
 _FINER = 2  # times the image's pixels
@@ -47,7 +48,8 @@ class Implants:
         self._box, grid = _around(numbered.max(0) > 0, projector.grid)
         filled, labels = (torch.from_numpy(each).to(mask.device) for each in (whole, numbered))
         numbers = torch.arange(1, int(numbered.max()) + 1, device=mask.device).reshape(-1, 1, 1, 1)
-        self._regions = (self._enlarged(labels) == numbers).to(excess)
+        labels = self._enlarged(labels)
+        self._regions, self._owners = (labels == numbers).to(excess), (labels - 1).clamp_min(0).flatten(1)
         self._reach, self.present = self._regions.sum(0), self._regions.flatten(2).amax(-1) > 0
         self._core = self._enlarged(erode(mask, _CORE)).to(excess)
 
@@ -55,7 +57,7 @@ class Implants:
         self._projector = Projector(beam.subdivided(SUBRAYS), grid, backend=backend)
         self._fbp = FBP(Projector(beam, grid, backend=backend), window="shepp-logan").to(mask.device)
 
-        values = interpolate(excess[self._box][:, None], scale_factor=_FINER, mode="bilinear")[:, 0]
+        values = enlarge(excess[self._box], _FINER)
         bright = self._enlarged(filled) & (values > _HALF_MAXIMUM * dilate(values, 2 * _FINER))
         self.shape = (bright | self._enlarged(erode(filled, 1))).to(excess)
         total, area = ((self._regions * each).sum((-2, -1)) for each in (self.shape * values, self.shape))
@@ -74,14 +76,12 @@ class Implants:
     def adjust(self, log_scale: Tensor, outward: Tensor, *, solid: bool) -> None:
         """Scale each implant's attenuation, and move its outline by so many fine pixels. Both are ``(K, N)``."""
         self.excess_per_cm = (self.excess_per_cm * log_scale.exp()).clamp(self._lightest, _DENSEST)
-        self.shape = self._constrained(self.shape + self._edge() * self._painted(outward), solid)
+        self.shape = self._constrained(self.shape.addcmul(self._edge(), self._painted(outward)), solid)
 
     def reshape(self, residual: Tensor, views: slice, *, solid: bool) -> None:
         """One step of iterative FBP toward what the rays still lack."""
-        missing = self._fbp(residual / _HARDENED, views=views) / self._painted(self.excess_per_cm).clamp_min(
-            self._lightest
-        )
-        shape = self._constrained(self.shape + missing + _MOMENTUM * solid * self._last_move, solid)
+        missing = self._fbp(residual, views=views), self._painted(self.excess_per_cm), self._lightest
+        shape = self._constrained(_filled(self.shape, *missing, self._last_move, _MOMENTUM * solid), solid)
         self.shape, self._last_move = shape, shape - self.shape
 
     def share(self) -> Tensor:
@@ -108,20 +108,21 @@ class Implants:
         """
         if not solid:
             return shape.clamp(0, 1) * (self._outline > 0)
-        gain = sum(math.exp(-0.5 * (step / _SMOOTHING) ** 2) for step in range(-3, 4))  # keeps a straight edge still
         smooth = blur(pad(shape, (1, 1, 1, 1)), _SMOOTHING)[..., 1:-1, 1:-1]
         peaks = (smooth * self._regions).amax((-2, -1)).clamp(_SMALL, 1)
-        smooth = smooth * self._painted(1 / peaks)  # or the blur would wear a small implant away
-        self._outline = ((0.5 + gain * (smooth - 0.5)).clamp(0, 1) * self._reach).maximum(self._core)
+        # Without the peaks, the blur would wear a small implant away.
+        self._outline = _sharpened(smooth, self._painted(peaks.reciprocal()), self._reach, self._core)
         return self._outline
 
     def _edge(self) -> Tensor:
         """|∇shape|, the shape's derivative by the offset of its outline."""
         soft = blur(pad(self.shape, (1, 1, 1, 1)), 0.5)
-        return torch.hypot(soft[:, 2:, 1:-1] - soft[:, :-2, 1:-1], soft[:, 1:-1, 2:] - soft[:, 1:-1, :-2]) / 2
+        return _slope(soft[:, 2:, 1:-1], soft[:, :-2, 1:-1], soft[:, 1:-1, 2:], soft[:, 1:-1, :-2])
 
     def _painted(self, values: Tensor) -> Tensor:
-        return torch.einsum("...kn,knhw->...nhw", values, self._regions)
+        """``(..., K, N)`` to ``(..., N, h, w)``: each implant's value within its reach."""
+        painted = values.mT.gather(-1, self._owners.expand(*values.shape[:-2], -1, -1))
+        return painted.unflatten(-1, self._reach.shape[1:]) * self._reach
 
     def _enlarged(self, image: Tensor) -> Tensor:
         return image[self._box].repeat_interleave(_FINER, -2).repeat_interleave(_FINER, -1)
@@ -130,6 +131,22 @@ class Implants:
         image = self._blank.clone()
         image[self._box] = avg_pool2d(fine, _FINER)
         return image
+
+
+@fused
+def _filled(shape: Tensor, missing: Tensor, excess: Tensor, lightest: float, move: Tensor, momentum: float) -> Tensor:
+    return shape + missing / (_HARDENED * excess.clamp_min(lightest)) + momentum * move
+
+
+@fused
+def _sharpened(smooth: Tensor, scale: Tensor, reach: Tensor, core: Tensor) -> Tensor:
+    gain = sum(math.exp(-0.5 * (step / _SMOOTHING) ** 2) for step in range(-3, 4))  # keeps a straight edge still
+    return ((0.5 + gain * (smooth * scale - 0.5)).clamp(0, 1) * reach).maximum(core)
+
+
+@fused
+def _slope(below: Tensor, above: Tensor, right: Tensor, left: Tensor) -> Tensor:
+    return torch.hypot(below - above, right - left) / 2
 
 
 def _label(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

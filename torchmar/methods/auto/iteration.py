@@ -26,6 +26,7 @@ from torchmar.solvers import Callback, Iteration, TotalVariation
 from torchmar.solvers.filtered import FilteredStep, extrapolate
 from torchmar.solvers.shrinkage import shrink
 from torchmar.support.filters import blur, dilate
+from torchmar.support.fusion import fused
 from torchmar.support.tensors import divide, item_median
 
 SOFTEST_MM = 1.0  # of aluminium: the filter that a fit can only add to
@@ -53,7 +54,9 @@ class Reconstruction:
         self._readings, self._lit, self._found, self._start = data.corrected, data.weights > 0, found, start
         self._beam, self._beam_known = _beam(calibration, settings, start), calibration.spectrum_given
         self._hu, self._has_metal = calibration.water_per_cm / 1000, found.metal.flatten(1).any(1)
-        self._with_metal = self._has_metal.nonzero()[:, 0]
+        with_metal = self._has_metal.nonzero()[:, 0]
+        self._any_metal = len(with_metal) > 0
+        self._with_metal = slice(None) if len(with_metal) == len(start) else with_metal  # a slice copies nothing
         self._measured = torch.zeros_like(found.trace[0, 0])
         self._measured[slice(*parts.measured_bins)] = True
         self._heard = torch.ones_like(found.trace) if data.ignored is None else ~data.ignored
@@ -72,7 +75,7 @@ class Reconstruction:
         """The tissue in 1/cm. Under the metal it goes on smoothly."""
         strengths, going = self._schedule()
         image = ahead = shrink(self._start, strengths[0])[0].clamp_min(0)
-        dual, outside = None, min(_OUTSIDE, self._settings.iterations) if len(self._with_metal) else len(going)
+        dual, outside = None, min(_OUTSIDE, self._settings.iterations) if self._any_metal else len(going)
         for step, strength in enumerate(strengths[1:]):
             views, fitting = self._update.block(step), outside <= step < outside + _FITTED
             if step == outside:
@@ -107,7 +110,7 @@ class Reconstruction:
             fitted = {
                 "filter_mm": SOFTEST_MM + found.log_filter_mm.exp(),
                 "blur_bins": found.log_blur_bins.exp(),
-                "scatter": found.scatter,
+                "scatter": torch.cat(found.scatter, -1)[:, 0],
                 "implants_per_cm": ((implants.excess_per_cm + self._beam.water_per_cm) * implants.present).T,
             }
             facts |= {name: self._on_all(value) for name, value in fitted.items()}
@@ -117,7 +120,7 @@ class Reconstruction:
         """TV's strengths in 1/cm for the start and each step, and whether a scan takes that step."""
         iterations, has_metal = self._settings.iterations, self._has_metal[:, None, None]
         plain = min(iterations, _WITHOUT_METAL)
-        count = iterations + min(_OUTSIDE, iterations) if len(self._with_metal) else plain
+        count = iterations + min(_OUTSIDE, iterations) if self._any_metal else plain
         last = (
             self._image_noise()
             * (_STRENGTH * _UNIT_WEIGHT / self._ray_noise).clamp_max(_MOST_STRENGTH)
@@ -147,7 +150,7 @@ class Reconstruction:
         if self._fit is not None:
             share, fitted = self._on_all(self._fit.implants.share()), self._fit.bone_filter_mm()
             image, settled = (each + share * (self._beam.water_per_cm - each) for each in (image, settled))
-            filter_mm = filter_mm.expand(-1, -1, fitted.shape[-1]).index_copy(0, self._with_metal, fitted)
+            filter_mm = self._merged(filter_mm.expand(-1, -1, fitted.shape[-1]), fitted)
         tissue = self._projector(image, views=views)
         readings, difference = self._readings.detach()[:, views], self._readings[:, views] - tissue
         tissue, bone = tissue.detach(), self._projector(self._beam.bone_of(settled.detach()), views=views)
@@ -158,19 +161,18 @@ class Reconstruction:
     def _compare(self, rays: Rays, difference: Tensor, leniency: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
         """The residuals and their weights. ``leniency`` divides the variance of the noise, but not of the model."""
         noise, usable = self._variance[:, rays.views], self._lit[:, rays.views]
-        residual, error = rays.readings - rays.hardened - log_bias(noise), torch.zeros_like(noise)
+        residual, error = _without_metal(rays.readings, rays.hardened, noise)
         if self._fit is not None:
             which, wary = self._with_metal, self._settings.metal_rays != "use"
             modelled = self._fit.compare(rays.of_scans(which), noise[which], wary=wary)
             residual, noise, error = (
-                whole.index_copy(0, which, part) for whole, part in zip((residual, noise, error), modelled, strict=True)
+                self._merged(whole, part) for whole, part in zip((residual, noise, error), modelled, strict=True)
             )
         if self._fit is None or self._settings.metal_rays == "ignore":
             usable = usable & ~rays.trace
         if difference.requires_grad:  # to autograd, what the model adds to the tissue's projection is a constant
             residual = residual + (difference - difference.detach())
-        weights = usable * _UNIT_WEIGHT**2 / (noise / leniency + error)
-        return residual * self._measured, torch.where(self._measured, weights, _GUESSED)
+        return residual * self._measured, _weights(noise, error, leniency, usable, self._measured)
 
     def _with_texture(self, image: Tensor) -> Tensor:
         leniency = (_TEXTURE_NOISE_LEVELS * self._ray_noise / _UNIT_WEIGHT).clamp_min(1).square()
@@ -192,7 +194,22 @@ class Reconstruction:
 
     def _on_all(self, values: Tensor) -> Tensor:
         """From the scans with metal to all scans, with zeros for the others."""
-        return values.new_zeros(len(self._start), *values.shape[1:]).index_copy(0, self._with_metal, values)
+        return self._merged(values.new_zeros(len(self._start), *values.shape[1:]), values)
+
+    def _merged(self, whole: Tensor, part: Tensor) -> Tensor:
+        """``whole``, with ``part`` for the scans with metal."""
+        return part if isinstance(self._with_metal, slice) else whole.index_copy(0, self._with_metal, part)
+
+
+@fused
+def _without_metal(readings: Tensor, hardened: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The residual and the model's error."""
+    return readings - hardened - log_bias(noise), torch.zeros_like(noise)
+
+
+@fused
+def _weights(noise: Tensor, error: Tensor, leniency: Tensor | float, usable: Tensor, measured: Tensor) -> Tensor:
+    return torch.where(measured, usable * (_UNIT_WEIGHT**2 / (noise / leniency + error)), _GUESSED)
 
 
 def _beam(calibration: Calibration, settings: Settings, like: Tensor) -> Hardening:

@@ -14,6 +14,7 @@ from the metal it is the identity, and the image keeps the scanner's own calibra
 Rays are ``(..., N, views, bins)``. Only the scatter reaches far, so the rest is computed in a band around the trace.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -21,22 +22,21 @@ import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchmar.geometry import Beam
 from torchmar.geometry.rays import ray_spacing_mm
-from torchmar.methods.auto.implants import SUBRAYS
+from torchmar.methods.auto import detection
+from torchmar.methods.auto.detection import TOUCHED, Parameters, Readout, weighted_sum
 from torchmar.methods.auto.rays import Band, Rays
-from torchmar.physics.hardening import SECANT, Hardening
+from torchmar.physics.hardening import Hardening
 from torchmar.physics.noise import Noise
-from torchmar.support.filters import dilate
+from torchmar.support.filters import dilate, shifts
+from torchmar.support.fusion import fused
 
 SCATTER_MM = (4.5, 9.0, 18.0, 36.0)  # the Gaussians that make up the scatter's kernel, at the centre of rotation
 _BOWTIE_MM = 150.0  # the distance from the centre at which the filter has grown by the factor exp(bowtie)
 _THICKEST_MM = 90.0
-_BEND = (6.0, 10.0)  # a water correction is calibrated up to about the first P, and extrapolated from there
-_BLUR_TAPS, _BOX_TAPS = 4, 4  # on each side: sub-rays, and bins
-_TOUCHED, _SHADED = 0.01, 0.1  # the metal's line integral on a ray that grazes it, and on one that crosses it
+_SHADED = 0.1  # the metal's line integral on a ray that crosses it
 _AT_CLAMP = 1.1  # times the least intensity of the scan
 _SEEN = 0.5  # a ray of the trace that reads so much above the tissue has crossed metal, whatever the model holds
 _UNSEEN_SCATTER = 0.002  # the amplitude of scatter that a fit could have missed
@@ -44,21 +44,18 @@ _VEIL = 0.1  # of the scatter: a difference in intensity below this tells nothin
 _SMOOTHING_ERROR = 5.0  # the smoothing's effect is so many times less certain than the scatter's
 
 
-class Parameters(NamedTuple):
-    """The scanner's unknowns, each ``(..., N, 1, 1)``."""
+class _Taken(NamedTuple):
+    """The band's part of :class:`Rays`, and of what goes with them."""
 
-    log_filter_mm: Tensor
-    bowtie: Tensor
-    log_blur_bins: Tensor
-    bend: Tensor  # the water correction's error, times (P - 6)²
-    weak_signal: Tensor  # -log(level)
-    box_bins: Tensor  # half the box's width
-    scatter: Tensor  # (..., N, scales): the amplitudes of the kernel's Gaussians, summed from the narrowest up
-
-    @classmethod
-    def of(cls, vector: Tensor) -> "Parameters":
-        """From ``(..., N, 6 + scales)``."""
-        return cls._make([*vector[..., :6, None, None].unbind(-3), vector[..., 6:]])
+    readings: Tensor
+    tissue: Tensor
+    bone: Tensor
+    hardened: Tensor
+    gained: Tensor
+    without: Tensor  # -log I₀
+    trace: Tensor  # 0 or 1
+    inside: Tensor
+    noise: Noise
 
 
 class Prediction:
@@ -75,98 +72,58 @@ class Prediction:
         noise: the residual's variance.
         errors: ``(4, ...)``, how the residual's variance grows with each kind of error: in hardening, at an edge, in
             scatter and smoothing, and in the tissue.
-        beside: for whole views, what the metal's scatter takes from the rays outside the band.
 
     Args:
         metal_cm: ``(2, N, views, width, SUBRAYS)``, the paths through the lighter and the heavier metal.
     """
 
     def __init__(self, model: "Model", parameters: Parameters, rays: Rays, band: Band, metal_cm: Tensor) -> None:
-        self._model, self.band = model, band
-        self._tissue, self._bone, self._hardened, self._readings, self._offsets = (
-            band.take(each) for each in (rays.tissue, rays.bone, rays.hardened, rays.readings, model.offsets)
+        self._model, self._parameters, self.band = model, parameters, band
+        beam, filter_mm = model.beam.integral, model.filter_mm(parameters)
+        without = detection.depth(beam, filter_mm, rays.hardened)
+        whole = rays.readings, rays.tissue, rays.bone, rays.hardened, rays.gained, without, rays.trace
+        *own, filter_mm, quantum = band.take(
+            torch.stack(torch.broadcast_tensors(*whole, filter_mm, model.noise.quantum))
         )
-        filter_mm = model.filter_mm(parameters)
-        without = model.beam(filter_mm, rays.hardened) - model.beam(filter_mm)
-        passed = self._transmission(parameters, metal_cm)
-        self.shadow = -passed.log() * band.present
-        touched = self.shadow > _TOUCHED
-        self._near = dilate(touched, _BOX_TAPS, dims=(-1,))
+        noise = model.noise._replace(quantum=quantum)
+        self._taken = taken = _Taken._make([*own, band.inside, noise])
 
-        whole = band.put(self.shadow, torch.zeros_like(without))
-        self._scatter, veil, beside = model.scatter(parameters, without, whole, band)
-        self.beside = (beside * without.exp()).clamp(-0.5, 1).log1p()
-        self._without = band.take(without)
-        veil, open_beam = veil * (1 - passed).abs(), (-self._without).exp()
-        quantum, electronic = band.take(model.noise.quantum), model.noise.electronic
-        self._floor = _VEIL * veil + quantum + electronic.sqrt() + 1e-7
+        passed = self._transmission(parameters, filter_mm, metal_cm)
+        self.shadow, self._near = detection.shadow_of(passed, band.present)
+        self._whole = without, torch.zeros_like(without).scatter_(-1, band.index, self.shadow)
+        self._blurred = model.blurred_sources(*self._whole)
+        before, after = (each.unbind() for each in band.take(self._blurred))
+        veil, floor, *scatter = _scatter(parameters.scatter, before, after, self.shadow, passed, noise)
+        self._scatter = tuple(scatter)
 
-        measured, stretch = self._measured(parameters, self._readings)
-        self._clamp = torch.where(band.inside, measured, 1.0).amin((-2, -1), keepdim=True)
-        arriving, smoothing = self._arriving(parameters, open_beam * passed)
-        self._gain = _fitted_gain(measured - arriving, smoothing, quantum * measured + self._floor**2, measured)
-        predicted, smoothing = self._clamped(arriving, smoothing), self._gain * smoothing
-        self.residual = (predicted / (measured + self._floor)).log() / stretch * band.inside
-        # Derivatives are taken at the predicted readings. At the noisy ones they would favour whatever shrinks noise.
-        self._expected = self._readings - (self.residual * (1 + self._floor / measured)).clamp(-1, 1)
-
-        scale = predicted * (measured + self._floor)
-        self.bound = (predicted - self._floor).maximum(measured) < _AT_CLAMP * self._clamp
-        self.slope = (~self.bound * open_beam * passed / scale.sqrt()).clamp_min(1e-4)
-        self.noise = (quantum * arriving.maximum(open_beam * passed) + electronic) / scale + model.noise.floor
-        # If the model has lost some of the metal, the readings still show it.
-        trace, gained = band.take(rays.trace) & band.inside, band.take(rays.gained)
-        surplus = trace * (self._readings - self._hardened + gained - 3 * (quantum / open_beam).sqrt())
-        depth, shadow = self.shadow.maximum(surplus), self.shadow
-        self.shaded = (shadow > _SHADED) | (surplus > _SEEN)
-        claim = (self.residual / self.slope.clamp_min(0.3) + gained).abs() - 3 * self.noise.sqrt() / self.slope
-        self.claim = trace * claim.clamp_min(0)
-        curvature = dilate(pad(shadow.diff(n=2).abs(), (1, 1)), 1, dims=(-1,))
-        self.errors = torch.stack(
-            [
-                (depth * depth.clamp_max(8) / 2 * self.slope).square(),
-                (curvature * self.slope).square(),
-                (veil.square() + (_SMOOTHING_ERROR * smoothing).square()) / scale,
-                self.slope.square() * (touched | self.shaded),
-            ]
+        measured, stretch = detection.intensity(beam, parameters.bend, filter_mm, taken.readings, taken.without)
+        arriving, smoothing = detection.arrival(parameters, taken.without, passed, self._scatter, self._near)
+        gain = _fitted_gain(arriving, smoothing, measured, quantum, floor)
+        self._readout = Readout(floor, torch.where(band.inside, measured, 1.0).amin((-2, -1), keepdim=True), gain)
+        self.residual, self._expected, self.bound, self.slope, self.noise, self.shaded, self.claim, *errors = _compared(
+            taken, self._readout, arriving, smoothing, measured, stretch, passed, self.shadow, veil
         )
+        self.errors = torch.stack(errors)
+
+    def beside(self) -> Tensor:
+        """For whole views, what the metal's scatter takes from the rays outside the band."""
+        before, after = (each.unbind() for each in self._blurred)
+        return _beside(self._parameters.scatter, before, after, *self._whole)
 
     def residual_at(self, parameters: Parameters, metal_cm: Tensor) -> Tensor:
         """The residual of noiseless readings for nearby parameters and paths, which may have leading dimensions."""
-        beam, filter_mm = self._model.beam, self._model.filter_mm(parameters, self._offsets)
-        primary = (beam(filter_mm) - beam(filter_mm, self._hardened)).exp() * self._transmission(parameters, metal_cm)
-        measured, stretch = self._measured(parameters, self._expected)
-        arriving, smoothing = self._arriving(parameters, primary)
-        return (self._clamped(arriving, smoothing) / (measured + self._floor)).log() / stretch
+        model, taken = self._model, self._taken
+        beam, filter_mm = model.beam.integral, model.filter_mm(parameters, self.band.take(model.offsets))
+        without = detection.depth(beam, filter_mm, taken.hardened)
+        passed = self._transmission(parameters, filter_mm, metal_cm)
+        return self._readout.residual(
+            *detection.arrival(parameters, without, passed, self._scatter, self._near),
+            *detection.intensity(beam, parameters.bend, filter_mm, self._expected, taken.without),
+        )
 
-    def _transmission(self, parameters: Parameters, metal_cm: Tensor) -> Tensor:
-        beam, filter_mm = self._model.beam, self._model.filter_mm(parameters, self._offsets)
-        tissue = [each[..., None] for each in (filter_mm, self._tissue, self._bone)]
-        passed = (beam(*tissue) - beam(*tissue, *metal_cm)).clamp_min(-25).exp().flatten(-2)
-        taps = 2 * _BLUR_TAPS + SUBRAYS
-        distances = (torch.arange(taps, device=passed.device) - (taps - 1) / 2) / SUBRAYS
-        kernel = (-0.5 * (distances / parameters.log_blur_bins.exp()).square()).softmax(-1)
-        return _correlate(pad(passed, (_BLUR_TAPS, _BLUR_TAPS), value=1.0), kernel, SUBRAYS)
-
-    def _measured(self, parameters: Parameters, readings: Tensor) -> tuple[Tensor, Tensor]:
-        """The readings as intensities, and the slope of ``-log`` of those."""
-        beam, filter_mm = self._model.beam, self._model.filter_mm(parameters, self._offsets)
-        raw = torch.stack([beam(filter_mm, readings + more) for more in (0, SECANT)]) - beam(filter_mm)
-        bent, as_tissue = ((each.clamp(*_BEND) - _BEND[0]).square() for each in (raw, self._without))
-        here, further = raw + parameters.bend * (bent - as_tissue)
-        return (-here).clamp_min(-40).exp(), ((further - here) / SECANT).clamp_min(0.1)
-
-    def _arriving(self, parameters: Parameters, primary: Tensor) -> tuple[Tensor, Tensor]:
-        """The intensity with its scatter, and what smoothing the weak signals would add."""
-        arriving = primary + torch.einsum("...ns,snvb->...nvb", parameters.scatter, self._scatter)
-        distances = torch.arange(-_BOX_TAPS, _BOX_TAPS + 1, device=primary.device).abs()
-        box = torch.sigmoid(3 * (parameters.box_bins - distances))
-        smooth = _correlate(pad(arriving, (_BOX_TAPS, _BOX_TAPS)), box / box.sum(-1, keepdim=True), 1)
-        weakness = (-arriving.clamp_min(0) * parameters.weak_signal.exp()).clamp_min(-20).exp()
-        return arriving, self._near * weakness * (smooth - arriving)
-
-    def _clamped(self, arriving: Tensor, smoothing: Tensor) -> Tensor:
-        return (arriving + self._gain * smoothing).maximum(self._clamp) + self._floor
+    def _transmission(self, parameters: Parameters, filter_mm: Tensor, metal_cm: Tensor) -> Tensor:
+        tissue = filter_mm, self._taken.tissue, self._taken.bone
+        return detection.transmission(self._model.beam.integral, parameters.log_blur_bins, tissue, metal_cm)
 
 
 class Model:
@@ -181,36 +138,105 @@ class Model:
 
     def filter_mm(self, parameters: Parameters, offsets: Tensor | None = None) -> Tensor:
         """For each bin, or for rays with the given share of ``self.offsets``."""
-        growth = parameters.bowtie * (self.offsets if offsets is None else offsets)
-        return (parameters.log_filter_mm + growth).clamp_max(math.log(_THICKEST_MM)).exp()
+        return _filter_mm(parameters.log_filter_mm, parameters.bowtie, self.offsets if offsets is None else offsets)
 
-    def scatter(self, parameters: Parameters, without: Tensor, shadow: Tensor, band: Band) -> tuple[Tensor, ...]:
-        """What the metal's ``shadow`` changes in the scatter of whole views whose P is ``without``.
-
-        Returns the change for a unit of each of ``parameters.scatter``, and the scatter if none of its terms cancelled,
-        both in the band; and the change in whole views.
-        """
-        depths = torch.stack([without, without + shadow])
-        sources = torch.fft.rfft(depths * (-depths).exp(), n=self._length)
+    def blurred_sources(self, without: Tensor, shadow: Tensor) -> Tensor:
+        """``(2, scales, N, views, bins)``: S(I₀) and S(I) for each Gaussian, from whole views."""
+        sources = torch.fft.rfft(torch.stack(_sources(without, shadow)), n=self._length)
         blurred = torch.fft.irfft(sources[:, None] * self._gaussians[:, None, None], n=self._length)
-        before, after = blurred[..., : shadow.shape[-1]]
-        changes = after - before * (-shadow).exp()
-        amplitudes = parameters.scatter.diff(prepend=torch.zeros_like(parameters.scatter[..., :1]))
-        veil = torch.einsum("ns,snvb->nvb", amplitudes.abs() + _UNSEEN_SCATTER / len(after), band.take(after)).abs()
-        units = -band.take(changes).diff(dim=0, append=torch.zeros_like(veil)[None])
-        return units, veil, torch.einsum("ns,snvb->nvb", amplitudes, changes)
+        return blurred[..., : shadow.shape[-1]]
 
 
-def _correlate(padded: Tensor, kernel: Tensor, stride: int) -> Tensor:
-    """Along the last axis, with a kernel ``(..., N, 1, taps)`` for each scan."""
-    return (padded.unfold(-1, kernel.shape[-1], stride) * kernel[..., None, :]).sum(-1)
+_Scales = tuple[Tensor, ...]  # one for each of the scatter's Gaussians
 
 
-def _fitted_gain(residual: Tensor, smoothing: Tensor, variance: Tensor, measured: Tensor) -> Tensor:
+@fused
+def _filter_mm(log_filter_mm: Tensor, bowtie: Tensor, offsets: Tensor) -> Tensor:
+    return (log_filter_mm + bowtie * offsets).clamp_max(math.log(_THICKEST_MM)).exp()
+
+
+@fused
+def _sources(without: Tensor, shadow: Tensor) -> tuple[Tensor, ...]:
+    return tuple(depth * (-depth).exp() for depth in (without, without + shadow))
+
+
+def _changes(before: _Scales, after: _Scales, shadow: Tensor) -> list[Tensor]:
+    """``S(I) - S(I₀) · I / I₀``."""
+    lost = -(-shadow).exp()
+    return [now.addcmul(then, lost) for then, now in zip(before, after, strict=True)]
+
+
+def _amplitudes(sums: _Scales) -> list[Tensor]:
+    return [sums[0], *(wider - narrower for narrower, wider in itertools.pairwise(sums))]
+
+
+@fused
+def _scatter(
+    sums: _Scales, before: _Scales, after: _Scales, shadow: Tensor, passed: Tensor, noise: Noise
+) -> tuple[Tensor, ...]:
+    """The change in scatter if no terms cancelled, the floor, and the change for a unit of each of ``sums``."""
+    sizes = [each.abs() + _UNSEEN_SCATTER / len(sums) for each in _amplitudes(sums)]
+    veil, changes = weighted_sum(after, sizes).abs() * (1 - passed).abs(), _changes(before, after, shadow)
+    floor = _VEIL * veil + noise.quantum + noise.electronic.sqrt() + 1e-7
+    return veil, floor, *(narrower - wider for narrower, wider in itertools.pairwise(changes)), changes[-1]
+
+
+@fused
+def _beside(sums: _Scales, before: _Scales, after: _Scales, without: Tensor, shadow: Tensor) -> Tensor:
+    return (weighted_sum(_changes(before, after, shadow), _amplitudes(sums)) * without.exp()).clamp(-0.5, 1).log1p()
+
+
+def _fitted_gain(arriving: Tensor, smoothing: Tensor, measured: Tensor, quantum: Tensor, floor: Tensor) -> Tensor:
     """How much of the smoothing each view got, by least squares about a half: a scanner may smooth only some views.
 
     The rest of the model is taken to be 10 % off, and the smoothing 30 %.
     """
-    weighted = smoothing / (variance + (0.1 * measured).square() + (0.3 * smoothing).square())
-    pull, stiffness = ((weighted * each).sum(-1, keepdim=True) for each in (residual, smoothing))
+    return _gain(*(each.sum(-1, keepdim=True) for each in _gain_terms(arriving, smoothing, measured, quantum, floor)))
+
+
+@fused
+def _gain_terms(
+    arriving: Tensor, smoothing: Tensor, measured: Tensor, quantum: Tensor, floor: Tensor
+) -> tuple[Tensor, Tensor]:
+    weighted = smoothing / (quantum * measured + floor**2 + (0.1 * measured).square() + (0.3 * smoothing).square())
+    return weighted * (measured - arriving), weighted * smoothing
+
+
+@fused
+def _gain(pull: Tensor, stiffness: Tensor) -> Tensor:
     return ((pull + 1.5) / (stiffness + 3)).clamp(0, 1)
+
+
+@fused
+def _compared(rays: _Taken, readout: Readout, *terms: Tensor) -> tuple[Tensor, ...]:
+    """The residual, the readings that are expected, and the other attributes of a :class:`Prediction`."""
+    arriving, smoothing, measured, stretch, passed, shadow, veil = terms
+    (quantum, electronic, least_noise), floor, open_beam = rays.noise, readout.floor, (-rays.without).exp()
+    predicted, primary = readout.of(arriving, smoothing), open_beam * passed
+    residual = (predicted / (measured + floor)).log() / stretch * rays.inside
+    # Derivatives are taken at the predicted readings. At the noisy ones they would favour whatever shrinks noise.
+    expected = rays.readings - (residual * (1 + floor / measured)).clamp(-1, 1)
+
+    scale = predicted * (measured + floor)
+    bound = (predicted - floor).maximum(measured) < _AT_CLAMP * readout.clamp
+    slope = (~bound * primary / scale.sqrt()).clamp_min(1e-4)
+    noise = (quantum * arriving.maximum(primary) + electronic) / scale + least_noise
+    # If the model has lost some of the metal, the readings still show it.
+    trace = (rays.trace > 0) & rays.inside
+    surplus = trace * (rays.readings - rays.hardened + rays.gained - 3 * (quantum / open_beam).sqrt())
+    depth, shaded = shadow.maximum(surplus), (shadow > _SHADED) | (surplus > _SEEN)
+    claim = (residual / slope.clamp_min(0.3) + rays.gained).abs() - 3 * noise.sqrt() / slope
+    errors = (
+        (depth * depth.clamp_max(8) / 2 * slope).square(),
+        (dilate(_curvature(shadow), 1, dims=(-1,)) * slope).square(),
+        (veil.square() + (_SMOOTHING_ERROR * readout.gain * smoothing).square()) / scale,
+        slope.square() * ((shadow > TOUCHED) | shaded),
+    )
+    return residual, expected, bound, slope, noise, shaded, trace * claim.clamp_min(0), *errors
+
+
+def _curvature(shadow: Tensor) -> Tensor:
+    """The size of the second difference along the band, and 0 at its two ends."""
+    before, _, after = shifts(shadow, 1, -1, math.nan)
+    size = (after - shadow - (shadow - before)).abs()
+    return torch.where(size >= 0, size, 0.0)

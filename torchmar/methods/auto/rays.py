@@ -26,7 +26,7 @@ class Rays(NamedTuple):
         views = slice(self.views.start + first * self.views.step, None, stride * self.views.step)
         return Rays(views, *(each[:, first::stride] for each in self[1:]))
 
-    def of_scans(self, scans: Tensor) -> "Rays":
+    def of_scans(self, scans: Tensor | slice) -> "Rays":
         return Rays(self.views, *(each[scans] for each in self[1:]))
 
 
@@ -60,4 +60,4 @@ class Band:
 
     def put(self, values: Tensor, whole: Tensor) -> Tensor:
         """``whole`` with the band's rays replaced."""
-        return whole.scatter(-1, self.index, torch.where(self.present, values, self.take(whole)))
+        return whole.scatter(-1, self.index.expand_as(values), torch.where(self.present, values, self.take(whole)))

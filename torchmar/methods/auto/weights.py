@@ -7,8 +7,10 @@ are estimated from the residuals. All errors here are standard deviations of a l
 import torch
 from torch import Tensor
 
+from torchmar.methods.auto.detection import weighted_sum
 from torchmar.methods.auto.model import Prediction
 from torchmar.support.filters import dilate
+from torchmar.support.fusion import fused
 from torchmar.support.tensors import item_median
 
 # √c for each kind: hardening, edge, scatter, tissue.
@@ -32,28 +34,24 @@ class ModelErrors:
     def __init__(self, like: Tensor) -> None:
         levels = like.new_tensor([_FIRST, _LEAST, _ABSORBED, _FOR_SHAPE]).square()
         self._first, self._least, self._absorbed, self._for_shape = levels[..., None, None, None]
-        self._sizes = self._first
+        self._sizes, self._counts_for_shape = self._first, self._for_shape.sign()
 
     def estimate(self, found: Prediction) -> None:
         """Multiplicative steps toward the most likely sizes. A residual counts up to three standard deviations."""
         squares, errors = found.residual.square(), found.errors * found.band.inside
         for _ in range(5):
-            total = found.noise + 1e-5 + (self._sizes * errors).sum(0)
-            seen, expected = (
-                (errors * each).sum((-2, -1), keepdim=True)
-                for each in (squares.minimum(9 * total) / total.square(), 1 / total)
-            )
-            self._sizes = (self._sizes * seen / expected.clamp_min(1e-20)).maximum(self._least)
+            terms = _likelihood(errors, errors.unbind(), self._sizes.unbind(), found.noise, squares)
+            seen, expected = (each.sum((-2, -1), keepdim=True) for each in terms)
+            self._sizes = _resized(self._sizes, seen, expected, self._least)
 
     def fit_weights(self, found: Prediction) -> Tensor:
         """Inverse variances, with the heavy tails of Student's t."""
-        variance = found.noise + (self._sizes * found.errors).sum(0) + _TISSUE**2
-        return found.band.inside / (variance + found.residual.square() / 4)
+        return _fit_weights(found.errors.unbind(), self._sizes.unbind(), found.noise, found.residual, found.band.inside)
 
     def shape_weights(self, found: Prediction) -> Tensor:
         """From 0 to 1, and 0 on rays that miss the present shapes."""
-        sizes = self._for_shape + self._sizes * (self._for_shape > 0)
-        return (found.shadow > 0.001) / (1 + (found.noise + (sizes * found.errors).sum(0)) / _SHAPE_TOLERANCE**2)
+        sizes = self._for_shape.addcmul(self._sizes, self._counts_for_shape)
+        return _shape_weights(found.errors.unbind(), sizes.unbind(), found.noise, found.shadow)
 
     def for_tissue(self, found: Prediction, misfit: Tensor, *, wary: bool) -> Tensor:
         """The variance that the model leaves in the tissue's line integrals.
@@ -64,26 +62,74 @@ class ModelErrors:
                 would in the end follow them at any weight, so large ones must count for more than their variance.
                 If not, the rays are wanted however badly they fit, so no error grows past its first size either.
         """
-        errors = found.errors / found.slope.square()
-        sizes = self._sizes if wary else self._sizes.minimum(self._first)
-        hardening, edge, scatter, unexplained = (sizes + self._absorbed) * errors
-        error = hardening + edge * (1 + _OPAQUE_EDGE**2 * errors[1]) + unexplained
+        sizes = (self._sizes if wary else self._sizes.minimum(self._first)) + self._absorbed
+        error, scatter = _in_tissue(found.errors.unbind(), sizes.unbind(), found.slope)
         if not wary:
             return error + scatter
-        # The model is fitted on these same rays. If most are deep in metal and veiled by scatter, all are less sure.
-        typical = item_median(scatter, found.shaded) * item_median(found.shadow, found.shaded).square()
-        error = error * (1 + error / _TOLERANCE**2) + scatter * (1 + typical / _SCATTER_TOLERANCE**2)
-        shared = _inwardness(found.shaded) / _SHARED_BINS**2 * (found.shadow / _DEEP) ** 4
-        error = error + shared * (error + _WEAK_SIGNAL * found.noise / found.slope.square())
-        # The typical misfit vouches only for typical rays: not for those along a screw, nor for their neighbours.
-        depth = dilate(found.shadow, _NEIGHBOURS, dims=(-1,)) / item_median(found.shadow, found.shaded).clamp_min(0.1)
-        error = error * ((misfit / _QUIET).clamp_max(1) * (depth / _TYPICAL).clamp_min(1).square()) ** 4
-        return error + (dilate(found.claim, _NEIGHBOURS, dims=(-1,)) / _MOST_TISSUE).clamp_max(10) ** 8
+        medians = item_median(torch.stack([scatter, found.shadow]), found.shaded.expand(2, -1, -1, -1))
+        rays = found.shadow, found.noise, found.slope, found.claim, _inwardness(found.shaded)
+        return _warily(error, scatter, misfit, medians[0], medians[1], rays)
+
+
+_Kinds = tuple[Tensor, ...]  # one for each kind of error
+
+
+@fused
+def _likelihood(
+    stacked: Tensor, errors: _Kinds, sizes: _Kinds, noise: Tensor, squares: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The two terms of the log-likelihood's derivative by each size: what was seen, and what is expected."""
+    total = noise + 1e-5 + weighted_sum(errors, sizes)
+    return stacked * (squares.minimum(9 * total) / total.square()), stacked * (1 / total)
+
+
+@fused
+def _resized(sizes: Tensor, seen: Tensor, expected: Tensor, least: Tensor) -> Tensor:
+    return (sizes * seen / expected.clamp_min(1e-20)).maximum(least)
+
+
+@fused
+def _fit_weights(errors: _Kinds, sizes: _Kinds, noise: Tensor, residual: Tensor, inside: Tensor) -> Tensor:
+    return inside / (noise + weighted_sum(errors, sizes) + _TISSUE**2 + residual.square() / 4)
+
+
+@fused
+def _shape_weights(errors: _Kinds, sizes: _Kinds, noise: Tensor, shadow: Tensor) -> Tensor:
+    return (shadow > 0.001) / (1 + (noise + weighted_sum(errors, sizes)) / _SHAPE_TOLERANCE**2)
+
+
+@fused
+def _in_tissue(errors: _Kinds, sizes: _Kinds, slope: Tensor) -> tuple[Tensor, Tensor]:
+    """The variance from all but scatter, and from scatter."""
+    square = slope.square()
+    errors = tuple(each / square for each in errors)
+    hardening, edge, scatter, unexplained = (size * each for size, each in zip(sizes, errors, strict=True))
+    return hardening + edge * (1 + _OPAQUE_EDGE**2 * errors[1]) + unexplained, scatter
+
+
+@fused
+def _warily(
+    error: Tensor,
+    scatter: Tensor,
+    misfit: Tensor,
+    usual_scatter: Tensor,
+    usual_shadow: Tensor,
+    rays: tuple[Tensor, ...],
+) -> Tensor:
+    shadow, noise, slope, claim, inwardness = rays
+    # The model is fitted on these same rays. If most are deep in metal and veiled by scatter, all are less sure.
+    typical = usual_scatter * usual_shadow.square()
+    error = error * (1 + error / _TOLERANCE**2) + scatter * (1 + typical / _SCATTER_TOLERANCE**2)
+    shared = inwardness * (shadow / _DEEP) ** 4 / _SHARED_BINS**2
+    error = error + shared * (error + _WEAK_SIGNAL * noise / slope.square())
+    # The typical misfit vouches only for typical rays: not for those along a screw, nor for their neighbours.
+    depth = dilate(shadow, _NEIGHBOURS, dims=(-1,)) / usual_shadow.clamp_min(0.1)
+    error = error * ((misfit / _QUIET).clamp_max(1) * (depth / _TYPICAL).clamp_min(1).square()) ** 4
+    return error + (dilate(claim, _NEIGHBOURS, dims=(-1,)) / _MOST_TISSUE).clamp_max(10) ** 8
 
 
 def _inwardness(trace: Tensor) -> Tensor:
     """The product of each ray's distances to the two sides of the trace, in bins."""
     here = torch.arange(trace.shape[-1], device=trace.device)
-    before = torch.where(trace, -1, here).cummax(-1).values
-    after = torch.where(trace, len(here), here).flip(-1).cummin(-1).values.flip(-1)
-    return (here - before) * (after - here)
+    before, after = here - torch.where(torch.stack([trace, trace.flip(-1)]), -1, here).cummax(-1).values
+    return before * after.flip(-1)

@@ -28,6 +28,7 @@ def fused(formula: Formula) -> Formula:
 
     Its arguments are positional: tensors, constants, and tuples or named tuples of them, beginning with a tensor. Each
     new constant compiles a kernel. It returns a new tensor or a tuple of several. Derivatives are the formula's.
+    A call costs the host as much as several operations, so a very short formula gains nothing.
     """
 
     @functools.wraps(formula)
@@ -38,19 +39,20 @@ def fused(formula: Formula) -> Formula:
         if isinstance(first, Term) or first.is_cpu or not is_eager():
             return formula(*arguments)
         tensors: list[Tensor] = []
-        call = Call(formula, _outline(arguments, tensors))
-        if any(each.device != first.device for each in tensors):
+        number, device = _number(formula, _outline(arguments, tensors)), first.device
+        if any(each.device != device for each in tensors):
             return formula(*arguments)
-        with torch.no_grad():
-            results = torch.ops.torchmar.fused.default(first, tensors[1:], _number(call))
         if not (torch.is_grad_enabled() and any(each.requires_grad for each in tensors)):
+            results = _OPERATOR(first, tensors[1:], number)
             return results[0] if len(results) == 1 else tuple(results)
-        return with_derivative_of(call, results[0], *tensors) if len(results) == 1 else formula(*arguments)
+        with torch.no_grad():
+            value, *others = _OPERATOR(first, tensors[1:], number)
+        return formula(*arguments) if others else with_derivative_of(CALLS[number], value, *tensors)
 
     return cast(Formula, run)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Call:
     """A formula with its constants, as a function of its tensors."""
 
@@ -66,7 +68,7 @@ def _outline(value: Any, tensors: list[Tensor]) -> Any:
     if isinstance(value, Tensor):
         tensors.append(value)
         return Tensor
-    return (type(value), *(_outline(each, tensors) for each in value)) if isinstance(value, tuple) else value
+    return (type(value), *[_outline(each, tensors) for each in value]) if isinstance(value, tuple) else value
 
 
 def _filled(outline: Any, tensors: Iterator[Any]) -> Any:
@@ -81,8 +83,8 @@ _WITHOUT_TRITON: set[torch.device] = set()
 
 
 @functools.cache
-def _number(call: Call) -> int:
-    CALLS[number := next(_NUMBERS)] = call
+def _number(formula: Callable[..., Any], outline: tuple[Any, ...]) -> int:
+    CALLS[number := next(_NUMBERS)] = Call(formula, outline)
     return number
 
 
@@ -116,3 +118,4 @@ def _has_triton() -> bool:
 _LIBRARY = torch.library.Library("torchmar", "FRAGMENT")
 _LIBRARY.define("fused(Tensor first, Tensor[] others, int number) -> Tensor[]")
 _LIBRARY.impl("fused", _compute, "CompositeExplicitAutograd")
+_OPERATOR = torch.ops.torchmar.fused.default

@@ -44,7 +44,7 @@ class _Plan(NamedTuple):
 
 def launch(call: Callable[..., Any], tensors: Sequence[Tensor]) -> list[Tensor] | None:
     """The results, or ``None`` for tensors that no kernel takes: empty, huge, or in half or mixed precision."""
-    plan = _plan(call, tuple((each.dtype, each.shape, each.stride()) for each in tensors))
+    plan = _plan(call, tuple([(each.dtype, each.shape, each.stride()) for each in tensors]))
     if plan is None:
         return None
     first = tensors[0]
@@ -97,7 +97,7 @@ def _kernel(call: Callable[..., Any], forms: tuple[_Form, ...]) -> _Kernel:
     def load(number: int, source: Source, place: Place) -> str:
         loaded.add(number)
         offset = "".join(f" + {place[axis]} * in{number}_stride{-axis}" for axis in sorted(forms[number][2]))
-        return f"tl.load(in{number}{offset})"
+        return f"tl.load(in{number}{offset or ' + 0 * element'})"
 
     results = call(*(Term(*form, functools.partial(load, number), number) for number, form in enumerate(forms)))
     results = [results] if isinstance(results, Term) else results

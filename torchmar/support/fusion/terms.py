@@ -73,7 +73,7 @@ class Term:
     exp, log, sqrt = (_operation(f"tl.{name}({{}})", FLOAT) for name in ("exp", "log", "sqrt"))
     log1p, sigmoid = _operation("tl.log(1 + {})", FLOAT), _operation("1 / (1 + tl.exp(-{}))", FLOAT)
     hypot, lerp = _operation("tl.sqrt({0} * {0} + {1} * {1})", FLOAT), _operation("{0} + {2} * ({1} - {0})", FLOAT)
-    addcmul, zeros_like = _operation("{} + {} * {}", INTEGER), _operation("tl.full([1], 0, {0}.dtype)")
+    addcmul, zeros_like = _operation("{} + {} * {}", INTEGER), _operation("tl.full([BLOCK], 0, {0}.dtype)")
     # As in torch, a NaN on either side is the result.
     maximum = clamp_min = _operation("tl.where(({0} > {1}) | ({0} != {0}), {0}, {1})")
     minimum = clamp_max = _operation("tl.where(({0} < {1}) | ({0} != {0}), {0}, {1})")
@@ -144,4 +144,4 @@ def _cast(value: Any, kind: int) -> Term:
     if isinstance(value, Term):
         return value if value.kind == kind else _combined(f"{{}}.to({TYPES[kind]})", kind, [value])
     number = f"float('{float(value)!r}')" if kind == FLOAT else int(value)  # a bare literal would round to float32
-    return Term(kind, 0, frozenset(), lambda *_: f"tl.full([1], {number}, {TYPES[kind]})")
+    return Term(kind, 0, frozenset(), lambda *_: f"tl.full([BLOCK], {number}, {TYPES[kind]})")
