@@ -19,6 +19,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import click
+import nibabel
 import numpy as np
 import torch
 from printing import header, row
@@ -175,7 +176,22 @@ def time_commands(pair: float, xcist: Path | None) -> None:
             alone(*command, "--iterations", 2, "--prior-iterations", 2)  # warms the caches
             whole, part, peak = min(time_command(command, out) for _ in range(2))  # the best of two, as for ASTRA
             row(label, *(f"{each:.1f} s, {each / pair:.2f} pairs" for each in (whole, part)), f"{peak:.2f} GB")
+        time_images(pair, Path(name))
     row("`torchmar --help`", f"{min(alone('-m', 'torchmar', '--help')[0] for _ in range(3)):.2f} s", "", "")
+
+
+def time_images(pair: float, folder: Path) -> None:
+    """A series of clipped slices that all have steel hips. Times are for each slice."""
+    operator, count = projector(), 8
+    scanner = torchmar.Scanner(operator.geometry, operator.grid, torchmar.DataFormat(kind="counts", kvp=130))
+    scans = (torchmar.simulate("pelvis", scanner, metal="steel", seed=seed) for seed in range(count))
+    volume = np.stack([torchmar.reconstruct(scan, method="fbp").T for scan in scans], axis=-1).clip(-1024, 3071)
+    nibabel.save(nibabel.Nifti1Image(volume, np.diag([*[operator.grid.pixel_mm] * 2, 2, 1])), folder / "series.nii")
+    command: list[object] = ["-m", "torchmar", "reconstruct", folder / "series.nii", "--device", "cpu"]
+    runs = (time_command([*command, "--out", folder / "series", "--overwrite"], folder / "series") for _ in range(2))
+    whole, part, peak = min(runs)
+    times = (f"{each / count:.1f} s, {each / count / pair:.2f} pairs" for each in (whole, part))
+    row(f"`auto`, each of {count} images", *times, f"{peak:.2f} GB")
 
 
 def measure_growth() -> None:

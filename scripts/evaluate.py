@@ -1,10 +1,9 @@
-"""Score auto on scans from XCIST and on quiet ones, take out one of its parts at a time, or score image correction.
+"""Score auto on scans from XCIST and on quiet ones, or take out one of its parts at a time.
 
 python scripts/evaluate.py --data ../shared/data scores
 python scripts/evaluate.py --data ../shared/data quiet
 python scripts/evaluate.py --data ../shared/data ablation
 python scripts/evaluate.py --data ../shared/data field
-python scripts/evaluate.py --data ../shared/data images
 """
 
 import contextlib
@@ -157,23 +156,6 @@ def field(data: Path, methods: list[str], case: str) -> None:
         whole, part, inner = (torchmar.reconstruct(each, method=method) for each in (scan, zoomed, cut))
         off = clear[rows, columns]
         row(f"`{method}`", f"{rmse(part[off], whole[rows, columns][off]):.1f}", f"{rmse(inner[seen], whole[seen]):.1f}")
-
-
-@main.command()
-@click.pass_obj
-def images(data: Path) -> None:
-    """Near-metal RMSE in the clipped FBP of each XCIST scan, and dark pixels near the metal in clinical slices."""
-    header("Scan", "Before", "After")
-    for case in CASES:
-        scan = xcist(data, case)
-        hu = torchmar.reconstruct(scan, method="fbp").clip(-1024, 3071)
-        both = hu, torchmar.correct_image(hu, scan.scanner.image.pixel_mm)
-        row(case, *(round(Truth.of(scan).errors(image)["near_metal_rmse_hu"]) for image in both))
-    for path in sorted((data / "clinical-metal").glob("*.dcm")):
-        hu, pixel_mm = read_slice(path)
-        assert pixel_mm is not None
-        near = ndimage.distance_transform_edt(hu < 2850) <= 20
-        row(path.stem, *((image[near] < -300).sum() for image in (hu, torchmar.correct_image(hu, pixel_mm))))
 
 
 if __name__ == "__main__":

@@ -45,6 +45,9 @@ class _Open:
     waiting: int
     started: float
 
+    def beside(self, number: int) -> list[str]:
+        return [self.keys[other] for other in self.stack.beside(number)]
+
 
 class Job:
     """Building it checks the input and writes nothing, so bad input leaves no folder behind."""
@@ -100,6 +103,8 @@ class Job:
             for (opened, number, notes), outcome in (mapper or self._here)(self._tasks(), self._recipe):
                 if isinstance(outcome, Outcome):
                     facts = outcome.facts | {"warnings": [*notes, *outcome.facts["warnings"]]}
+                    if facts["metal_pixels"]:
+                        facts["beside"] = opened.beside(number)
                     arrays = {name: getattr(outcome, name) for name in ("image", "uncorrected", "metal")}
                     self._ledger.put(opened.keys[number], facts, **{k: v for k, v in arrays.items() if v is not None})
                 else:
@@ -160,6 +165,10 @@ class Job:
             keys = self._keys(item, stack)
             opened = _Open(item, stack, keys, len(stack), self._started if self._first else time.perf_counter())
             self._total += len(stack) - 1
+            for number, key in enumerate(keys):  # a slice with metal depends on its neighbours too
+                now = opened.beside(number)
+                if self._ledger.has(key) and self._ledger.facts(key).get("beside", now) != now:
+                    self._ledger.drop(key)
             if earlier := sum(map(self._ledger.has, keys)):
                 self._listener.tell(f"resuming: {earlier} of {len(keys)} slices are done")
             for number, key in enumerate(keys):

@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -30,9 +31,7 @@ def open_item(item: Item, reader: Reader, recipe: Recipe) -> Stack:
     if scanner is None and not settings.uncalibrated:
         every = (each for number in range(len(stack)) for each in _readable(stack, [number]).values())
         check_hu(stack, _readable(stack, spread(len(stack), _CHECKED_SLICES)).values(), every, settings)
-    if settings.uncalibrated or reader.metal_mask or reader.ignore_rays or (scanner and scanner.find_center):
-        return Surveyed(stack, reader, settings)
-    return stack
+    return Surveyed(stack, reader, settings)
 
 
 class Surveyed(Stack):
@@ -41,7 +40,7 @@ class Surveyed(Stack):
     def __init__(self, stack: Stack, reader: Reader, settings: Settings) -> None:
         self._stack, self._settings, self._scanner = stack, settings, getattr(stack, "scanner", None)
         self.format, self.tables, self.leading, self.path = stack.format, stack.tables, stack.leading, stack.path
-        self.notes, self.levels = stack.notes, None
+        self.notes, self.levels, self._read = stack.notes, None, functools.lru_cache(maxsize=3)(stack.read)
         if reader.ignore_rays and self._scanner is None:
             raise InputError(f"{self.path}: is an image, and has no rays; leave --ignore-rays out")
         self._metal = metal_masks(Path(reader.metal_mask), stack) if reader.metal_mask else None
@@ -62,10 +61,12 @@ class Surveyed(Stack):
             )
 
     def read(self, number: int) -> tuple[Subject, list[str]]:
-        subject, notes = self._stack.read(number)
+        subject, notes = self._read(number)
         metal, ignored = (None if masks is None else masks(number) for masks in (self._metal, self._rays))
         known = Known(metal, ignored, self.levels)
         if isinstance(subject, Slice):
+            if self._may_hold_metal(subject, metal):
+                known = known._replace(neighbours=tuple(self._neighbours(number)))
             return KnownSlice(**vars(subject), known=known), notes
         assert self._scanner is not None
         scanner = dataclasses.replace(self._scanner, data=subject.scanner.data)
@@ -84,8 +85,21 @@ class Surveyed(Stack):
     def heights_mm(self) -> np.ndarray | None:
         return self._stack.heights_mm()
 
+    def beside(self, number: int) -> list[int]:
+        return self._stack.beside(number) if self._scanner is None and self._settings.neighbours else []
+
     def upright(self, image: np.ndarray) -> np.ndarray:
         return self._stack.upright(image)
+
+    def _may_hold_metal(self, image: Slice, mask: np.ndarray | None) -> bool:
+        settings = self.levels.settings(self._settings) if self.levels else self._settings
+        hu = self.levels.to_hu(image.hu) if self.levels else image.hu
+        return bool((hu > settings.threshold_hu / 2).any() if mask is None else mask.any())
+
+    def _neighbours(self, number: int) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        for other in self.beside(number):
+            with contextlib.suppress(InputError):  # the job reports it
+                yield values_of(self._read(other)[0]), self._metal(other) if self._metal else None
 
     def _find_levels(self) -> Levels:
         numbers = sorted({*spread(len(self)), self._densest()})

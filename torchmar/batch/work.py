@@ -10,11 +10,11 @@ import torch
 
 from torchmar.io.stacks import Slice
 from torchmar.methods.base import Result
+from torchmar.methods.images import check_size, correct_slice
+from torchmar.methods.images.virtual import virtual_projector
 from torchmar.methods.known import Known
 from torchmar.methods.scans import method_for, solve_scan
 from torchmar.methods.settings import Settings
-from torchmar.methods.images.virtual import virtual_projector
-from torchmar.methods.images import check_size, correct_slice
 from torchmar.physics.calibration import USUAL_KVP, DataFormat
 from torchmar.physics.scan import Scan
 from torchmar.projection import Projector

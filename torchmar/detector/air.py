@@ -32,7 +32,7 @@ def find_air(lines: np.ndarray) -> np.ndarray | None:
     levels, inner = ends[..., :width].mean(-1), ends[..., width:].mean(-1)
     lowest = np.quantile(levels, 0.1)
     rise = ndimage.uniform_filter1d(inner - levels, 7) * len(where) / 2 / width
-    open_ends = (levels < lowest + _VARIES) & (rise < _RISE[0] + _RISE[1] * (coarse.mean() - lowest))
+    open_ends = (levels < lowest + _VARIES) & (rise < min(_RISE[0] + _RISE[1] * (coarse.mean() - lowest), _VARIES))
     if (
         open_ends.mean() < 0.1
         or lowest > _LEVELS[1]

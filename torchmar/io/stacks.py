@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmar.io.descriptions.scanners import Tables
+from torchmar.methods.known import beside
 from torchmar.physics.scan import Scan
 
 Corrected = Callable[[int], np.ndarray | None]  # a slice's result, or None if it failed
@@ -58,6 +59,10 @@ class Stack(abc.ABC):
     def heights_mm(self) -> np.ndarray | None:
         """How far towards the head each slice lies, if the input says. No two are equal."""
         return None
+
+    def beside(self, number: int) -> list[int]:
+        """The slices above and below one."""
+        return beside(number, self.leading[0], math.prod(self.leading[1:])) if self.leading else []
 
     def upright(self, image: np.ndarray) -> np.ndarray:
         """A slice as a picture should show it."""

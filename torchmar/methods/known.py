@@ -6,7 +6,7 @@ import numpy as np
 
 from torchmar.methods.levels import Levels
 
-_SAMPLED_SLICES = 12
+_SAMPLED_SLICES, _FEWEST_IN_SERIES = 12, 3
 
 
 class Known(NamedTuple):
@@ -16,6 +16,12 @@ class Known(NamedTuple):
     ignored: np.ndarray | None = None
     levels: Levels | None = None
     neighbours: tuple[tuple[np.ndarray, np.ndarray | None], ...] = ()  # images, each with the mask of its metal
+
+
+def beside(number: int, length: int, stride: int = 1) -> list[int]:
+    """The neighbours of a slice, in series of ``length`` whose slices are ``stride`` numbers apart."""
+    place = number // stride % length
+    return [number + step * stride for step in (-1, 1) if length >= _FEWEST_IN_SERIES and 0 <= place + step < length]
 
 
 def spread(count: int, most: int = _SAMPLED_SLICES) -> list[int]:

@@ -1,26 +1,19 @@
 """From images as they came to corrected ones."""
 
-import collections
 import dataclasses
-import hashlib
-import threading
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from torchmar.methods.base import Result, told
-from torchmar.methods.images.draft import Draft, coarseness
-from torchmar.methods.images.neighbours import Neighbour, advice
+from torchmar.methods.images.neighbours import advice
 from torchmar.methods.images.others import by_sinogram
-from torchmar.methods.images.outline import find_metal
-from torchmar.methods.images.scale import AIR_HU, Scale, low_clip, read_scale
-from torchmar.methods.images.virtual import coarser
-from torchmar.methods.known import Known, spread
+from torchmar.methods.images.scale import USUAL_FLOOR_HU
+from torchmar.methods.images.slices import How, look, study
+from torchmar.methods.known import Known, beside, spread
 from torchmar.methods.levels import doubt_of_hu, find_levels
 from torchmar.methods.settings import Settings
 from torchmar.solvers import Callback
@@ -28,14 +21,10 @@ from torchmar.support.errors import InputError
 from torchmar.support.filters import dilate, ramp
 from torchmar.support.tensors import as_mask
 
-Image = tuple[np.ndarray, np.ndarray | None]  # a slice, and the user's mask of its metal
-FEWEST_IN_SERIES = 3
-_LEVEL = 0.95  # of the threshold: files clip at 3071 HU, or a little under 3000
-_NOT_METAL = "the brightest pixels cast next to no streaks, so they were taken for enamel or contrast and left alone"
-_FAINT_HU, _DENSE_RIM, _PEAK = 150.0, 0.5, 1.5  # streaks; and of the threshold, the rim and the top of what is no metal
-_RIM = 0.35  # of the threshold: a brighter pixel beside the metal is partly metal
+_LEVEL, _SPOTS = 0.95, 1.5  # of the threshold: files clip at 3071 HU, or a little under 3000; and of that level
+_RIM = 0.35  # of that level: a brighter pixel beside the metal is partly metal
 _SMALLEST_MM = 160.0  # an object that is no patient is corrected as if its image were at least so wide
-_FEWEST_PIXELS, _KEPT_DRAFTS = 16, 4
+_FEWEST_PIXELS = 16
 
 
 def correct_image(
@@ -70,17 +59,13 @@ def correct_image(
     elif some and (doubt := doubt_of_hu(some)):
         warnings.warn(f"the images may not be in HU, as {doubt[0]}; if so, pass uncalibrated=True", stacklevel=2)
     for number, index in enumerate(np.ndindex(images.shape[:-2])):
-        near = [(slices[other], masks[other]) for other in beside(number, images.shape[:-2])]
+        near = [
+            (slices[other], masks[other])
+            for other in beside(number, len(slices) if images.ndim < 4 else images.shape[-3])
+        ]
         known = Known(masks[number], levels=levels, neighbours=tuple(near))
         results[index] = correct_slice(slices[number], pixel_mm, checked, device, "auto", callback, known).image.cpu()
     return results
-
-
-def beside(number: int, leading: Sequence[int]) -> list[int]:
-    """The neighbours of a slice, in a stack of this shape."""
-    length = leading[-1] if leading else 1
-    others = (number - 1, number + 1) if length >= FEWEST_IN_SERIES else ()
-    return [other for other in others if other // length == number // length]
 
 
 def check_size(hu: np.ndarray) -> None:
@@ -112,73 +97,23 @@ def correct_slice(
     def tensor(array: np.ndarray) -> Tensor:
         return torch.as_tensor(np.array(array), device=device)
 
-    how, level = _How(pixel_mm, settings.threshold_hu, str(device), backend), _LEVEL * settings.threshold_hu
+    level = _LEVEL * settings.threshold_hu
+    how = How(pixel_mm, level, str(device), backend)
     if settings.method == "fbp":
-        return Result(tensor(hu), tensor(_look(hu, known.metal, how)[1]))
-    scale, metal, draft, notes = _drafted((hu, known.metal), how, callback if settings.method == "auto" else None)
+        return Result(tensor(hu), tensor(look(hu, known.metal, how).metal))
+    scale, metal, draft, notes = own = study(hu, known.metal, how, callback if settings.method == "auto" else None)
     if draft is None:
         return Result(tensor(hu), tensor(metal), warnings=notes)
     given, mask = tensor(scale.values), tensor(metal)
     if settings.method == "auto":
-        others = [_neighbour(_drafted(each, how), how) for each in known.neighbours if settings.neighbours]
-        tissue = draft.finish(callback, advice(_neighbour((scale, metal, draft, notes), how), others))
+        others = [study(*each, how).as_neighbour(how.device) for each in known.neighbours if settings.neighbours]
+        tissue = draft.finish(callback, advice(own.as_neighbour(how.device), others))
     else:
         tissue = by_sinogram(given.clamp_max(level), mask, pixel_mm, settings, backend, callback)
-    # A pixel beside the metal may be partly metal. And a gap there that the image does not show would pass for loosening.
+    # A pixel beside the metal may be partly metal. A gap there that the image lacks could pass for loosening.
     rim = torch.maximum(tissue.lerp(given, ramp(given, _RIM * level, level) * (given < level)), given.clamp_max(0))
-    tissue = torch.where(dilate(mask, 1), rim, tissue).clamp(max(scale.values.min(), AIR_HU - 24), level)
-    image = torch.where(mask | tensor(scale.padding), tensor(hu), tissue)
-    return Result(image, mask, estimates={"streak_hu": round(draft.streak_hu)})
-
-
-class _How(NamedTuple):
-    pixel_mm: float
-    threshold_hu: float
-    device: str
-    backend: str
-
-
-_Drafted = tuple[Scale, np.ndarray, Draft | None, tuple[str, ...]]
-_drafts: collections.OrderedDict[object, _Drafted] = collections.OrderedDict()
-_lock = threading.Lock()
-
-
-def _look(hu: np.ndarray, metal: np.ndarray | None, how: _How) -> tuple[Scale, np.ndarray]:
-    scale = read_scale(hu, level := _LEVEL * how.threshold_hu)
-    return scale, find_metal(scale, level, how.pixel_mm) if metal is None else metal & ~scale.padding
-
-
-def _drafted(image: Image, how: _How, callback: Callback | None = None) -> _Drafted:
-    """A draft depends on its own slice alone. The last few are kept, since the next slices need them too."""
-    key = how, image[0].shape, *(None if each is None else hashlib.sha1(each.tobytes()).digest() for each in image)
-    with _lock:
-        if callback is None and key in _drafts:
-            return _drafts[key]
-    scale, metal = _look(*image, how)
-    if not metal.any():
-        return scale, metal, None, low_clip(scale) if image[1] is None else ()
-    draft = Draft(scale, metal, _LEVEL * how.threshold_hu, how.pixel_mm, how.device, how.backend)
-    if image[1] is None and draft.streak_hu < _FAINT_HU and _tops_something_dense(scale, metal, how.threshold_hu):
-        return scale, np.zeros_like(metal), None, (_NOT_METAL,)
-    draft.refine(callback)
-    with _lock:
-        _drafts[key] = scale, metal, draft, ()
-        while len(_drafts) > _KEPT_DRAFTS:
-            _drafts.popitem(last=False)
-    return scale, metal, draft, ()
-
-
-def _tops_something_dense(scale: Scale, metal: np.ndarray, threshold_hu: float) -> bool:
-    """Enamel and contrast only just reach the threshold, so what is around them is nearly as bright."""
-    rim, peak = ndimage.binary_dilation(metal, iterations=2) & ~metal, scale.values.max()
-    if (scale.values == peak).sum() < 0.2 * metal.sum() and peak < _PEAK * threshold_hu:  # the top is not clipped
-        return True
-    return rim.any() and bool(np.median(scale.values[rim]) > _DENSE_RIM * threshold_hu)
-
-
-def _neighbour(drafted: _Drafted, how: _How) -> Neighbour:
-    scale, metal, draft, _ = drafted
-    if draft is not None:
-        return Neighbour(draft.tissue(), coarser(draft.bloom, draft.times), draft.error_hu)
-    hu = coarser(torch.as_tensor(scale.values, device=how.device), coarseness(metal.shape))
-    return Neighbour(hu, torch.zeros_like(hu), 0.0)
+    tissue = torch.where(dilate(mask, 1), rim, tissue).clamp(max(scale.values.min(), USUAL_FLOOR_HU), level)
+    if known.metal is None:  # starved metal has dark spots
+        given = given.masked_fill(given < level, min(scale.values.max(), _SPOTS * level))
+    whole = torch.where(tensor(scale.padding), tensor(hu), torch.where(mask, given, tissue))
+    return Result(whole, mask, estimates={"streak_hu": round(draft.streak_hu)})

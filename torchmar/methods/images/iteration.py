@@ -50,6 +50,7 @@ class Stage(NamedTuple):
     bone_hu_mm: float  # what bone can add to a ray: smaller errors are shrunk
     shrinkage: float  # by so much in a round
     momentum: float
+    spared: float = 0.0  # the share by which bone is taken as it is, since TV would wear thin bone down
 
 
 class State(NamedTuple):
@@ -83,14 +84,18 @@ class Rounds:
         base = state.artifact - trace.image(state.errors) if self._terms is not None else state.artifact
         for number in range(stage.rounds):
             strength = stage.first_hu * (stage.last_hu / stage.first_hu) ** (number / max(stage.rounds - 1, 1))
-            artifact, errors = (old.lerp(new, 1 + stage.momentum) for old, new in zip(before[::2], state[::2], strict=True))
+            artifact, errors = (
+                old.lerp(new, 1 + stage.momentum) for old, new in zip(before[::2], state[::2], strict=True)
+            )
             prior = state.prior
             for _ in range(1 if number or self._terms is None else 3):
                 limits = _edge_weights(prior, strength, stage.bone_edge_hu)
                 smooth, dual = shrink(self.tissue(artifact, prior)[None], limits[None], dual)
                 prior = smooth[0].clamp_min(AIR_HU)
             target = prior if advise is None else advise(prior)
-            errors = errors + trace.excess(trace.project(self.tissue(artifact, target) - target))
+            tissue = self.tissue(artifact, target)
+            counted = 1 - stage.spared * ramp(tissue.minimum(dilate(prior, 1)), *_BONE_HU)
+            errors = errors + trace.excess(trace.project((tissue - target) * counted))
 
             modelled = self._modelled(errors, trust)
             power = trace.on_rays(blur(trace.sinogram((errors - modelled).square()), _AROUND_RAYS))

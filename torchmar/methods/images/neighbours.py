@@ -1,7 +1,8 @@
 """What the slices above and below say about a slice.
 
-Their drafts stand in for part of its prior, where they show the same anatomy. As with any prior, only the part of the
-difference that lies in the slice's own trace is taken. So nothing is blurred along z that other rays have measured.
+The drafts are averaged where they show the same anatomy, the more trusted the weaker their streaks were, and that mean
+stands in for the smooth part of the prior. As with any prior, only the part of the difference that lies in the slice's
+own trace is taken. So nothing that other rays have measured is blurred along z.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,9 +13,12 @@ from torch import Tensor
 
 from torchmar.support.filters import blur, dilate, ramp
 
-Q = dict(share=1.0, same=200.0, base=100.0, sg=0.7, far=0.7, vs=0.5)
+_SMOOTH_PIXELS = 0.7
+_WEIGHT = 0.7  # of a neighbour with the same streaks. Much more would turn a band's sign, and not remove it
+_NOISE_HU = 100.0  # what even a neighbour without metal is off by
+_SAME_HU = 300.0  # a larger difference is anatomy, unless this slice's streaks were that much worse
 _BONE_HU = (200.0, 400.0)
-_BODY_HU, _ALIKE_HU = -500.0, (60.0, 120.0)
+_BODY_HU, _ALIKE_HU = -500.0, 70.0  # in neighbours, 3/4 of the body differ by less, plus a tenth of the streaks
 
 
 class Neighbour(NamedTuple):
@@ -22,28 +26,27 @@ class Neighbour(NamedTuple):
 
     tissue: Tensor
     metal: Tensor
-    error_hu: float  # about how strong the streaks were that had to be guessed away
+    error_hu: float
 
 
 def advice(own: Neighbour, others: Sequence[Neighbour]) -> Callable[[Tensor], Tensor] | None:
     """Moves a prior toward the others' tissue. ``None`` if they are not of the same body."""
-    if not (others := [other for other in others if _alike(own.tissue, other.tissue)]):
+    if not (others := [other for other in others if _alike(own.tissue, other.tissue, own.error_hu + other.error_hu)]):
         return None
-    variance, smooth = own.error_hu**2 + Q["base"] ** 2, blur(own.tissue, Q["sg"])
-    bone = ramp(dilate(smooth, 1), *_BONE_HU)
-    total, weights = torch.zeros_like(smooth), torch.zeros_like(smooth)
+    smooth = blur(own.tissue, _SMOOTH_PIXELS)
+    bone, total, weights = ramp(dilate(smooth, 1), *_BONE_HU), torch.zeros_like(smooth), torch.zeros_like(smooth)
     for other in others:
-        difference = blur(other.tissue, Q["sg"]) - smooth
-        same_hu = Q["same"] + Q["vs"] * max(own.error_hu - other.error_hu, 0)
-        weight = Q["far"] * variance / (other.error_hu**2 + Q["base"] ** 2) * (other.metal == 0)
-        weight = weight * (1 - bone * min(other.error_hu**2 / max(own.error_hu, 1) ** 2, 1))
+        difference = blur(other.tissue, _SMOOTH_PIXELS) - smooth
+        same_hu = _SAME_HU + max(own.error_hu - other.error_hu, 0) / 2
+        weight = _WEIGHT * (own.error_hu**2 + _NOISE_HU**2) / (other.error_hu**2 + _NOISE_HU**2) * (other.metal == 0)
+        weight = weight * (1 - bone * min(other.error_hu / own.error_hu, 1) ** 2)  # bone yields only to a better slice
         weight = weight / (1 + (dilate(difference.abs(), 1) / same_hu) ** 4)
         total, weights = total + weight * difference, weights + weight
-    goal, share = smooth + total / (1 + weights), Q["share"] * weights.clamp_max(1)
-    return lambda prior: prior + share * (goal - blur(prior, Q["sg"]))
+    goal, share = smooth + total / (1 + weights), weights.clamp_max(1)
+    return lambda prior: prior + share * (goal - blur(prior, _SMOOTH_PIXELS))
 
 
-def _alike(one: Tensor, other: Tensor) -> bool:
+def _alike(one: Tensor, other: Tensor, streaks_hu: float) -> bool:
     if one.shape != other.shape or not (body := (one > _BODY_HU) | (other > _BODY_HU)).any():
         return False
-    return bool(blur(one - other, 1.0)[body].abs().quantile(0.75) < _ALIKE_HU[0])
+    return bool(blur(one - other, 1.0)[body].abs().quantile(0.75) < _ALIKE_HU + streaks_hu / 10)

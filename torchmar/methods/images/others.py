@@ -19,7 +19,8 @@ def by_sinogram(
 ) -> Tensor:
     """Run the method on the image's projection, and keep the part of its change that lies in the trace."""
     bloom, projector = dilate(metal, 1), virtual_projector(hu.shape, pixel_mm, backend)
-    chosen: dict[str, Any] = {"polyenergetic": False} | settings.model_dump(exclude_unset=True)  # an image has one energy
+    # The projection of an image has one energy.
+    chosen: dict[str, Any] = {"polyenergetic": False} | settings.model_dump(exclude_unset=True)
     method = make_method(projector, **chosen).to(hu.device)
 
     per_cm = (hu.masked_fill(metal, _STAND_IN * settings.threshold_hu) / 1000 + 1) * method.calibration.water_per_cm

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage
 
 AIR_HU, USUAL_FLOOR_HU = -1000.0, -1024.0
-CLIPPED = 0.93  # of the top of the scale: files clip at 3071 HU, or a little under 3000
 _FEWEST_CLIPPED, _LOWEST_CLIP_HU = 10, 1500.0
 
 
@@ -18,11 +17,11 @@ class Scale(NamedTuple):
 
 
 def read_scale(hu: np.ndarray, metal_hu: float) -> Scale:
-    """A file with the extended scale keeps what it has above ``metal_hu`` and below air."""
+    """Whatever reaches ``metal_hu`` counts as clipped, as on the extended scale it is metal or a violent streak."""
     padding = _padding(hu)
     values = np.where(padding, np.float32(AIR_HU), hu)
-    ceiling = values >= max(metal_hu, CLIPPED * values.max())
-    return Scale(values, padding, ceiling, padding | (values <= min(values.min() - USUAL_FLOOR_HU, 0) + AIR_HU))
+    ceiling = values >= metal_hu
+    return Scale(values, padding, ceiling, values <= AIR_HU)
 
 
 def low_clip(scale: Scale) -> tuple[str, ...]:

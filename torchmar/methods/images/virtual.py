@@ -11,6 +11,7 @@ from torchmar.geometry import ImageGrid, ParallelBeam
 from torchmar.projection import FBP, Projector
 
 _VIEWS_PER_PIXEL = 1.4
+_COARSEST, _FEWEST_PIXELS = 320, 128
 _GRAZE = 0.3  # of a pixel
 
 
@@ -43,6 +44,9 @@ class Trace:
         self._right = torch.where(flat, len(flat), places).flip(0).cummin(0).values.flip(0)[self._places]
         self._share = (self._places - self._left) / (self._right - self._left)
 
+    def __len__(self) -> int:
+        return len(self._places)
+
     def project(self, images: Tensor) -> Tensor:
         """Whole sinograms."""
         return self._fbp.projector(images) * self.pixel_mm
@@ -66,6 +70,11 @@ class Trace:
     def part_of(self, image: Tensor) -> Tensor:
         """The part of an image that these rays account for."""
         return self.image(self.excess(self.project(image)))
+
+
+def coarseness(shape: tuple[int, ...]) -> int:
+    """How many of an image's pixels lie side by side in one of the coarse grid."""
+    return 2 ** max(math.ceil(math.log2(max(shape) / _COARSEST)), int(min(shape) >= _FEWEST_PIXELS))
 
 
 def coarser(image: Tensor, times: int) -> Tensor:

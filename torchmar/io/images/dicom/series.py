@@ -20,6 +20,7 @@ from torchmar.support.errors import InputError, blaming
 from torchmar.support.files import atomic
 
 _DARKEST_AIR_HU, _AIR_HU = -1024, -1000
+_FARTHEST_MM = 10.0  # between slices that show the same anatomy
 _OPEN_FILES = 128  # slices may come from several multi-frame files in turn
 
 
@@ -58,6 +59,12 @@ class DicomSeries(Stack):
         if not (usual := np.median(steps[apart]) if apart.any() else self._frames[0].thickness_mm) > 0:
             return None
         return np.r_[0, np.where(apart, steps, usual)].cumsum() * (1 if self._head_last else -1)
+
+    def beside(self, number: int) -> list[int]:
+        """Not across a gap, nor from one phase to the next."""
+        here = self._frames[number].position_mm
+        steps = {other: (self._frames[other].position_mm - here) * (other - number) for other in super().beside(number)}
+        return [other for other, step in steps.items() if SAME_MM < step <= _FARTHEST_MM]
 
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:
         self._write(folder / DICOM, corrected, method, derived.CORRECTED)

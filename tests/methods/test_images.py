@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pydicom
 import pytest
@@ -5,11 +7,10 @@ from scipy import ndimage
 
 import torchmar
 from tests.dicom import PIXEL_MM, pelvis
-from tests.helpers import DATA, needs_data, small_scanner, xcist_scan
-from torchmar.methods import plateaus
+from tests.helpers import DATA, beam, needs_data, small_scanner, xcist_scan
+from torchmar.methods.images import correct_slice
 from torchmar.methods.settings import Settings
-from torchmar.methods.virtual import correct_slice
-from torchmar.report.metrics import Truth
+from torchmar.report.metrics import Truth, rmse
 from torchmar.simulation.acquisition import default_scanner
 
 
@@ -69,14 +70,76 @@ def test_an_image_clipped_too_low_says_so():
     assert "--threshold-hu 2000" in result.warnings[0]
 
 
-def test_a_thin_piece_is_metal_unless_the_thick_piece_accounts_for_it():
-    plateau = np.hypot(*np.ogrid[-32:32, -32:32]) < 8
-    plateau[31:34, 5:32] = plateau[32:60, 31:34] = True
-    streaks = np.zeros((64, 64))
-    streaks[30:35, :24] = 2000
-    metal = plateaus.without_streaks(plateau, plateaus.thick_parts(plateau, 1.0), streaks)
-    assert not metal[32, 5:22].any()
-    assert metal[32:60, 32].all()
+def scanned(*implants, hu=None, seed=0):
+    """The FBP of a round body with a thin shell of bone, and its truth."""
+    x = np.arange(128) - 63.5
+    radius = np.hypot(x[:, None], x)
+    hu = np.where(radius > 58, -1000.0, np.where(abs(radius - 16) < 1.2, 900.0, 30.0)) if hu is None else hu
+    scanner = default_scanner(torchmar.ImageGrid(size=128, pixel_mm=1.0))
+    scanner = dataclasses.replace(scanner, geometry=beam("parallel", views=240, bins=150, bin_mm=0.9))
+    scan = torchmar.simulate(hu, scanner, implant=implants, implants="none", seed=seed, refinement=2)
+    return torchmar.reconstruct(scan, method="fbp"), Truth.of(scan)
+
+
+def implant(x, y, radii, metal, angle=0):
+    return torchmar.Implant(center_mm=(x, y), radii_mm=radii, metal=metal, angle_deg=angle)
+
+
+def test_titanium_screws_lose_their_streaks_and_leave_the_bone_between_them():
+    hu, truth = scanned(implant(-22, 0, (20, 2.5), "titanium", 80), implant(22, 0, (20, 2.5), "titanium", 100))
+    hu, clean = hu.clip(-1024, 3071), scanned()[0]
+    image = torchmar.correct_image(hu, 1)
+    before, after = truth.benchmark(hu), truth.benchmark(image)
+    assert after["near"] < 0.6 * before["near"]
+    assert rmse(image[truth.near_bone], clean[truth.near_bone]) < 0.6 * rmse(
+        hu[truth.near_bone], clean[truth.near_bone]
+    )
+
+
+@pytest.mark.parametrize("top", [3071, 30710])
+def test_dense_metal_shrinks_to_its_size(top):
+    hu, truth = scanned(implant(-28, 5, (6, 2.5), "gold", 30), implant(30, -8, (3, 3), "gold"))
+    hu = hu.clip(-1024, top)
+    before, after = (truth.benchmark(x) for x in (hu, torchmar.correct_image(hu, 1)))
+    assert after["dice"] > max(before["dice"] + 0.15, 0.6)
+    assert after["near"] < 0.3 * before["near"]
+
+
+@pytest.mark.parametrize("around", [0, -1000, 1500])
+def test_metal_without_streaks_keeps_its_outline(around):
+    hu = np.full((40, 40), around, np.float32)
+    hu[10:13, 10:14] = hu[25, 8:30] = 3071
+    np.testing.assert_array_equal(correct_slice(hu, 1.0, Settings(method="fbp")).metal, hu > 3000)
+
+
+def test_contrast_in_a_vein_is_not_metal():
+    x = np.arange(128) - 63.5
+    vein = 3400 * np.exp(-((np.hypot(x[:, None] - 20, x) / 6) ** 4))
+    hu = scanned(hu=np.where(np.hypot(x[:, None], x) > 58, -1000, 30 + vein))[0]
+    assert hu.max() > 3100
+    for image in (hu, hu.clip(max=3071)):
+        result = correct_slice(image, 1.0, Settings())
+        assert "contrast" in result.warnings[0]
+        np.testing.assert_array_equal(result.image, image)
+
+
+def test_neighbours_without_metal_help_and_strangers_change_nothing(corrected):
+    hu, clean = pelvis()[0], pelvis("none")[0]
+    helped = torchmar.correct_image(np.stack([clean, hu, clean]), PIXEL_MM)
+    assert near_error(helped[1]) < 0.85 * near_error(corrected)
+    np.testing.assert_array_equal(helped[0], clean)
+    np.testing.assert_array_equal(torchmar.correct_image(np.stack([clean.T, hu, clean.T]), PIXEL_MM)[1], corrected)
+    np.testing.assert_array_equal(torchmar.correct_image([clean, hu, clean], PIXEL_MM, neighbours=False)[1], corrected)
+
+
+def test_a_detail_of_one_slice_is_neither_lost_nor_passed_on(corrected):
+    hu, spot = pelvis()[0], np.s_[26:29, 46:49]
+    series = np.stack([hu] * 3)
+    series[1][spot] += 150
+    change = torchmar.correct_image(series, PIXEL_MM) - torchmar.correct_image(np.stack([hu] * 3), PIXEL_MM)
+    alone = torchmar.correct_image(series[1], PIXEL_MM) - corrected
+    assert change[1][spot].mean() > 0.9 * alone[spot].mean() > 75
+    assert abs(change[0][spot].mean()) < 20
 
 
 @needs_data
@@ -114,3 +177,10 @@ def test_the_clipped_fbp_of_steel_screws_loses_half_its_error():
     image[inside] = torchmar.correct_image(hu[inside], scan.scanner.image.pixel_mm)
     before, after = (Truth.of(scan).errors(x)["near_metal_rmse_hu"] for x in (hu, image))
     assert after < 0.5 * before
+
+
+@needs_data
+def test_a_real_filling_is_not_taken_for_enamel():
+    file = pydicom.dcmread(DATA / "clinical-metal" / "dental.dcm")
+    hu = pydicom.pixels.apply_modality_lut(file.pixel_array, file)[90:282, 140:332]
+    assert correct_slice(hu, 0.9766, Settings()).metal.sum() > 25
