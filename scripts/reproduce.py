@@ -65,8 +65,9 @@ def main(context: click.Context, out: Path) -> None:
 
 @main.command()
 @click.option("--photons", type=float, multiple=True, help="Only these of the four doses.")
+@click.option("--seed", default=0, show_default=True, help="Of the noise.")
 @click.pass_obj
-def table(out: Path, photons: tuple[float, ...]) -> None:
+def table(out: Path, photons: tuple[float, ...], seed: int) -> None:
     """PSNR in dB in the simple phantom's central 51 × 51 pixels, with the paper's in brackets."""
     tables, background = read_tables(CONFIGS / "simple.toml"), float(torchmar.attenuation("soft-tissue"))
     low, high = in_hu(0.9 * background), in_hu(1.1 * background)
@@ -75,7 +76,7 @@ def table(out: Path, photons: tuple[float, ...]) -> None:
     for dose, paper in PAPER_TABLE.items():
         if photons and dose not in photons:
             continue
-        scan = simulate_from("simple", merge(tables, {"data": {"photons": dose}}))
+        scan = simulate_from("simple", merge(tables, {"data": {"photons": dose}, "simulation": {"seed": seed}}))
         assert scan.truth_hu is not None
         images = reconstruct_all(scan, tables["method"], list(ALPHAS.values()))
         ours = [psnr(image[ROI], scan.truth_hu[ROI], high - low) for image in images]

@@ -8,6 +8,7 @@ import pytest
 
 import torchmar
 from tests.helpers import beam, small_scanner
+from torchmar.detector.air import find_air
 from torchmar.detector.center import find_center
 from torchmar.detector.repair import repair
 
@@ -125,3 +126,9 @@ def test_the_center_is_found(kind, fields):
     assert find_center(lines, scanner.geometry.replace(center_bin=None)) == pytest.approx(
         fields["center_bin"], abs=0.25
     )
+
+
+def test_a_faint_holder_that_fills_the_field_is_not_taken_for_air():
+    place = np.linspace(-1, 1, 400)
+    lines = 0.12 * np.minimum((1 - abs(place)) / 0.04, 1) + 4 * np.sqrt(np.maximum(0.4 - place**2, 0))
+    assert find_air(np.tile(lines, (100, 1))) is None

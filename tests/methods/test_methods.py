@@ -90,3 +90,14 @@ def test_nmar_matches_the_reference_on_scans_from_another_simulator(case):
     truth = Truth.of(scan)
     found = truth.errors(torchmar.reconstruct(scan, method="nmar")).values()
     assert all(ours < 1.1 * reference for ours, reference in zip(found, XCIST[case], strict=True))
+
+
+def test_no_band_joins_hips_between_which_few_photons_pass():
+    scan = torchmar.simulate("pelvis", small_scanner(photons=1e5))
+    assert (scan.sinogram == 0).any()
+
+    def band(**settings):
+        hu = torchmar.reconstruct(scan, method="wpsart-pics", prior_iterations=12, iterations=12, **settings)
+        return abs((hu - scan.truth_hu)[45:50, 36:60].mean())
+
+    assert band() < min(15, band(metal_from="fbp", fewest_counts=0) / 2)

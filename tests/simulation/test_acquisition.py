@@ -26,10 +26,11 @@ def test_the_simple_phantom_follows_beers_law():
     scan = torchmar.simulate(
         "simple", torchmar.Scanner(geometry, torchmar.ImageGrid(size=40, pixel_mm=7.5), data), noise=False, subrays=1
     )
-    # At y = 67.5 mm a ray crosses a titanium disc, the bone's long axis, and the rest of the body's chord.
-    paths = {"titanium": 2.25, "bone": 4.5, "soft-tissue": 2 * np.sqrt(13.5**2 - 6.75**2) - 6.75}
+    # At y = 67.5 mm a ray crosses a titanium disc, the air pocket's short axis, and the rest of the body's chord.
+    paths = {"titanium": 2.25, "soft-tissue": 2 * np.sqrt(13.5**2 - 6.75**2) - 5.25}
     integrals = sum(cm * torchmar.attenuation(name, [50, 90]) for name, cm in paths.items())
     assert scan.sinogram[0, 2] == pytest.approx(-np.log(np.exp(-integrals) @ [0.25, 0.75]), rel=1e-4)
+    assert scan.truth_hu[33, 24] > 1000  # the bone is at the bottom right
 
 
 def test_tissues_add_up_to_the_slice():

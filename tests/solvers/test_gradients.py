@@ -178,7 +178,8 @@ def test_the_damped_gradient_of_a_long_run_follows_the_trend(scan):
     truth = torch.tensor(scan.truth_hu).double() / 1000
 
     def loss(given):
-        module = method(scan, "wpsart-pics", iterations=6, line_search=False, alpha=0.2, step=given["step"])
+        settings = {"line_search": False, "alpha": 0.2, "metal_from": "fbp"}  # a poor start, so that steps matter
+        module = method(scan, "wpsart-pics", iterations=6, step=given["step"], **settings)
         return (module.to_hu(module(sinogram, prior=given["prior"])) / 1000 - truth).square().mean()
 
     sinogram, prior = torch.tensor(scan.sinogram).double(), 0.17 * (truth.clamp_max(1) + 1)

@@ -30,3 +30,13 @@ def test_the_fused_kernel_is_the_plain_formula():
 def test_alpha_outside_its_range_is_refused():
     with pytest.raises(torchmar.InputError, match="between 0 and 1"):
         torchmar.PriorImagePenalty(alpha=1.5)
+
+
+def test_a_monotone_search_shortens_steps_that_have_stopped_helping():
+    image, tv = 0.01 * noise(24, 24), torchmar.TotalVariation()
+    first, latest = (
+        torchmar.Superiorization(tv, perturbations=30, decay=0.9, step=0.5, monotone=monotone)(image, torch.tensor(-1))
+        for monotone in (False, True)
+    )
+    assert latest.rejected > first.rejected
+    assert tv(latest.image) < tv(image)

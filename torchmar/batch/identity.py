@@ -8,7 +8,17 @@ from torchmar.io.reader import Reader
 from torchmar.io.runs.ledger import fingerprint
 from torchmar.methods.settings import Settings
 
-_LATER = ("repair_bins", "suppress_rings", "level_air", "uncalibrated", "neighbours")
+_LATER = (
+    "repair_bins",
+    "suppress_rings",
+    "level_air",
+    "uncalibrated",
+    "neighbours",
+    "monotone_prior",
+    "metal_from",
+    "fewest_counts",
+    "fill_rim",
+)
 
 
 def job_fingerprint(source: Path, reader: Reader, settings: Settings) -> str:

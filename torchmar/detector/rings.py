@@ -50,7 +50,7 @@ def find_gains(lines: np.ndarray, beam: Beam, guessed: np.ndarray) -> np.ndarray
     for _ in range(_NEIGHBOURS):  # a matched filter finds the bins that stand out, strongest first
         lone = np.convolve((seen - np.diff(gains, 2)) * precision, [1, -2, 1]) / strength
         score = np.abs(lone) * np.sqrt(strength)
-        variance += lone**2 * (score > _SURE + 1) * (score == ndimage.maximum_filter1d(score, 5))
+        variance += lone**2 * (score > 1.6 * _SURE) * (score == ndimage.maximum_filter1d(score, 5))
         gains = _most_probable(seen, variance, error)
     return gains if np.abs(gains).max() > _SURE * _FAINTEST else None
 

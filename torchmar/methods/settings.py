@@ -62,8 +62,18 @@ class Settings(Description):
     decay: Annotated[Positive, Field(lt=1)] = Field(default=0.995, description="γ, by which each trial's step shrinks.")
     step: Positive = Field(default=1.0, description="The first step's L2 norm, in 1/cm.")
     line_search: bool = Field(default=True, description="Reject steps that raise the penalty.")
+    monotone_prior: bool = Field(
+        default=True, description="In making the prior, compare each trial with the last step, not the round's start."
+    )
     max_trials: Count = Field(default=10_000, description="The most trials before one sweep.")
     epsilon: Annotated[Number, Field(ge=1e-12)] = Field(default=1e-6, description="Smooths TV's square root, in 1/cm.")
     alpha: Annotated[NonNegative, Field(le=1)] = Field(default=0.5, description="α, the share of plain TV in φ_PI.")
     warm_up: Whole = Field(default=1, description="Unperturbed sweeps with which wPSART-PICS leaves its prior.")
     metal_in_prior: bool = Field(default=True, description="Put the metal back into wPSART-PICS's prior.")
+    metal_from: Literal["material", "fbp"] = Field(
+        default="material", description="Its value there. FBP reads it too low, which leaves a dark band."
+    )
+    fewest_counts: NonNegative = Field(
+        default=8.0, description="wPSART-PICS leaves out rays whose neighbours average fewer. The paper's: 0."
+    )
+    fill_rim: bool = Field(default=True, description="Keep the pixels at the metal's edge no darker than the prior.")

@@ -1,18 +1,30 @@
 """The paper's iterative methods: ``wpsart-tv`` and ``wpsart-pics``."""
 
+import dataclasses
+
+import torch
 from torch import Tensor, nn
 
 from torchmar.methods.base import Method, Parts, Result, staged
-from torchmar.methods.direct import Completion
+from torchmar.methods.direct import Completion, Found
 from torchmar.physics.calibration import Measurement
+from torchmar.physics.materials import attenuation
 from torchmar.solvers import BlockSART, Callback, PriorImagePenalty, Superiorization, TotalVariation
+from torchmar.support.filters import blur, dilate, ramp
+from torchmar.support.tensors import divide
+
+_HARDENED = 0.6  # FBP reads metal at no less than this share of its attenuation
+_EDGE = (0.25, 0.75)  # of the metal's level nearby, in FBP: a pixel is empty, and full
+_LEAST_PER_CM = 1e-3
 
 
 def _smoothness(parts: Parts) -> nn.Module:
     return TotalVariation(epsilon=parts.settings.epsilon) if parts.penalty is None else parts.penalty
 
 
-def _solver(parts: Parts, penalty: nn.Module, *, polyenergetic: bool, iterations: int, warm_up: int = 0) -> BlockSART:
+def _solver(
+    parts: Parts, penalty: nn.Module, *, polyenergetic: bool, iterations: int, warm_up: int = 0, monotone: bool = False
+) -> BlockSART:
     settings = parts.settings
     superiorization = Superiorization(
         penalty,
@@ -21,6 +33,7 @@ def _solver(parts: Parts, penalty: nn.Module, *, polyenergetic: bool, iterations
         step=parts.number("step"),
         line_search=settings.line_search,
         max_trials=settings.max_trials,
+        monotone=monotone,
     )
     materials = ("soft-tissue", "bone", settings.metal or "titanium")
     return BlockSART(
@@ -76,14 +89,38 @@ class WPSARTPICS(_OnMeasuredData):
         super().__init__(parts, penalty, parts.settings.warm_up)
         self.steps = Completion(parts)
         self.prior_solver = _solver(
-            parts, _smoothness(parts), polyenergetic=False, iterations=parts.settings.prior_iterations
+            parts,
+            _smoothness(parts),
+            polyenergetic=False,
+            iterations=parts.settings.prior_iterations,
+            monotone=parts.settings.monotone_prior,
         )
-        self._metal_in_prior = parts.settings.metal_in_prior
+        self._metal_per_cm = float(attenuation(parts.settings.metal or "titanium", parts.calibration.reference_kev))
 
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         found = self.steps.find(data)
         if prior is None:
             completed = self.steps.nmar(data.corrected, found.trace, self.steps.prior(data.corrected, found))
             prior = self.prior_solver(completed, callback=staged(callback, "prior"))
-        start = self.steps.put_back(prior, found) if self._metal_in_prior else prior
-        return Result(self._fit(data, start, callback), found.metal, found.trace, prior)
+        image = self._fit(self._without_starved(data), self._with_metal(prior, found), callback)
+        if self.settings.fill_rim:  # pixels cannot follow the metal's edge, and the data ask for a black rim in return
+            image = torch.where(dilate(found.metal, 1), image.maximum(dilate(prior, 2)), image)
+        return Result(image, found.metal, found.trace, prior)
+
+    def _with_metal(self, prior: Tensor, found: Found) -> Tensor:
+        """What the start lacks of the metal, the first sweeps spread along the rays through it, and TV holds there."""
+        if not self.settings.metal_in_prior:
+            return prior
+        if self.settings.metal_from == "fbp":
+            return self.steps.put_back(prior, found)
+        level = dilate(blur(found.uncorrected, 1.0), 3)
+        share = ramp(divide(found.uncorrected - prior, level - prior, _LEAST_PER_CM), *_EDGE) * dilate(found.metal, 1)
+        value = (level / _HARDENED).clamp_max(self._metal_per_cm).maximum(level)
+        return prior + share * (value - prior)
+
+    def _without_starved(self, data: Measurement) -> Measurement:
+        """Where few photons arrive, the rays with more of them by chance have both a lower reading and more weight."""
+        if self.calibration.photons is None or not self.settings.fewest_counts:
+            return data
+        counts = blur(data.weights.detach().square(), 1.5) * self.calibration.photons
+        return dataclasses.replace(data, weights=data.weights * (counts >= self.settings.fewest_counts))

@@ -11,14 +11,17 @@ _UNIT_MM = 150.0
 
 
 def simple_phantom() -> list[tuple[Ellipse, dict[str, float]]]:
-    """The paper's simple phantom, by its first author's numbers: ellipses, and how much of each material each adds."""
+    """The paper's simple phantom: ellipses, and how much of each material each adds.
+
+    The numbers are its first author's, but for the places of the bone and the air, which are the paper's.
+    """
     features = [(0.046, 0.023, -0.08, 0.06), (0.023, 0.023, 0.0, 0.06), (0.023, 0.046, 0.06, 0.06)]
     parts = [
         ((0.9, 0.9, 0.0, 0.0), {"soft-tissue": 1.0}),
         ((0.075, 0.075, -0.45, 0.45), {"soft-tissue": -1.0, "titanium": 1.0}),
         ((0.075, 0.075, 0.45, -0.45), {"soft-tissue": -1.0, "titanium": 1.0}),
-        ((0.15, 0.1, 0.45, 0.45), {"soft-tissue": -1.0, "bone": 1.0}),
-        ((0.1, 0.15, -0.45, -0.45), {"soft-tissue": -1.0}),
+        ((0.15, 0.1, 0.22, -0.66), {"soft-tissue": -1.0, "bone": 1.0}),
+        ((0.1, 0.15, 0.45, 0.45), {"soft-tissue": -1.0}),
         *(((a, b, sign * x, sign * y), {"soft-tissue": 0.05 * sign}) for a, b, x, y in features for sign in (1, -1)),
     ]
     return [

@@ -57,6 +57,7 @@ class Superiorization(Holder):
         decay: γ.
         step: the first step's length. Like ``decay``, it may be a tensor or an ``nn.Parameter``.
         line_search: ``False`` accepts every trial: a fixed schedule, with no branches.
+        monotone: compare each trial with the latest accepted one, so that steps shorten once they stop helping.
         max_trials: ends a round early.
         exact_gradients: steps down TV are chaotic, so the exact derivative of many of them is huge and useless.
             ``False`` limits TV's curvature in the backward pass, so that no step magnifies a gradient. The image is
@@ -76,6 +77,7 @@ class Superiorization(Holder):
         line_search: bool = True,
         max_trials: int = 10_000,
         exact_gradients: bool | None = None,
+        monotone: bool = False,
     ) -> None:
         super().__init__()
         check_count("perturbations", perturbations, 0, math.inf)
@@ -84,7 +86,7 @@ class Superiorization(Holder):
         check_number("step", step, 0, math.inf, open_ends=True)
         hold(self, "step", step)
         hold(self, "decay", decay)
-        self.penalty, self.perturbations = penalty, perturbations
+        self.penalty, self.perturbations, self.monotone = penalty, perturbations, monotone
         self.line_search, self.max_trials, self.exact_gradients = line_search, max_trials, exact_gradients
 
     def forward(self, image: Tensor, exponent: Tensor, prior: Tensor | None = None, *, rounds: int = 1) -> Perturbed:
@@ -188,6 +190,8 @@ class Superiorization(Holder):
                         trials, exponent = leap()
                     continue
                 misses = 0
+                if self.monotone:
+                    bound = torch.where(accepted, value.detach(), bound)
                 schedule = _recorded(schedule, slots, accepted[..., None], taken[..., None], exponent[..., None])
                 taken = taken + accepted
                 if at_hand and accepted.all():

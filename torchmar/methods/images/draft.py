@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +20,6 @@ _RINGS_MM = ((2.0, 20.0), (20.0, 45.0))  # where streaks are measured; the inner
 _LUNG_HU = -250.0  # what is darker even after interpolation across the trace is no streak
 _STRENGTH = (0.2, 0.8, 300.0)  # TV's first: of the streaks before and after the model, and HU for clipped ones
 _STRENGTH_HU = (60.0, 1500.0)
-_SP = 1.2
 _SEVERE_HU = 500.0  # from this strength on, no edge of bone is spared
 # Their first strength and their bone's edge follow the streaks. Much momentum on the fine grid would amplify aliasing.
 _COARSE = Stage(14, math.nan, 45.0, math.nan, 5000.0, 0.35, 0.7)
@@ -64,12 +62,11 @@ class Draft:
         both = torch.stack([before, after]) * ~lung
         self.streak_hu, left_hu = (_darkness(each, distance_mm) for each in both.maximum(trace.part_of(both)))
         self.error_hu = float(np.clip(np.dot(_STRENGTH, (self.streak_hu, left_hu, debris)), *_STRENGTH_HU))
-        severity = self.error_hu / _SEVERE_HU
-        self._bone: dict[str, Any] = {"bone_edge_hu": 25 + self.error_hu * severity**2, "spared": max(_SP - 2 * severity, 0.0)}
+        self._bone_edge_hu = 25 + self.error_hu * (self.error_hu / _SEVERE_HU) ** 2
 
     def refine(self, callback: Callback | None = None) -> None:
         rounds = _COARSE.rounds + round(self.error_hu / 120)
-        stage = _COARSE._replace(rounds=rounds, first_hu=self.error_hu, **self._bone)
+        stage = _COARSE._replace(rounds=rounds, first_hu=self.error_hu, bone_edge_hu=self._bone_edge_hu)
         self._state = self._rounds.run(self._state, stage, _telling(callback, "streaks", rounds))
 
     def tissue(self) -> Tensor:
@@ -80,7 +77,7 @@ class Draft:
         """The tissue. Under the metal it goes on smoothly. The draft itself stays as it is."""
         state, times = self._state, self._times
         if advise is not None:
-            stage = _ADVISED._replace(**self._bone)
+            stage = _ADVISED._replace(bone_edge_hu=self._bone_edge_hu)
             state = self._rounds.run(state, stage, _telling(callback, "neighbours", stage.rounds), advise)
         smooth = finer(state.prior, times, self._pixels.shape)
         while times > 2:
@@ -108,7 +105,7 @@ class Draft:
         first_hu = max(
             self.error_hu / 3, _STRENGTH_HU[0] + (max(float(spikes.quantile(0.98)), 0) if len(spikes) else 0)
         )
-        stage = _FINE._replace(first_hu=first_hu, **self._bone)
+        stage = _FINE._replace(first_hu=first_hu, bone_edge_hu=self._bone_edge_hu)
         state = State(artifact, prior, given.hu.new_zeros(len(rounds.trace)))
         state = rounds.run(state, stage, _telling(callback, "fine", stage.rounds), (least + _SPIKE_HU / 2).maximum)
         return state, rounds.tissue(state.artifact, state.prior), least

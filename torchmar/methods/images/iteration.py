@@ -50,7 +50,6 @@ class Stage(NamedTuple):
     bone_hu_mm: float  # what bone can add to a ray: smaller errors are shrunk
     shrinkage: float  # by so much in a round
     momentum: float
-    spared: float = 0.0  # the share by which bone is taken as it is, since TV would wear thin bone down
 
 
 class State(NamedTuple):
@@ -93,9 +92,7 @@ class Rounds:
                 smooth, dual = shrink(self.tissue(artifact, prior)[None], limits[None], dual)
                 prior = smooth[0].clamp_min(AIR_HU)
             target = prior if advise is None else advise(prior)
-            tissue = self.tissue(artifact, target)
-            counted = 1 - stage.spared * ramp(tissue.minimum(dilate(prior, 1)), *_BONE_HU)
-            errors = errors + trace.excess(trace.project((tissue - target) * counted))
+            errors = errors + trace.excess(trace.project(self.tissue(artifact, target) - target))
 
             modelled = self._modelled(errors, trust)
             power = trace.on_rays(blur(trace.sinogram((errors - modelled).square()), _AROUND_RAYS))

@@ -24,6 +24,7 @@ _WIDER, _BLOOM_PIXELS, _HEIGHT = 1.1, 1.7, 0.9  # a summit's disc, from its dept
 _SMOOTHING_PIXELS, _FILLED = 1.2, 0.45  # of the outline
 _NEAREST = 48  # of the edge's pixels bound the height
 _MOSTLY = 0.62  # a piece of which so much is metal has no more than a rim to lose
+_SMOOTH = 0.033  # nor has any, if less than this share is ragged
 _BALL_PIXELS, _ROUND = 7.0, 1.7  # nor has one so deep, with an area under so many times its largest disc's
 
 
@@ -59,8 +60,13 @@ def _blooms(hu: np.ndarray, bright: np.ndarray) -> bool:
         return False
     light = np.interp(rings[0], _BRIGHT_HU, (0, 1)).mean()
     dark = sum(np.interp(ring, _DARK_HU, (1, 0)).mean() for ring in rings)
-    ragged = ((ndimage.gaussian_filter(bright.astype(float), 2.0) > 0.5) ^ bright).sum() / bright.sum()
+    ragged = _raggedness(bright)
     return bool(min(light, dark) > _BLOOMING / 6 and light + dark + _RAGGED * ragged > _BLOOMING)
+
+
+def _raggedness(mask: np.ndarray) -> float:
+    """The share of spikes, specks and notches."""
+    return float(((ndimage.gaussian_filter(mask.astype(float), 2.0) > 0.5) ^ mask).sum() / mask.sum())
 
 
 def _by_values(hu: np.ndarray, bright: np.ndarray, pixel_mm: float, blooms: bool) -> np.ndarray:
@@ -87,4 +93,4 @@ def _by_slopes(hu: np.ndarray, bright: np.ndarray, level_hu: float) -> np.ndarra
     areas, depths = np.bincount(pieces.ravel()), ndimage.maximum(depth, pieces, np.arange(count + 1))
     mostly = np.bincount(pieces[metal], minlength=count + 1) > _MOSTLY * areas
     balls = (depths >= _BALL_PIXELS) & (areas < _ROUND * np.pi * depths**2)
-    return metal | ((mostly | balls)[pieces] & (height > _HEIGHT / 2))
+    return metal | ((mostly | balls | (_raggedness(bright) < _SMOOTH))[pieces] & (height > _HEIGHT / 2))

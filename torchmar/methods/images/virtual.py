@@ -5,10 +5,11 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d
 
 from torchmar.geometry import ImageGrid, ParallelBeam
 from torchmar.projection import FBP, Projector
+from torchmar.support.filters import enlarge
 
 _VIEWS_PER_PIXEL = 1.4
 _COARSEST, _FEWEST_PIXELS = 320, 128
@@ -82,6 +83,4 @@ def coarser(image: Tensor, times: int) -> Tensor:
 
 
 def finer(image: Tensor, times: int, shape: torch.Size) -> Tensor:
-    if times == 1:
-        return image
-    return interpolate(image[None, None], scale_factor=times, mode="bilinear")[0, 0, : shape[0], : shape[1]]
+    return image if times == 1 else enlarge(image, times)[: shape[0], : shape[1]]
