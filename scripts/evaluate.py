@@ -75,11 +75,19 @@ def quiet_scan(data: Path, metal: str) -> torchmar.Scan:
     return dataclasses.replace(torchmar.simulate(hu, true, implant=screws, metal=metal), scanner=scanner)
 
 
-@click.group(help=__doc__)
-@click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
-@click.pass_context
-def main(context: click.Context, data: Path) -> None:
-    context.obj = data
+def with_data(text: str | None) -> click.Group:
+    """A group of commands that get the folder ``--data``."""
+
+    @click.group(help=text)
+    @click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
+    @click.pass_context
+    def group(context: click.Context, data: Path) -> None:
+        context.obj = data
+
+    return group
+
+
+main = with_data(__doc__)
 
 
 @main.command()

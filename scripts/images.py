@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 import numpy as np
-from evaluate import load
+from evaluate import load, with_data
 from printing import header, row
 from scipy import ndimage
 
@@ -41,11 +41,7 @@ def table(scans: Iterable[tuple[str, torchmar.Scan]]) -> None:
     row("After over before", "", "{:.2f} / {:.2f}, at worst {:.2f} / {:.2f}".format(*mean, *worst), "")
 
 
-@click.group(help=__doc__)
-@click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
-@click.pass_context
-def main(context: click.Context, data: Path) -> None:
-    context.obj = data
+main = with_data(__doc__)
 
 
 @main.command()
