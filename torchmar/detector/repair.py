@@ -32,6 +32,8 @@ def repair(
     def filled() -> np.ndarray:
         return (fill_gaps(lines, torch.from_numpy(ignored)) if ignored.any() else lines).numpy()
 
+    if not np.isfinite(filled()).all():  # a file's reader has mended such readings; a caller's array is left alone
+        bins = air = rings = False
     if bins and (faults := find_faults(filled(), beam)):
         ignored[:, [place for fault in faults for place in fault.bins]] = True
         notes.append(describe(faults))

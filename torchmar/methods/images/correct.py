@@ -24,6 +24,7 @@ from torchmar.support.tensors import as_mask
 _LEVEL, _SPOTS = 0.95, 1.5  # of the threshold: files clip at 3071 HU, or a little under 3000; and of that level
 _RIM = 0.35  # of that level: a brighter pixel beside the metal is partly metal
 _SMALLEST_MM = 160.0  # an object that is no patient is corrected as if its image were at least so wide
+_FINEST_MM = 0.3  # and so is one with finer pixels than any clinical scanner's, up to this size
 _FEWEST_PIXELS = 16
 
 
@@ -98,6 +99,7 @@ def correct_slice(
         return torch.as_tensor(np.array(array), device=device)
 
     level = _LEVEL * settings.threshold_hu
+    pixel_mm = max(pixel_mm, min(_SMALLEST_MM / max(hu.shape), _FINEST_MM))
     how = How(pixel_mm, level, str(device), backend)
     if settings.method == "fbp":
         return Result(tensor(hu), tensor(look(hu, known.metal, how).metal))
