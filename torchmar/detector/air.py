@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 _ENDS = 0.04  # of the detector, at each end: where air is looked for first
-_LEVELS = (0.02, 1.5)  # as line integrals: less is not worth a change, and more is taken for an object
+_LEVELS = (0.045, 1.5)  # as line integrals: less is not worth a change, and more is taken for an object
 _VARIES = 0.15  # air differs by no more than this over the detector and the scan
 _RISE = (0.02, 0.25)  # air's rise toward the middle is under this, plus this share of the object's mean line integral
 _KNEE = 0.2  # nor does it fall by this share in the last bin, as a faint holder that fills the field does
@@ -51,7 +51,8 @@ def find_air(lines: np.ndarray) -> np.ndarray | None:
         above = coarse - terms @ fitted
         noise = np.median(np.abs(above[air & (above <= 0)])) if (air & (above <= 0)).any() else 0.0
         air = above < max(2 * noise, _FAINT)
-    return _terms(time, place) @ fitted
+    found = _terms(time, place) @ fitted
+    return np.minimum(found, np.linspace(found[:, 0], found[:, -1], bins, axis=1) + _FAINT)  # a dome would be matter
 
 
 def _means(values: np.ndarray, starts: np.ndarray, axis: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from torchmar.support.filters import blur, dilate, ramp
 from torchmar.support.tensors import divide
 
 _HARDENED = 0.6  # FBP reads metal at no less than this share of its attenuation
+_LIKE_IT = (0.45, 1.3)  # if it reads less the metal is opaque, and if more another one, and FBP gives no outline
 _EDGE = (0.25, 0.75)  # of the metal's level nearby, in FBP: a pixel is empty, and full
 _LEAST_PER_CM = 1e-3
 
@@ -111,12 +112,13 @@ class WPSARTPICS(_OnMeasuredData):
         """What the start lacks of the metal, the first sweeps spread along the rays through it, and TV holds there."""
         if not self.settings.metal_in_prior:
             return prior
+        as_read = self.steps.put_back(prior, found)
         if self.settings.metal_from == "fbp":
-            return self.steps.put_back(prior, found)
+            return as_read
         level = dilate(blur(found.uncorrected, 1.0), 3)
         share = ramp(divide(found.uncorrected - prior, level - prior, _LEAST_PER_CM), *_EDGE) * dilate(found.metal, 1)
-        value = (level / _HARDENED).clamp_max(self._metal_per_cm).maximum(level)
-        return prior + share * (value - prior)
+        value, reading = (level / _HARDENED).clamp_max(self._metal_per_cm).maximum(level), level / self._metal_per_cm
+        return torch.where((reading > _LIKE_IT[0]) & (reading < _LIKE_IT[1]), prior + share * (value - prior), as_read)
 
     def _without_starved(self, data: Measurement) -> Measurement:
         """Where few photons arrive, the rays with more of them by chance have both a lower reading and more weight."""

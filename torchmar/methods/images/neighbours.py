@@ -17,7 +17,7 @@ _SMOOTH_PIXELS = 0.7
 _WEIGHT = 0.7  # of a neighbour with the same streaks. Much more would turn a band's sign, and not remove it
 _NOISE_HU = 100.0  # what even a neighbour without metal is off by
 _SAME_HU = 300.0  # a larger difference is anatomy, unless this slice's streaks were that much worse
-_BONE_HU = (200.0, 400.0)
+_BONE_HU = (150.0, 300.0)
 _BODY_HU, _ALIKE_HU = -500.0, 70.0  # in neighbours, 3/4 of the body differ by less, plus a tenth of the streaks
 
 
