@@ -80,7 +80,7 @@ class Rounds:
     ) -> State:
         """``tell`` gets each round's tissue and its change. ``advise`` may alter the prior that is compared with."""
         trace, before, dual, trust = self.trace, state, None, torch.ones_like(state.errors)
-        base = state.artifact - trace.image(state.errors) if self._terms is not None else state.artifact
+        base = state.artifact if self._terms is None else 0  # without a model, the errors start anew
         for number in range(stage.rounds):
             strength = stage.first_hu * (stage.last_hu / stage.first_hu) ** (number / max(stage.rounds - 1, 1))
             artifact, errors = (
