@@ -160,7 +160,8 @@ def test_a_real_cluster_that_loses_a_worker_gives_the_serial_result(run, stack, 
 @pytest.mark.parametrize("call", ["nthreads", "run", "submit", "result", "close"])
 def test_a_lost_scheduler_is_one_message_and_the_run_resumes(run, monkeypatch, call):
     def losing(*arguments, **options):
-        if call != "submit" or any(Path("out").glob(".unfinished/*.npz")):
+        after = {"submit": ".unfinished/*.npz", "close": "run.json"}.get(call)
+        if after is None or any(Path("out").glob(after)):
             local.close()
         return original(*arguments, **options)
 
@@ -168,7 +169,7 @@ def test_a_lost_scheduler_is_one_message_and_the_run_resumes(run, monkeypatch, c
     for z in range(4):
         save(ct(water(z), z), Path(f"in/{z}"))
     monkeypatch.setattr(cluster, "_CONNECT_S", 0.3)
-    monkeypatch.setattr(cluster, "_SILENT_S", 0.3)
+    monkeypatch.setattr(cluster, "_SILENT_S", 20 if call == "close" else 0.3)
     monkeypatch.setattr(cluster, "_POLL_S", 0.05)
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}

@@ -103,7 +103,7 @@ class Job:
             for (opened, number, notes), outcome in (mapper or self._here)(self._tasks(), self._recipe):
                 if isinstance(outcome, Outcome):
                     facts = outcome.facts | {"warnings": [*notes, *outcome.facts["warnings"]]}
-                    if facts["metal_pixels"]:
+                    if facts["metal_pixels"] and self._recipe.settings.method == "auto":
                         facts["beside"] = opened.beside(number)
                     arrays = {name: getattr(outcome, name) for name in ("image", "uncorrected", "metal")}
                     self._ledger.put(opened.keys[number], facts, **{k: v for k, v in arrays.items() if v is not None})

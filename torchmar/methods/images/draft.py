@@ -22,9 +22,9 @@ _STRENGTH = (0.2, 0.8, 300.0)  # TV's first: of the streaks before and after the
 _STRENGTH_HU = (60.0, 1500.0)
 _SEVERE_HU = 500.0  # from this strength on, no edge of bone is spared
 # Their first strength and their bone's edge follow the streaks. Much momentum on the fine grid would amplify aliasing.
-_COARSE = Stage(12, math.nan, 45.0, math.nan, 5000.0, 0.35, 0.7)
-_ADVISED = _COARSE._replace(rounds=7, first_hu=45.0, shrinkage=0.0)
-_FINE = Stage(2, math.nan, 30.0, math.nan, 1500.0, 1.0, 0.3)
+_COARSE = Stage(14, math.nan, 45.0, math.nan, 5000.0, 0.35, 0.7)
+_ADVISED = _COARSE._replace(rounds=8, first_hu=45.0, shrinkage=0.0)
+_FINE = Stage(3, math.nan, 30.0, math.nan, 1000.0, 1.0, 0.3)
 _SPIKE_HU, _NEAR_MM = 100.0, 12.0  # what is so much darker than the coarse prior, so near the metal, is a streak
 _LOST_HU, _LOST_SPIKE_HU = 900.0, 30.0  # under an artifact or spikes this strong, half of the fine detail is error
 

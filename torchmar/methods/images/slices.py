@@ -62,13 +62,14 @@ def study(hu: np.ndarray, mask: np.ndarray | None, how: How, callback: Callback 
         if callback is None and key in _kept:
             return _kept[key]
     scale, metal, *_ = found = look(hu, mask, how)
-    if metal.any():
-        draft = Draft(scale, metal, how.level_hu, how.pixel_mm, how.device, how.backend)
-        if mask is None and _barely_reaches(scale.values, metal, how.level_hu, draft.streak_hu):
-            found = Studied(scale, np.zeros_like(metal), notes=(_NOT_METAL,))
-        else:
-            draft.refine(callback)
-            found = Studied(scale, metal, draft)
+    if not metal.any():
+        return found
+    draft = Draft(scale, metal, how.level_hu, how.pixel_mm, how.device, how.backend)
+    if mask is None and _barely_reaches(scale.values, metal, how.level_hu, draft.streak_hu):
+        found = Studied(scale, np.zeros_like(metal), notes=(_NOT_METAL,))
+    else:
+        draft.refine(callback)
+        found = Studied(scale, metal, draft)
     with _lock:
         _kept[key] = found
         while len(_kept) > _KEPT:

@@ -11,7 +11,7 @@ from torchmar.geometry import ImageGrid, ParallelBeam
 from torchmar.projection import FBP, Projector
 from torchmar.support.filters import enlarge
 
-_VIEWS_PER_PIXEL = 0.9
+_VIEWS_PER_PIXEL = 1.4  # with 0.9, the rounds amplify aliasing in small images
 _COARSEST, _FEWEST_PIXELS = 320, 128
 _GRAZE = 0.3  # of a pixel
 
