@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -40,7 +39,7 @@ class Surveyed(Stack):
     def __init__(self, stack: Stack, reader: Reader, settings: Settings) -> None:
         self._stack, self._settings, self._scanner = stack, settings, getattr(stack, "scanner", None)
         self.format, self.tables, self.leading, self.path = stack.format, stack.tables, stack.leading, stack.path
-        self.notes, self.levels, self._read = stack.notes, None, functools.lru_cache(maxsize=3)(stack.read)
+        self.notes, self.levels = stack.notes, None
         if reader.ignore_rays and self._scanner is None:
             raise InputError(f"{self.path}: is an image, and has no rays; leave --ignore-rays out")
         self._metal = metal_masks(Path(reader.metal_mask), stack) if reader.metal_mask else None
@@ -61,7 +60,7 @@ class Surveyed(Stack):
             )
 
     def read(self, number: int) -> tuple[Subject, list[str]]:
-        subject, notes = self._read(number)
+        subject, notes = self._stack.read(number)
         metal, ignored = (None if masks is None else masks(number) for masks in (self._metal, self._rays))
         known = Known(metal, ignored, self.levels)
         if isinstance(subject, Slice):
@@ -99,7 +98,7 @@ class Surveyed(Stack):
     def _neighbours(self, number: int) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         for other in self.beside(number):
             with contextlib.suppress(InputError):  # the job reports it
-                yield values_of(self._read(other)[0]), self._metal(other) if self._metal else None
+                yield values_of(self._stack.read(other)[0]), self._metal(other) if self._metal else None
 
     def _find_levels(self) -> Levels:
         numbers = sorted({*spread(len(self)), self._densest()})
