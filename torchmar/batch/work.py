@@ -70,7 +70,8 @@ def check(subject: Subject, recipe: Recipe) -> None:
     """Refuse settings that do not suit the subject, before anything is written."""
     device = choose_device(recipe.device)
     if isinstance(subject, Scan):
-        _backend(subject, recipe, device)
+        settings = recipe.settings.replace(uncalibrated=False) if recipe.settings.uncalibrated else recipe.settings
+        method_for(subject.scanner, settings, device, recipe.backend).projector.backend_on(device)
     else:
         check_size(subject.hu)
         _virtual_backend(subject, recipe, device)
@@ -134,11 +135,6 @@ def _reconstruct(
         uncorrected,
         Projector(scanner.geometry, scanner.image, backend=recipe.backend).backend_on(device),
     )
-
-
-def _backend(scan: Scan, recipe: Recipe, device: torch.device) -> str:
-    settings = recipe.settings.replace(uncalibrated=False) if recipe.settings.uncalibrated else recipe.settings
-    return method_for(scan.scanner, settings, device, recipe.backend).projector.backend_on(device)
 
 
 def _known(subject: Subject) -> Known:

@@ -27,18 +27,19 @@ def repair(
     beam, data, notes = scanner.geometry, scanner.data, []
     readings = np.array(readings, np.float32)
     ignored = np.zeros(beam.shape, bool) if ignored is None else np.array(np.broadcast_to(ignored, beam.shape), bool)
-    lines = line_integrals(torch.from_numpy(np.where(ignored, np.float32(0), readings)), data.kind, data.photons)[0]
 
     def filled() -> np.ndarray:
+        lines = line_integrals(torch.from_numpy(np.where(ignored, np.float32(0), readings)), data.kind, data.photons)[0]
         return (fill_gaps(lines, torch.from_numpy(ignored)) if ignored.any() else lines).numpy()
 
-    if not np.isfinite(filled()).all():  # a file's reader has mended such readings; a caller's array is left alone
+    whole = filled()
+    if not np.isfinite(whole).all():  # a file's reader has mended such readings; a caller's array is left alone
         bins = air = rings = False
-    if bins and (faults := find_faults(filled(), beam)):
+    if bins and (faults := find_faults(whole, beam)):
         ignored[:, [place for fault in faults for place in fault.bins]] = True
         notes.append(describe(faults))
-        lines = line_integrals(torch.from_numpy(np.where(ignored, np.float32(0), readings)), data.kind, data.photons)[0]
-    whole, surplus = filled(), np.zeros(beam.shape, np.float32)
+        whole = filled()
+    surplus = np.zeros(beam.shape, np.float32)
     if rings and (gains := find_gains(whole, beam, ignored.mean(0) > 0.5)) is not None:
         surplus += gains
         notes.append("suppressed rings from uneven gains of the bins")
