@@ -1,8 +1,9 @@
 """Training-free, differentiable metal artifact reduction for CT.
 
 Lengths are in mm, attenuation in 1/cm at the reference energy. Images are ``(..., H, W)`` and sinograms
-``(..., views, bins)``. The names in ``__all__`` are the public interface. They load on first use, so that importing
-the package costs nothing.
+``(..., views, bins)``. In a cone beam they are volumes ``(..., slices, H, W)`` and projections
+``(..., views, rows, bins)``. The names in ``__all__`` are the public interface. They load on first use, so that
+importing the package costs nothing.
 """
 
 import importlib
@@ -12,7 +13,7 @@ __version__ = "0.1.0"
 
 _ROOMS = {
     "support.errors": ["InputError"],
-    "geometry": ["FanBeam", "ImageGrid", "ParallelBeam"],
+    "geometry": ["ConeBeam", "FanBeam", "ImageGrid", "ParallelBeam", "VolumeGrid"],
     "projection": ["FBP", "Projector"],
     "physics.materials": ["attenuation"],
     "physics.spectrum": ["Spectrum"],

@@ -1,7 +1,8 @@
 """Frozen, validated descriptions of a scan, and the rays they stand for."""
 
 from torchmar.geometry.beams import Beam, FanBeam, ParallelBeam
-from torchmar.geometry.grid import ImageGrid
+from torchmar.geometry.cone import ConeBeam
+from torchmar.geometry.grid import ImageGrid, VolumeGrid
 from torchmar.geometry.layout import Layout
 
-__all__ = ["Beam", "FanBeam", "ImageGrid", "Layout", "ParallelBeam"]
+__all__ = ["Beam", "ConeBeam", "FanBeam", "ImageGrid", "Layout", "ParallelBeam", "VolumeGrid"]

@@ -57,7 +57,7 @@ class _Beam(Description):
         return self
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> tuple[int, ...]:
         """The shape of a sinogram: ``(views, bins)``."""
         return self.views, self.bins
 
@@ -70,6 +70,15 @@ class _Beam(Description):
         """The same detector with each bin split into so many."""
         center_bin = (self.central_bin + 0.5) * times - 0.5
         return self.replace(bins=self.bins * times, bin_mm=self.bin_mm / times, center_bin=center_bin)
+
+    def padded(self, before: int, after: int) -> Self:
+        """The same detector with so many more bins at each end."""
+        return self.replace(bins=before + self.bins + after, center_bin=self.central_bin + before)
+
+    def scaled(self, times: float) -> Self:
+        """The same scanner, so many times as large."""
+        lengths = ("bin_mm", "source_to_center_mm", "source_to_detector_mm")
+        return self.replace(**{name: times * getattr(self, name) for name in lengths if hasattr(self, name)})
 
     def view_angles(self) -> np.ndarray:
         """The angle b of each view, in radians."""

@@ -5,7 +5,8 @@ import json
 from dataclasses import dataclass
 
 from torchmar.geometry.beams import Beam, FanBeam, ParallelBeam
-from torchmar.geometry.grid import ImageGrid
+from torchmar.geometry.cone import ConeBeam
+from torchmar.geometry.grid import ImageGrid, VolumeGrid
 from torchmar.support.errors import InputError
 
 
@@ -23,8 +24,18 @@ class Layout:
 
     def __post_init__(self) -> None:
         if not isinstance(self.beam, Beam) or not isinstance(self.grid, ImageGrid):
-            raise InputError("give a FanBeam or a ParallelBeam first, then an ImageGrid")
-        if isinstance(self.beam, FanBeam) and self.grid.radius_mm >= self.beam.source_to_center_mm:
+            raise InputError("give a FanBeam or a ParallelBeam first, then an ImageGrid; or a ConeBeam, a VolumeGrid")
+        if isinstance(self.beam, ConeBeam) != isinstance(self.grid, VolumeGrid):
+            raise InputError(
+                "a cone beam needs a VolumeGrid (an [image] with slices and slice_mm), and any other beam an ImageGrid"
+            )
+        if isinstance(self.beam, ConeBeam) and isinstance(self.grid, VolumeGrid) and self.beam.poses is not None:
+            if (behind := (self.beam.locate(self.grid.corners_mm())[2] <= 0).any(1)).any():
+                raise InputError(
+                    f"in view {behind.argmax()} part of the volume lies behind the source; "
+                    "check that the poses are in mm, and pixel_mm and size"
+                )
+        elif isinstance(self.beam, FanBeam) and self.grid.radius_mm >= self.beam.source_to_center_mm:
             raise InputError(
                 f"the source (source_to_center_mm = {self.beam.source_to_center_mm:g}) passes through the image, "
                 f"whose corners are {self.grid.radius_mm:.0f} mm from the centre; check pixel_mm and size"
@@ -40,4 +51,6 @@ class Layout:
     @functools.lru_cache(maxsize=64)
     def from_text(text: str) -> "Layout":
         beam, grid, *more = json.loads(text)
+        if "rows" in beam:
+            return Layout(ConeBeam(**beam), VolumeGrid(**grid), *more)
         return Layout((FanBeam if "detector" in beam else ParallelBeam)(**beam), ImageGrid(**grid), *more)

@@ -24,7 +24,7 @@ class Scanner:
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A sinogram ``(..., views, bins)`` with all that is needed to reconstruct it.
+    """A sinogram ``(..., views, bins)``, or projections ``(..., views, rows, bins)``, with all that they need.
 
     A simulated scan also has ``truth_hu``, the object at the reference energy, and ``truth_metal``, the share of each
     pixel that is metal. They serve for reporting errors, and no method sees them.
@@ -36,12 +36,13 @@ class Scan:
     truth_metal: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        if self.sinogram.shape[-2:] != self.scanner.geometry.shape:
-            views, bins = self.scanner.geometry.shape
+        rays, pixels = self.scanner.geometry.shape, self.scanner.image.shape
+        if self.sinogram.shape[-len(rays) :] != rays:
+            views, bins = rays[0], f"{rays[1]} rows of {rays[2]}" if len(rays) == 3 else rays[1]
             raise InputError(
                 f"the sinogram has shape {self.sinogram.shape}, but the scanner has {views} views of {bins} bins; "
                 "check that it is the right scanner"
             )
         for truth in (self.truth_hu, self.truth_metal):
-            if truth is not None and truth.shape[-2:] != self.scanner.image.size:
-                raise InputError(f"the truth has shape {truth.shape}, but the image is {self.scanner.image.size}")
+            if truth is not None and truth.shape[-len(pixels) :] != pixels:
+                raise InputError(f"the truth has shape {truth.shape}, but the image is {pixels}")

@@ -14,14 +14,15 @@ from torchmar.support.errors import InputError
 Seen = TypeVar("Seen")
 
 
-def check_shape(tensor: Tensor, shape: tuple[int, int], what: str) -> None:
+def check_shape(tensor: Tensor, shape: tuple[int, ...], what: str) -> None:
     """Refuse anything but a floating-point tensor of shape ``(..., *shape)``."""
     if not isinstance(tensor, Tensor):
         raise InputError(f"the {what} is a {type(tensor).__name__}; convert it with torch.as_tensor")
-    if tuple(tensor.shape[-2:]) != shape:
-        swapped = tuple(tensor.shape[-2:]) == shape[::-1]
-        cure = "swap its last two axes" if swapped else "check that the geometry describes this data"
-        raise InputError(f"the {what} has shape {tuple(tensor.shape)}, not (..., {shape[0]}, {shape[1]}); {cure}")
+    if (own := tuple(tensor.shape[-len(shape) :])) != shape:
+        cure = "swap its last two axes" if len(shape) == 2 else "put its last three axes in that order"
+        cure = cure if sorted(own) == sorted(shape) else "check that the geometry describes this data"
+        sides = ", ".join(map(str, shape))
+        raise InputError(f"the {what} has shape {tuple(tensor.shape)}, not (..., {sides}); {cure}")
     if not tensor.is_floating_point():
         raise InputError(f"the {what} has dtype {tensor.dtype}; convert it with .float()")
 

@@ -1,0 +1,53 @@
+"""Where long loops leave their state, so that a run that was stopped can go on from there.
+
+A loop asks for its :func:`slot` once. A run that is repeated asks in the same order, and so finds its own states.
+"""
+
+import contextlib
+import contextvars
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+State = dict[str, Tensor]
+
+
+class Store(Protocol):
+    def load(self, slot: int) -> State | None:
+        """The last state that was kept, on the CPU."""
+
+    def save(self, slot: int, state: Callable[[], State], *, last: bool) -> None:
+        """Offered after every iteration, and may keep only some. ``last`` says that the loop has ended."""
+
+
+class Slot(NamedTuple):
+    store: Store | None
+    number: int
+
+    def load(self, like: Tensor) -> State | None:
+        state = self.store.load(self.number) if self.store else None
+        return None if state is None else {name: each.to(like.device) for name, each in state.items()}
+
+    def save(self, state: Callable[[], State], *, last: bool) -> None:
+        if self.store:
+            self.store.save(self.number, state, last=last)
+
+
+_slots: contextvars.ContextVar[Iterator[Slot] | None] = contextvars.ContextVar("slots", default=None)
+
+
+@contextlib.contextmanager
+def keeping(store: Store) -> Iterator[None]:
+    """Loops within this use the store. They must not be tracked by autograd."""
+    token = _slots.set(Slot(store, number) for number in itertools.count())
+    try:
+        yield
+    finally:
+        _slots.reset(token)
+
+
+def slot() -> Slot:
+    slots = _slots.get()
+    return Slot(None, 0) if slots is None else next(slots)
