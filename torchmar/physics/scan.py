@@ -11,12 +11,16 @@ from torchmar.support.errors import InputError
 
 @dataclass(frozen=True)
 class Scanner:
-    """The three tables of a scanner file. ``find_center`` stands for ``center_bin = "auto"``."""
+    """The three tables of a scanner file. ``find_center`` stands for ``center_bin = "auto"``.
+
+    ``binning`` is applied to a cone's ``geometry`` and its projections as they are read, so a :class:`Scan`'s is 1.
+    """
 
     geometry: Beam
     image: ImageGrid
     data: DataFormat
     find_center: bool = field(default=False, kw_only=True)
+    binning: int = field(default=1, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         Layout(self.geometry, self.image)  # refuses a source inside the image

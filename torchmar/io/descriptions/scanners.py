@@ -4,7 +4,9 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from torchmar.geometry import Beam, FanBeam, ImageGrid, ParallelBeam
+from torchmar.geometry import Beam, ConeBeam, FanBeam, ImageGrid, ParallelBeam
+from torchmar.geometry.poses import OWN_FIELDS
+from torchmar.io.descriptions import cones
 from torchmar.io.descriptions.spectra import read_spectrum
 from torchmar.io.descriptions.text import read_toml
 from torchmar.methods.settings import Settings
@@ -15,7 +17,7 @@ from torchmar.support.errors import InputError, blaming, suggest
 
 VERSION = 1  # a file may say `version = 1`; one that does not is version 1
 SCANNER_TABLES = ("geometry", "image", "data")
-_KINDS = ("parallel", "fan-flat", "fan-arc")
+_KINDS = ("parallel", "fan-flat", "fan-arc", "cone-flat", "cone-arc")
 _WORDS = (
     "kind",
     "method",
@@ -87,25 +89,38 @@ def merge(*layers: Tables) -> Tables:
 
 
 def from_tables(tables: Tables) -> Scanner:
+    cone = is_cone(tables)
     for name in SCANNER_TABLES:
-        if not tables.get(name):
+        if not tables.get(name) and not (cone and name == "image"):
             raise InputError(f"the table [{name}] is missing; {_EXAMPLE}")
     with blaming("[geometry]"):
         find_center = tables["geometry"].get("center_bin") == "auto"
-        geometry = _beam(tables["geometry"] | ({"center_bin": None} if find_center else {}))
+        fields = tables["geometry"] | ({"center_bin": None} if find_center else {})
+        binning = fields.pop("binning", 1) if cone else 1
+        geometry = _beam(fields)
+        default = cones.field_of_view(cones.binned(geometry, binning)) if isinstance(geometry, ConeBeam) else None
     with blaming("[image]"):
-        image = ImageGrid(**tables["image"])
+        image = ImageGrid(**tables["image"]) if default is None else cones.volume(tables.get("image", {}), default)
     with blaming("[data]"):
         if "kind" not in tables["data"]:
             raise InputError("'kind' is missing; set it to counts, log or water-corrected")
         data = DataFormat(**tables["data"])
-    return Scanner(geometry, image, data, find_center=find_center)
+    return Scanner(geometry, image, data, find_center=find_center, binning=binning)
+
+
+def is_cone(tables: Tables) -> bool:
+    return str(tables.get("geometry", {}).get("kind")).startswith("cone")
 
 
 def to_tables(scanner: Scanner) -> Tables:
     """The inverse of :func:`from_tables`, with every default spelt out."""
     geometry = scanner.geometry.model_dump(mode="json", exclude_none=True)
-    kind = f"fan-{geometry.pop('detector')}" if "detector" in geometry else "parallel"
+    if "poses" in geometry:  # they decide the rest
+        geometry = {name: geometry[name] for name in ("views", *OWN_FIELDS)}
+    shape = "cone" if "rows" in geometry else "fan"
+    kind = f"{shape}-{geometry.pop('detector')}" if "detector" in geometry else "parallel"
+    if scanner.binning != 1:
+        geometry["binning"] = scanner.binning
     return {
         "geometry": {"kind": kind, **geometry} | ({"center_bin": "auto"} if scanner.find_center else {}),
         "image": scanner.image.model_dump(mode="json"),
@@ -119,5 +134,9 @@ def _beam(fields: dict[str, Any]) -> Beam:
         problem = "'kind' is missing" if kind is None else f"unknown kind '{kind}'"
         raise InputError(f"{problem}; {suggest(str(kind), _KINDS)}")
     if "detector" in fields:
-        raise InputError('unknown key \'detector\'; say kind = "fan-flat" or "fan-arc"')
-    return ParallelBeam(**fields) if kind == "parallel" else FanBeam(detector=kind.removeprefix("fan-"), **fields)
+        shape = "cone" if kind.startswith("cone") else "fan"
+        raise InputError(f'unknown key \'detector\'; say kind = "{shape}-flat" or "{shape}-arc"')
+    if kind == "parallel":
+        return ParallelBeam(**fields)
+    shape, _, detector = kind.partition("-")
+    return (ConeBeam if shape == "cone" else FanBeam)(detector=detector, **fields)

@@ -61,6 +61,11 @@ class FlatField:
             notes.append(f"repaired bin{'s' * (len(bins) > 1)} {listed}, dead in the flat field, from the neighbours")
         return Even(ratio * np.float32(photons), photons, dead, notes)
 
+    def is_live(self, number: int) -> bool:
+        if number not in self._live:
+            self._signal(number)
+        return self._live[number]
+
     def _signal(self, number: int) -> tuple[np.ndarray, np.ndarray | None]:
         """The counts and the flat field, less the dark field."""
         counts, flat, dark = self._read(number)
@@ -72,9 +77,7 @@ class FlatField:
         """The nearest live row on each side."""
 
         def live(row: int) -> bool:
-            if (other := self._layout.at_row(number, row)) not in self._live:
-                self._signal(other)
-            return self._live[other]
+            return self.is_live(self._layout.at_row(number, row))
 
         row = self._layout.row(number)
         sides = range(row - 1, -1, -1), range(row + 1, self._layout.rows)

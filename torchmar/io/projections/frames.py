@@ -8,6 +8,7 @@ from torchmar.io.arrays.stored import StoredArray
 from torchmar.support.errors import InputError
 
 PROJECTION, FLAT, DARK, INVALID, ALIGNMENT = 0, 1, 2, 3, -1
+FIELD_KEYS = {"flat": FLAT, "dark": DARK}
 
 
 @dataclass(frozen=True, eq=False)

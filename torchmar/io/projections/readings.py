@@ -1,5 +1,7 @@
 """Repairing a few bad readings in a sinogram, and refusing one that cannot be what its scanner says."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -25,38 +27,70 @@ def checked(values: np.ndarray, kind: str, dead: np.ndarray | None = None) -> tu
 
     ``dead`` marks bins of NaN that have been reported already.
     """
+    check_kind(values, kind)
+    faults, blank = Faults.of(values, kind), blank_views(values)
+    if not faults.any():
+        return values, blank
+    check_few(faults.broken.sum(), values.size)
+    broken = faults.broken if dead is None else faults.broken & ~dead
+    return faults.repaired(values, kind), blank + notes_on(broken.sum(), faults.starved.sum(), kind)
+
+
+class Faults(NamedTuple):
+    """The readings of a sinogram that are to be interpolated, and those on which no photon arrived."""
+
+    broken: np.ndarray
+    starved: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, kind: str) -> "Faults":
+        if kind == "counts":
+            broken = ~np.isfinite(values)
+            dark = ~broken & (values < 0)
+        else:
+            dark, broken = np.isposinf(values), np.isnan(values) | (values < _LEAST_LOG)
+        if not dark.any():
+            return cls(broken, dark)
+        # Behind dense metal no photon arrives, and such readings come in crowds. One that stands alone is a fault.
+        unlit = dark | ((values == 0) & (kind == "counts"))
+        starved = dark & (ndimage.uniform_filter(unlit.astype(np.float32), 5) > _CROWDED)
+        return cls(broken | (dark & ~starved), starved)
+
+    def any(self) -> bool:
+        return bool(self.broken.any() or self.starved.any())
+
+    def repaired(self, values: np.ndarray, kind: str) -> np.ndarray:
+        return _interpolated(np.where(self.starved & (kind == "counts"), np.float32(0), values), self.broken)
+
+
+def check_kind(values: np.ndarray, kind: str, *, may_be_image: bool = True) -> None:
+    """Of lines of readings ``(lines, bins)``."""
     finite = np.isfinite(values)
     if not finite.any():
         raise InputError("has no reading that is a number: all are NaN or infinite; export it again")
     if kind == "counts":
         _check_counts(values, finite)
-        dark, broken = finite & (values < 0), ~finite
     else:
-        _check_logs(values, finite, kind)
-        dark, broken = np.isposinf(values), np.isnan(values) | (values < _LEAST_LOG)
-    blank = _blank_views(values)
-    if not (dark | broken).any():
-        return values, blank
+        _check_logs(values, finite, kind, may_be_image)
 
-    # Behind dense metal no photon arrives, and such readings come in crowds. One that stands alone is a fault.
-    unlit = dark | ((values == 0) & (kind == "counts"))
-    starved = dark & (ndimage.uniform_filter(unlit.astype(np.float32), 5) > _CROWDED)
-    broken |= dark & ~starved
-    if broken.mean() > _MOST_REPAIRED:
+
+def check_few(broken: int, size: int) -> None:
+    if broken / size > _MOST_REPAIRED:
         raise InputError(
-            f"has {broken.sum():,} of {broken.size:,} readings that are NaN, infinite or negative, and at most "
+            f"has {broken:,} of {size:,} readings that are NaN, infinite or negative, and at most "
             f"{_MOST_REPAIRED:.0%} are repaired; export it again"
         )
-    values = _interpolated(np.where(starved & (kind == "counts"), np.float32(0), values), broken)
-    broken = broken if dead is None else broken & ~dead
+
+
+def notes_on(broken: int, starved: int, kind: str) -> list[str]:
     notes = {
-        f"repaired {broken.sum():,} NaN, infinite or negative readings from their neighbours": broken,
-        f"took {starved.sum():,} {'negative' if kind == 'counts' else 'infinite'} readings to mean no photons": starved,
+        f"repaired {broken:,} NaN, infinite or negative readings from their neighbours": broken,
+        f"took {starved:,} {'negative' if kind == 'counts' else 'infinite'} readings to mean no photons": starved,
     }
-    return values, blank + [note for note, mask in notes.items() if mask.any()]
+    return [note for note, count in notes.items() if count]
 
 
-def _blank_views(values: np.ndarray) -> list[str]:
+def blank_views(values: np.ndarray) -> list[str]:
     """Such as a file has where nothing was written."""
     blank = ~values.any(1)
     if not blank.any() or not (values[~blank] > 0.01).mean(1).min(initial=1) > 0.25 or blank.all():
@@ -98,7 +132,7 @@ def _check_counts(values: np.ndarray, finite: np.ndarray) -> None:
         raise InputError("is mostly negative, which counts cannot be; check [data] kind, and the dark field")
 
 
-def _check_logs(values: np.ndarray, finite: np.ndarray, kind: str) -> None:
+def _check_logs(values: np.ndarray, finite: np.ndarray, kind: str, may_be_image: bool) -> None:
     _check_not_hu(values[finite])
     low, high = np.percentile(values[finite], [5, 95])
     edge, middle = _edge_and_middle(values, finite)
@@ -116,7 +150,7 @@ def _check_logs(values: np.ndarray, finite: np.ndarray, kind: str) -> None:
     # Every view sees the whole object, while an image has empty rows above and below it.
     totals = np.where(finite, values, 0).sum(1)
     empty = totals < 0.02 * totals.max()
-    if values.shape[0] == values.shape[1] and high > max(0.05, -3 * low) and empty[0] and empty[-1]:
+    if may_be_image and len(values) == values.shape[1] and high > max(0.05, -3 * low) and empty[0] and empty[-1]:
         raise InputError(
             "has empty rows at the top and bottom, so it is an image, or a sinogram with its bins first; "
             "give a sinogram as (views, bins)"

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from torchmar.geometry import ConeBeam
 from torchmar.io.arrays import formats
-from torchmar.io.arrays.stored import Planes
+from torchmar.io.arrays.stored import Planes, StoredArray
 from torchmar.io.descriptions.scanners import from_tables, load_scanner, to_tables
 from torchmar.io.limits import check_loadable
+from torchmar.io.projections.cones import Projections
 from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.sinograms import Sinograms
 from torchmar.io.projections.views import ViewFiles, series_in
@@ -54,11 +56,14 @@ def load_scan(
     if scanner is not None and not isinstance(scanner, Scanner):
         scanner = load_scanner(scanner)
     stack = open_sinograms(Path(path), scanner, dtype=dtype, flat=flat, dark=dark)
-    with blaming(path):
-        check_loadable((len(stack), *stack.scanner.geometry.shape))
+    if stack.leading:
+        with blaming(path):
+            check_loadable((len(stack), *stack.scanner.geometry.shape))
     scans, notes = zip(*map(stack.read, range(len(stack))), strict=True)
     for note in dict.fromkeys(note for some in (stack.notes, *notes) for note in some):
         warnings.warn(f"{path}: {note}", stacklevel=2)
+    if not stack.leading:
+        return scans[0]
 
     def gathered(name: str) -> Any:
         parts = [getattr(scan, name) for scan in scans]
@@ -74,11 +79,13 @@ def load_scan(
 def open_sinograms(path: Path, scanner: Scanner | None, **options: Any) -> Sinograms:
     """``scanner`` replaces the one in a scan file. ``options`` are those of :class:`Sinograms`."""
     if not path.is_dir() and (stored := stored_scanner(path)) is not None:
-        return _ScanFile(path, scanner or stored, stored, **options)
+        scanner = scanner or stored
+        kind = _ConeScanFile if isinstance(scanner.geometry, ConeBeam) else _ScanFile
+        return kind(path, scanner, stored, **options)
     if scanner is None:
         raise InputError(f"{path}: does not describe its scanner; give --scanner with a preset's name or a file")
     if not path.is_dir():
-        return Sinograms(path, scanner, **options)
+        return (Projections if isinstance(scanner.geometry, ConeBeam) else Sinograms)(path, scanner, **options)
     shown = (file for file in path.rglob("*") if not any(part[0] == "." for part in file.relative_to(path).parts))
     files = sorted(file for file in shown if formats.suffix(file) in formats.SUFFIXES and file.is_file())
     files = without_fields(path, files, options.get("flat"), options.get("dark"))
@@ -111,16 +118,22 @@ class _ScanFile(Sinograms):
     def __init__(self, path: Path, scanner: Scanner, stored: Scanner, **options: Any) -> None:
         named = dataclasses.replace(scanner, data=scanner.data.replace(key="sinogram"))
         super().__init__(path, named, suffix=".npz", **options)
-        self.format, self.scanner, self.tables = "scan file", scanner, to_tables(scanner)
+        self.scanner = dataclasses.replace(self.scanner, data=self.scanner.data.replace(key=scanner.data.key))
+        self.format, self.tables = "scan file", to_tables(self.scanner)
         # A truth on another grid would give wrong errors.
         self._truths = [name for name in _TRUTHS if name in self._held and stored.image == scanner.image]
 
     def read(self, number: int) -> tuple[Scan, list[str]]:
         scan, notes = super().read(number)
         with blaming(self.path), parsing("a scan file"):
-            truths = {}
-            for name in self._truths:
-                shape = self._held[name].shape
-                planes = Planes(shape, (len(shape) - 2, len(shape) - 1))
-                truths[name] = self._held[name].fetch(planes.index(number if planes.leading else 0))
+            truths = {name: self._truth(self._held[name], number) for name in self._truths}
             return Scan(scan.sinogram, scan.scanner, **truths), notes
+
+    def _truth(self, array: StoredArray, number: int) -> np.ndarray:
+        planes = Planes(array.shape, (len(array.shape) - 2, len(array.shape) - 1))
+        return array.fetch(planes.index(number if planes.leading else 0))
+
+
+class _ConeScanFile(_ScanFile, Projections):
+    def _truth(self, array: StoredArray, number: int) -> np.ndarray:
+        return array.fetch((slice(None),) * len(array.shape)).reshape(self.scanner.image.shape)

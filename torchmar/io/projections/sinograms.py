@@ -17,7 +17,7 @@ from torchmar.io.projections import angles, readings
 from torchmar.io.projections.field_files import fields_in, files_of
 from torchmar.io.projections.fields import Field, Layout, averaged
 from torchmar.io.projections.flatfield import FlatField, Row
-from torchmar.io.projections.frames import DARK, FLAT, PROJECTION, Frames
+from torchmar.io.projections.frames import FIELD_KEYS, PROJECTION, Frames
 from torchmar.io.projections.members import Members
 from torchmar.io.runs.ledger import fingerprint
 from torchmar.io.stacks import Stack
@@ -25,7 +25,6 @@ from torchmar.physics.scan import Scan, Scanner
 from torchmar.support.errors import InputError, blaming, parsing
 
 _STACKED_LAST = (".mat", *formats.NIFTI_SUFFIXES)
-_KEYS = {"flat": FLAT, "dark": DARK}
 _Given = str | Path | Sequence[Path] | None
 
 
@@ -33,6 +32,7 @@ class Sinograms(Stack):
     """``flat`` and ``dark`` are files, folders, or the names of arrays in the same file. ``dtype`` is for ``.raw``."""
 
     _files: list[Path]  # all that a slice depends on
+    _noun = "sinogram"
 
     def __init__(
         self,
@@ -45,10 +45,10 @@ class Sinograms(Stack):
         suffix: str | None = None,
     ) -> None:
         self.path, self.scanner, self._dtype, self._suffix = path, scanner, dtype, suffix or formats.suffix(path)
-        self.format, shape, given = f"{self._suffix} sinogram", scanner.geometry.shape, {"flat": flat, "dark": dark}
+        self.format, shape, given = f"{self._suffix} {self._noun}", scanner.geometry.shape, {"flat": flat, "dark": dark}
         with blaming(path), parsing(f"a {self.format}"):
             check_image_size(scanner.image.size)
-            if shape[0] * shape[1] > MOST_READINGS:
+            if shape[0] * shape[-1] > MOST_READINGS:
                 raise InputError(f"the scanner has over {MOST_READINGS:,} rays a slice; check views and bins")
             self._held = self._list()
             if scanner.data.kind != "counts" and (flat or dark):
@@ -61,6 +61,7 @@ class Sinograms(Stack):
         self._fields = {role: self._field(role, name, members) for role, name in given.items()}
         for field in itertools.chain(*self._fields.values()):
             self.notes, self._files = (*self.notes, *field.notes), [*self._files, *field.files]
+        self.scanner = self._as_read()
         self.notes, self.tables = tuple(dict.fromkeys((*members.notes, *self.notes))), to_tables(self.scanner)
         self._flat_field = FlatField(self._row, self._layout, scanner.data.photons)
 
@@ -100,14 +101,7 @@ class Sinograms(Stack):
                 f"has shape {array.shape}, but {len(frames.keys)} frames in its image_key; export it again"
             )
         kept = np.arange(beam.views) if frames is None else frames.among(beam.views)
-        self._planes = self._find_axes(array, frames is not None or listed is not None or "exchange" in members.name)
-        self._layout = Layout.of(self._planes, stacked_last=self._suffix in _STACKED_LAST)
-        self.leading, self._slicer = self._planes.leading, Slicer(array, self._planes.axes)
-        self._files = list(self._slicer.files)
-        if self._slicer.lacks_room:
-            self.notes += (
-                "there is no room for a temporary copy, so each slice costs a pass over the file; set TMPDIR",
-            )
+        self._prepare(array, frames is not None or listed is not None or "exchange" in members.name)
         if frames is not None and frames.keys.any():
             self.notes += (f"by the file's image_key {frames.described()}",)
         if listed is None:
@@ -117,6 +111,19 @@ class Sinograms(Stack):
             self.notes += tuple(notes)
         if beam is not self.scanner.geometry:
             self.scanner = dataclasses.replace(self.scanner, geometry=beam)
+
+    def _prepare(self, array: StoredArray, by_view: bool) -> None:
+        self._planes = self._find_axes(array, by_view)
+        self._layout = Layout.of(self._planes, stacked_last=self._suffix in _STACKED_LAST)
+        self.leading, self._slicer = self._planes.leading, Slicer(array, self._planes.axes)
+        self._files = list(self._slicer.files)
+        if self._slicer.lacks_room:
+            self.notes += (
+                "there is no room for a temporary copy, so each slice costs a pass over the file; set TMPDIR",
+            )
+
+    def _as_read(self) -> Scanner:
+        return self.scanner
 
     def _wanted(self) -> str:
         return "{} views of {} bins".format(*self.scanner.geometry.shape)
@@ -129,7 +136,7 @@ class Sinograms(Stack):
     def _keys(self) -> Arrays:
         return {name: array for name, array in self._held.items() if "image_key" in name}
 
-    def _placements(self, shape: tuple[int, ...], frames: int) -> list[tuple[int, int]]:
+    def _placements(self, shape: tuple[int, ...], frames: int) -> list[tuple[int, ...]]:
         """The pairs of axes that could be views and bins, the format's usual ones first."""
         pairs, wanted = itertools.permutations(range(len(shape)), 2), (frames, self.scanner.geometry.bins)
         fitting = [(one, other) for one, other in pairs if (shape[one], shape[other]) == wanted]
@@ -152,10 +159,10 @@ class Sinograms(Stack):
             if not declared:
                 note = f"the shape {shape} leaves it open, so axes {placements[0]} were taken for views and bins"
                 self.notes += (note,)
-        return Planes(shape, placements[0])
+        return Planes(shape, (placements[0][0], placements[0][1]))
 
     def _field(self, role: str, given: _Given, members: Members) -> list[Field]:
-        framed = self._frames is not None and _KEYS[role] in self._frames.keys
+        framed = self._frames is not None and FIELD_KEYS[role] in self._frames.keys
         if self.scanner.data.kind != "counts" or (framed and not given):
             return []
         arrays: Arrays = {}
@@ -182,7 +189,7 @@ class Sinograms(Stack):
         if self._suffix == ".raw":
             readings.check_bytes(values)
         if self._frames is not None:
-            for role, key in _KEYS.items():
+            for role, key in FIELD_KEYS.items():
                 if fields[role] is None and key in self._frames.keys and self.scanner.data.kind == "counts":
                     fields[role] = values[self._frames.of(key)].mean(0)
             values = values[self._frames.of(PROJECTION)]

@@ -1,0 +1,90 @@
+"""An area detector's readings ``(views, rows, bins)``: binned, and mended row by row as sinograms are."""
+
+import numpy as np
+
+from torchmar.io.arrays.stored import Planes
+from torchmar.io.projections import readings
+from torchmar.io.projections.fields import Layout
+from torchmar.io.projections.flatfield import FlatField, Row
+from torchmar.support.errors import InputError
+
+_SAMPLED_ROWS = 8  # tell counts from logs
+
+
+def binned(values: np.ndarray, binning: int) -> np.ndarray:
+    """The mean of each block of pixels in ``(..., rows, bins)``, without those that are not finite unless all are."""
+    if binning == 1:
+        return values
+    *leading, rows, bins = (*values.shape[:-2], values.shape[-2] // binning, values.shape[-1] // binning)
+
+    def total(each: np.ndarray) -> np.ndarray:
+        lines = each[..., : rows * binning, : bins * binning].reshape(*leading, rows, binning, -1)
+        lines = lines.sum(-2, dtype=np.float32)
+        return np.sum([lines[..., start::binning] for start in range(binning)], axis=0)
+
+    mean = total(values) / binning**2
+    if np.isfinite(mean).all():
+        return mean
+    count = total(finite := np.isfinite(values))
+    return np.where(count > 0, total(np.where(finite, values, 0)) / count, mean)
+
+
+def mend(
+    values: np.ndarray, kind: str, photons: float | None, flat: np.ndarray | None, dark: np.ndarray | None
+) -> tuple[float | None, list[str]]:
+    """Apply the fields and repair bad readings, in place. It returns the count in air, and notes."""
+    views, rows, bins = values.shape
+    dead, notes = np.zeros((rows, bins), bool), list[str]()
+    if flat is not None:
+        photons, notes = _flatten(values, photons, flat, dark, dead)
+    elif dark is not None:
+        values -= dark
+    lost = [row for row in range(rows) if np.isnan(values[:, row]).mean() > 0.5]
+    if not (live := [row for row in range(rows) if row not in lost]):
+        raise InputError("has mostly readings that are NaN; export it again")
+    sample = values[:, live[len(live) // (2 * _SAMPLED_ROWS) :: max(len(live) // _SAMPLED_ROWS, 1)]]
+    readings.check_kind(sample.reshape(-1, bins), kind, may_be_image=False)
+    notes += readings.blank_views(sample.reshape(views, -1))
+    broken, starved = len(lost) * views * bins, 0
+    for row in live:
+        faults = readings.Faults.of(values[:, row], kind)
+        if faults.any():
+            broken, starved = broken + (faults.broken & ~dead[row]).sum(), starved + faults.starved.sum()
+            readings.check_few(broken, values.size)
+            values[:, row] = faults.repaired(values[:, row], kind)
+    readings.check_few(broken, values.size)
+    for row in lost:
+        place = np.interp(row, live, np.arange(len(live)))
+        above, below, share = live[int(place)], live[int(np.ceil(place))], place % 1
+        values[:, row] = (
+            values[:, above] if above == below else (1 - share) * values[:, above] + share * values[:, below]
+        )
+    return photons, notes + readings.notes_on(broken, starved, kind)
+
+
+def _flatten(
+    values: np.ndarray, photons: float | None, flat: np.ndarray, dark: np.ndarray | None, dead: np.ndarray
+) -> tuple[float, list[str]]:
+    """``dead`` is filled in with the pixels that are left as NaN."""
+
+    def row_of(row: int) -> Row:
+        return Row(values[:, row], flat[..., row, :], None if dark is None else dark[..., row, :])
+
+    air = flat.reshape(-1, *dead.shape)[0] - (0 if dark is None else dark.reshape(-1, *dead.shape)[0])
+    photons = photons or (float(np.median(air[air > 0])) if (air > 0).any() else 1.0)
+    rows = range(len(dead))
+    field = FlatField(row_of, Layout(Planes(values.shape, (0, 2)), (1,), by_view=True), photons)
+    unlit = [row for row in rows if not field.is_live(row)]
+    if (air > 0).mean() < 0.5:
+        raise InputError(
+            f"its flat field is no brighter than its dark field in {1 - (air > 0).mean():.0%} of the pixels; "
+            "check that they are not swapped"
+        )
+    for row in dict.fromkeys([*unlit, *rows]):  # a dead row needs its neighbours as they were measured
+        values[:, row], _, dead[row], _ = field.even(row)
+    listed = ", ".join(map(str, unlit[:12])) + (f" and {len(unlit) - 12} more" if len(unlit) > 12 else "")
+    notes = {
+        f"detector row(s) {listed} are dead in the flat field, so they have their neighbours' readings": unlit,
+        f"repaired {dead.sum():,} pixel(s), dead in the flat field, from the neighbours": dead.any(),
+    }
+    return photons, [note for note, found in notes.items() if found]
