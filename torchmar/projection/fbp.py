@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
-from torchmar.geometry import Beam, FanBeam, Layout
+from torchmar.geometry import Beam, ConeBeam, FanBeam, Layout
 from torchmar.projection import operators
+from torchmar.projection.cone_weights import ConeWeights
 from torchmar.projection.projector import ALL_VIEWS, Projector
 from torchmar.projection.redundancy import ray_weights
 from torchmar.support.errors import InputError, suggest
@@ -26,6 +28,7 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 _FADE = 0.08  # of the detector's width
 _WIDEST_FAN = math.radians(84)
+_BLOCK = 1 << 22  # filtered pixels that FDK backprojects at a time
 
 
 class FBP(nn.Module):
@@ -46,34 +49,47 @@ class FBP(nn.Module):
             raise InputError(f"unknown window '{window}'; {suggest(window, WINDOWS)}")
         self.projector, self.window = projector, window
         beam = projector.geometry
+        if isinstance(beam, ConeBeam) and (reason := beam.why_not_circular()):
+            raise InputError(f"FDK needs a circular scan, but {reason}; use the method wpsart-tv or wpsart-pics")
         fade = math.ceil(_FADE * beam.bins)
         self._before, self._after = _margins(beam, projector.grid.radius_mm, fade)
         self._bins = self._before + beam.bins + self._after
         self._length = next_fast_len(2 * self._bins, real=True)
-        widened = beam.replace(bins=self._bins, center_bin=beam.central_bin + self._before)
-        self._layout = Layout(widened, projector.grid).to_text()
-        response = _response(beam, self._length) * WINDOWS[window](2 * np.fft.rfftfreq(self._length))
-        if isinstance(beam, FanBeam):
-            response *= (beam.source_to_center_mm / projector.grid.pixel_mm) ** 2  # the kernels divide by depth²
-        self._constants = Constants(
-            {
-                "weights": ray_weights(beam) * np.cos(beam.fan_angles()),
-                "fade": np.cos(np.pi / 2 * np.minimum(np.arange(1, self._bins) / fade, 1)) ** 2,
-                "response": response,
-            }
-        )
+        self._layout = Layout(beam.padded(self._before, self._after), projector.grid).to_text()
+        self._cone = ConeWeights(beam) if isinstance(beam, ConeBeam) else None
+        tables = {
+            "fade": np.cos(np.pi / 2 * np.minimum(np.arange(1, self._bins) / fade, 1)) ** 2,
+            "response": _response(beam, self._length) * WINDOWS[window](2 * np.fft.rfftfreq(self._length)),
+        }
+        if self._cone is None:
+            tables["weights"] = ray_weights(beam) * np.cos(beam.fan_angles())
+            if isinstance(beam, FanBeam):  # the kernels divide by depth²
+                tables["response"] *= (beam.source_to_center_mm / projector.grid.pixel_mm) ** 2
+        self._constants = Constants(tables)
 
     def forward(self, sinogram: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
         """The image from all views, or from a sinogram of just every n-th, which then stand for the others."""
         indices = self.projector._indices(views)
-        count, (total, bins) = len(range(*indices)), self.projector.sinogram_shape
-        check_shape(sinogram, (count, bins), "sinogram")
-        filtered = self._filter(widen(sinogram), views, total / count)
+        count, (total, *detector) = len(range(*indices)), self.projector.sinogram_shape
+        check_shape(sinogram, (count, *detector), "sinogram")
+        if self._cone is not None:
+            return self._fdk(sinogram, self._cone, range(*indices), total / count).to(sinogram.dtype)
+        wide = widen(sinogram)
+        filtered = self._filter(wide * self._constants.like(wide)["weights"][views], total / count)
         return operators.backproject(filtered, self._layout, indices, self.projector.backend).to(sinogram.dtype)
 
-    def _filter(self, sinogram: Tensor, views: slice, scale: float) -> Tensor:
-        constant = self._constants.like(sinogram)
-        weighted = sinogram * constant["weights"][views]
+    def _fdk(self, projections: Tensor, weigh: ConeWeights, views: range, scale: float) -> Tensor:
+        """Filter and backproject in blocks of views, so that little is held beside the input and the output."""
+        volume, step = None, max(_BLOCK // (projections.shape[-2] * self._bins), 1)
+        for at in range(0, len(views), step):
+            some = views[at : at + step]
+            weighted = weigh(widen(projections[..., at : at + step, :, :]), slice(some.start, some.stop, some.step))
+            where = self._layout, [some.start, some.stop, some.step], self.projector.backend
+            volume = operators.add_backprojection(volume, self._filter(weighted, scale), *where)
+        return cast(Tensor, volume)
+
+    def _filter(self, weighted: Tensor, scale: float) -> Tensor:
+        constant = self._constants.like(weighted)
         before = weighted[..., :1] * constant["fade"][: self._before].flip(0)
         after = weighted[..., -1:] * constant["fade"][: self._after]
         filtered = torch.cat([before, weighted, after], dim=-1)
@@ -113,10 +129,10 @@ def ramp_response(length: int, arc_step: float | None = None) -> np.ndarray:
 
 
 def _response(beam: Beam, length: int) -> np.ndarray:
-    """The ramp's spectrum, scaled to give 1/cm."""
+    """The ramp's spectrum, scaled to give 1/cm. A cone beam's weights hold that scale, view by view."""
     spacing_cm, arc_step = beam.bin_mm / 10, None
     if isinstance(beam, FanBeam):
         spacing_cm *= beam.source_to_center_mm / beam.source_to_detector_mm
         if beam.detector == "arc":
             arc_step = beam.bin_mm / beam.source_to_detector_mm
-    return ramp_response(length, arc_step) / spacing_cm
+    return ramp_response(length, arc_step) / (1 if isinstance(beam, ConeBeam) else spacing_cm)

@@ -13,7 +13,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from torchmar.geometry import Layout
 from torchmar.projection import backends
-from torchmar.support.tensors import is_transformed, widen
+from torchmar.support.tensors import is_eager, is_plain_cpu, is_transformed, widen
 
 _Operator = Callable[[Tensor, str, list[int], str], Tensor]
 
@@ -30,17 +30,18 @@ def _define(name: str, *, adjoint: str, makes_images: bool) -> _Operator:
 
     def allocate(tensor: Tensor, layout: str, views: list[int], backend: str) -> Tensor:
         parsed = Layout.from_text(layout)
-        shape = parsed.grid.size if makes_images else (len(range(*views)), parsed.beam.bins)
-        return tensor.new_empty(*tensor.shape[:-2], *shape)
+        shape = parsed.grid.shape if makes_images else (len(range(*views)), *parsed.beam.shape[1:])
+        return tensor.new_empty(*tensor.shape[: -len(shape)], *shape)
 
     def compute(tensor: Tensor, layout: str, views: list[int], backend: str) -> Tensor:
         if tensor.numel() == 0:
             return allocate(tensor, layout, views, backend)
-        items = widen(tensor.detach()).reshape(-1, *tensor.shape[-2:]).contiguous()
         parsed = Layout.from_text(layout)
-        kernels = backends.load(backends.serving(backend, parsed), tensor.device)
+        axes = len(parsed.grid.shape)
+        items = widen(tensor.detach()).reshape(-1, *tensor.shape[-axes:]).contiguous()
+        kernels = backends.load(backends.serving(backend, parsed), tensor.device, parsed)
         result = getattr(kernels, name)(items, parsed, slice(*views))
-        return result.to(tensor.dtype).reshape(*tensor.shape[:-2], *result.shape[1:]).contiguous().detach()
+        return result.to(tensor.dtype).reshape(*tensor.shape[:-axes], *result.shape[1:]).contiguous().detach()
 
     def batched(_: Any, dims: tuple[int, ...], tensor: Tensor, *constants: Any) -> tuple[Tensor, int]:
         return operator(tensor.movedim(dims[0], 0), *constants), 0
@@ -90,3 +91,16 @@ project = _define("project", adjoint="project_adjoint", makes_images=False)
 project_adjoint = _define("project_adjoint", adjoint="project", makes_images=True)
 backproject = _define("backproject", adjoint="backproject_adjoint", makes_images=True)
 backproject_adjoint = _define("backproject_adjoint", adjoint="backproject", makes_images=False)
+
+
+def add_backprojection(total: Tensor | None, tensor: Tensor, layout: str, views: list[int], backend: str) -> Tensor:
+    """``total`` plus :func:`backproject` of a cone beam's views. Where nothing looks on, no second volume is made."""
+    if total is None:
+        return backproject(tensor, layout, views, backend)
+    if is_eager() and is_plain_cpu(tensor) and not tensor.requires_grad and backend in ("auto", "numba"):
+        from torchmar.projection.backends.cpu import cone
+
+        items = tensor.reshape(-1, *tensor.shape[-3:]).contiguous()
+        cone.backproject(items, Layout.from_text(layout), slice(*views), total.view(-1, *total.shape[-3:]))
+        return total
+    return total + backproject(tensor, layout, views, backend)

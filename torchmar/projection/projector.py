@@ -16,12 +16,13 @@ ALL_VIEWS = slice(None)
 class Projector(nn.Module):
     """Line integrals through an image by Joseph's method: one ray a bin, linear interpolation between pixels.
 
-    Images ``(..., H, W)`` in 1/cm become sinograms ``(..., views, bins)`` without a unit. The module holds no
-    tensors: it computes on the device and in the dtype of its input, and sums half precision in float32.
+    Images ``(..., H, W)`` in 1/cm become sinograms ``(..., views, bins)`` without a unit. With a cone beam,
+    volumes ``(..., slices, H, W)`` become projections ``(..., views, rows, bins)``. The module holds no tensors: it
+    computes on the device and in the dtype of its input, and sums half precision in float32.
 
     Args:
-        geometry: a :class:`FanBeam` or a :class:`ParallelBeam`.
-        grid: the image's pixels.
+        geometry: a :class:`FanBeam`, a :class:`ParallelBeam` or a :class:`ConeBeam`.
+        grid: the image's pixels; for a cone beam, a :class:`VolumeGrid`.
         backend: ``"auto"`` takes the fastest one for each tensor's device. See docs/gpu-kernels.md.
     """
 
@@ -30,7 +31,7 @@ class Projector(nn.Module):
         layout = Layout(geometry, grid)
         self._layout = layout.to_text()
         self.geometry, self.grid, self.backend = geometry, grid, backends.check(backend, layout)
-        self.image_shape, self.sinogram_shape = grid.size, geometry.shape
+        self.image_shape, self.sinogram_shape = grid.shape, geometry.shape
 
     def forward(self, image: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
         """A·image, for all views or for a slice of them."""
@@ -40,7 +41,7 @@ class Projector(nn.Module):
     def adjoint(self, sinogram: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
         """Aᵀ·sinogram, the exact transpose of :meth:`forward`. To invert A, use :class:`FBP`."""
         indices = self._indices(views)
-        check_shape(sinogram, (len(range(*indices)), self.sinogram_shape[1]), "sinogram")
+        check_shape(sinogram, (len(range(*indices)), *self.sinogram_shape[1:]), "sinogram")
         return operators.project_adjoint(sinogram, self._layout, indices, self.backend)
 
     def backend_on(self, device: torch.device | str) -> str:

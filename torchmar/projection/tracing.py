@@ -17,7 +17,7 @@ def make_tables(
     """
     parsed = Layout.from_text(layout)
     if backends.resolve(backends.serving(backend, parsed), device) != "numba":
-        tensor = torch.zeros(parsed.grid.size, device=device, dtype=dtype)
+        tensor = torch.zeros(parsed.grid.shape, device=device, dtype=dtype)
         with keeping():
             for name in (to_sinograms, to_images):
                 tensor = getattr(torch.ops.torchmar, name)(tensor, layout, [0, 1, 1], backend)

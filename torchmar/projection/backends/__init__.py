@@ -10,16 +10,18 @@ from typing import Any, Protocol, cast
 import torch
 from torch import Tensor
 
-from torchmar.geometry import Layout
+from torchmar.geometry import ConeBeam, Layout
 from torchmar.support.errors import InputError, suggest
 
 _MODULES = {"torch": "reference", "numba": "cpu", "triton": "gpu", "torch-radon": "radon"}
+_CONE_MODULES = {"torch": "reference_cone", "numba": "cpu.cone", "triton": "gpu.cone"}
 
 
 class Backend(Protocol):
     """Two linear maps and their exact adjoints, without autograd.
 
-    Tensors are contiguous, float32 or float64, with one batch dimension that is not empty.
+    Tensors are contiguous, float32 or float64, with one batch dimension that is not empty. A cone beam's maps are
+    defined in ``cone_tables``.
     """
 
     def project(self, images: Tensor, layout: Layout, views: slice) -> Tensor:
@@ -61,7 +63,10 @@ def resolve(name: str, device: torch.device) -> str:
     return name
 
 
-def load(name: str, device: torch.device) -> Backend:
+def load(name: str, device: torch.device, layout: Layout | None = None) -> Backend:
+    """The kernels for tensors on ``device``. Those for cone beams are imported only when ``layout`` has one."""
+    if layout is not None and isinstance(layout.beam, ConeBeam):
+        return cast(Backend, importlib.import_module(f"{__name__}.{_CONE_MODULES[resolve(name, device)]}"))
     return cast(Backend, _module(resolve(name, device)))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmar.geometry import FanBeam, ImageGrid, Layout
+from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, Layout
 from torchmar.projection import backends
 from torchmar.support.errors import InputError
 
@@ -18,6 +18,8 @@ _V1_MULTIPLE = 16
 def check(layout: Layout) -> None:
     """Refuse a beam that torch-radon cannot express."""
     beam = layout.beam
+    if isinstance(beam, ConeBeam):
+        raise InputError("the torch-radon back end takes no cone beam; use backend='auto'")
     if isinstance(beam, FanBeam) and beam.detector == "arc":
         raise _refusal("an arc detector")
     if beam.central_bin != (beam.bins - 1) / 2:
