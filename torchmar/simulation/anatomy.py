@@ -1,13 +1,13 @@
-"""A CT slice as amounts of fat, soft tissue, bone and metal."""
+"""A CT slice or volume as amounts of fat, soft tissue, bone and metal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
 from scipy import ndimage
 
-from torchmar.geometry import ImageGrid
-from torchmar.physics.materials import attenuation
+from torchmar.geometry import ImageGrid, VolumeGrid
+from torchmar.physics.materials import METALS, attenuation
 from torchmar.simulation.shapes import Implant
 from torchmar.support.errors import InputError
 
@@ -19,6 +19,7 @@ _SETS = {
     "hips": (2, (14.0, 14.0), 110.0, "titanium"),
     "fillings": (3, (2.5, 2.0), 16.0, "gold"),
 }
+_UPRIGHT_PIN = {"length_mm": 30.0, "elevation_deg": 90.0}  # in a volume, where the other sets are ellipsoids
 
 
 def split_tissues(hu: np.ndarray, reference_kev: float) -> dict[str, np.ndarray]:
@@ -36,6 +37,8 @@ def insert(tissues: dict[str, np.ndarray], implants: Sequence[Implant], grid: Im
     """The materials with implants in place of what was there."""
     materials = dict(tissues)
     for implant in implants:
+        if not implant.is_flat:
+            raise InputError("an implant with z, a third radius, length_mm or elevation_deg needs a cone scanner")
         covered = implant.coverage(grid, 4)
         if not covered.any():
             raise InputError(
@@ -46,15 +49,23 @@ def insert(tissues: dict[str, np.ndarray], implants: Sequence[Implant], grid: Im
     return materials
 
 
+def recast(amounts: Mapping[str, float], metal: str | None) -> dict[str, float]:
+    """The same amounts, with ``metal`` in place of any other."""
+    return {metal or name if name in METALS else name: amount for name, amount in amounts.items()}
+
+
 def place(kind: ImplantSet, hu: np.ndarray, grid: ImageGrid, metal: str | None) -> tuple[Implant, ...]:
-    """Put a set of implants where the slice has the densest bone of about their size."""
+    """Put a set of implants where the slice or volume has the densest bone of about their size."""
     if kind == "none":
         return ()
     count, radii, spacing, usual_metal = _SETS[kind]
-    density = ndimage.gaussian_filter(np.maximum(hu, -200.0), radii[0] / grid.pixel_mm)
-    (x, y), implants = grid.coordinates_mm(), []
+    (x, y), z = grid.coordinates_mm(), grid.heights_mm() if isinstance(grid, VolumeGrid) else np.zeros(1)
+    steps_mm = np.array([getattr(grid, "slice_mm", 0.0), grid.pixel_mm, grid.pixel_mm])[-hu.ndim :]
+    density = ndimage.gaussian_filter(np.maximum(hu, -200.0), radii[0] / steps_mm).reshape(len(z), *grid.size)
+    shape, implants = _UPRIGHT_PIN if kind == "pins" and hu.ndim == 3 else {}, []
     for _ in range(count):
-        row, column = np.unravel_index(density.argmax(), density.shape)
-        implants.append(Implant(center_mm=(x[0, column], y[row, 0]), radii_mm=radii, metal=metal or usual_metal))
-        density[np.hypot(x - x[0, column], y - y[row, 0]) < spacing] = -np.inf
+        level, row, column = np.unravel_index(density.argmax(), density.shape)
+        center = (x[0, column], y[row, 0], z.item(level))[: hu.ndim]
+        implants.append(Implant(center_mm=center, radii_mm=radii, metal=metal or usual_metal, **shape))
+        density[:, np.hypot(x - x[0, column], y - y[row, 0]) < spacing] = -np.inf
     return tuple(implants)

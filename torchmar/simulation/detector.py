@@ -1,17 +1,19 @@
 """What a real scanner does to the photons that pass the patient, in the order in which it happens."""
 
+import functools
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
-from torchmar.geometry import Beam
+from torchmar.geometry import Beam, ConeBeam
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.support.description import Description, NonNegative, Positive
 
 _Share = Annotated[NonNegative, Field(le=1)]
 _DIMMEST = 1e-30
+_WIDE = 8.0  # pixels. A wider blur of an area detector is quicker as a matrix product
 
 
 class Effects(Description):
@@ -39,7 +41,7 @@ class Effects(Description):
 
 
 def bowtie_cm(beam: Beam, effects: Effects) -> np.ndarray:
-    """The aluminium in front of each bin."""
+    """The aluminium in front of each bin, in every row alike."""
     offsets = beam.ray_offsets_mm()
     return effects.bowtie_mm / 10 * (offsets / np.abs(offsets).max()) ** 2
 
@@ -47,29 +49,52 @@ def bowtie_cm(beam: Beam, effects: Effects) -> np.ndarray:
 def detect(
     passed: np.ndarray, air: np.ndarray, beam: Beam, effects: Effects, random: np.random.Generator | None
 ) -> np.ndarray:
-    """Readings ``(views, bins)`` relative to air.
+    """Readings ``(views, bins)`` or ``(views, rows, bins)``, relative to air.
 
     Args:
-        passed: ``(views, bins · subrays)``, the share of each sub-ray's photons that passes the patient.
+        passed: the share of each sub-ray's photons that passes the patient. It has ``subrays`` times the rows and bins.
         air: each bin's count without a patient.
         random: draws the noise. ``None`` gives the expected readings.
     """
-    spacing, subrays = ray_spacing_mm(beam), passed.shape[-1] // beam.bins
-    primary = _spread(passed, effects.blur_mm / spacing * subrays, "nearest").reshape(*beam.shape, -1).mean(-1)
-    counts = air * primary + effects.scatter * _scattered(primary, air, effects.scatter_mm / spacing)
+    spacing, subrays = _spacing_mm(beam), passed.shape[-1] // beam.bins
+    pixels = [count for side in beam.shape[1:] for count in (side, subrays)]
+    blurred = _spread(passed, effects.blur_mm / spacing * subrays, "nearest")
+    primary = blurred.reshape(-1, *pixels).mean(tuple(range(2, len(pixels) + 1, 2)))
+    counts = air * primary
+    if effects.scatter:
+        counts = counts + effects.scatter * _scattered(primary, air, effects.scatter_mm / spacing)
     if random is not None:
         counts = random.poisson(counts) + random.normal(0, effects.electronic_noise, counts.shape)
-    counts = counts - effects.scatter_correction * _scattered(
-        counts / air, air, effects.scatter_correction_mm / spacing
-    )
+    if effects.scatter_correction:
+        estimate = _scattered(counts / air, air, effects.scatter_correction_mm / spacing)
+        counts = counts - effects.scatter_correction * estimate
     return np.maximum(counts / air, 0.0 if effects.clamp is None else np.exp(-effects.clamp))
 
 
-def _scattered(share: np.ndarray, air: np.ndarray, bins: float) -> np.ndarray:
+def _spacing_mm(beam: Beam) -> np.ndarray:
+    """Between neighbouring rays at the centre of rotation, along each axis of the detector."""
+    if isinstance(beam, ConeBeam):
+        return np.array([beam.row_mm * beam.source_to_center_mm / beam.source_to_detector_mm, ray_spacing_mm(beam)])
+    return np.array([ray_spacing_mm(beam)])
+
+
+def _scattered(share: np.ndarray, air: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     """Single forward scatter: a ray scatters in proportion to the matter on it, and is attenuated like the ray."""
     share = np.clip(share, _DIMMEST, 1)
-    return _spread(-air * share * np.log(share), bins, "constant")
+    return _spread(-air * share * np.log(share), sigmas, "constant")
 
 
-def _spread(values: np.ndarray, sigma: float, mode: str) -> np.ndarray:
-    return ndimage.gaussian_filter1d(values, sigma, axis=-1, mode=mode) if sigma > 0.01 else values
+def _spread(values: np.ndarray, sigmas: np.ndarray, mode: str) -> np.ndarray:
+    """A Gaussian blur along the detector's axes, with their standard deviations in pixels."""
+    for axis, sigma in enumerate(sigmas, start=1):
+        if values.ndim == 3 and sigma > _WIDE:
+            matrix = _blur_matrix(values.shape[axis], sigma, mode)
+            values = matrix @ values if axis == 1 else values @ matrix.T
+        elif sigma > 0.01:
+            values = ndimage.gaussian_filter1d(values, sigma, axis=axis, mode=mode)
+    return values
+
+
+@functools.lru_cache(maxsize=6)
+def _blur_matrix(size: int, sigma: float, mode: str) -> np.ndarray:
+    return ndimage.gaussian_filter1d(np.eye(size), sigma, axis=0, mode=mode)

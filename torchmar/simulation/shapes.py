@@ -1,11 +1,14 @@
-"""Ellipses, with exact line integrals."""
+"""Ellipses, with exact line integrals, and implants."""
 
 import math
+from typing import Annotated, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from torchmar.geometry import Beam, ImageGrid
 from torchmar.physics.materials import Metal
+from torchmar.simulation.solids import Solid, ellipsoid
 from torchmar.support.description import Description, Number, Positive
 
 
@@ -43,13 +46,36 @@ class Ellipse(Description):
 
 
 class Implant(Ellipse):
-    """An ellipse of metal.
+    """An ellipse of metal. For a cone beam it is an ellipsoid, or with ``length_mm`` a cylinder.
 
     Args:
-        center_mm: x (right) and y (up), from the centre of rotation.
-        radii_mm: the two half-axes. The first lies along x before turning.
+        center_mm: x (right) and y (up), from the centre of rotation. In a volume z may follow, and is 0 otherwise.
+        radii_mm: the two half-axes. The first lies along x before turning. An ellipsoid's third, along z, is by
+            default the second. A cylinder's are those of its cross-section, the level one first.
         angle_deg: turns it anticlockwise.
         metal: ``"titanium"``, ``"steel"``, ``"gold"`` or another of docs/physics.md.
+        length_mm: of a cylinder, whose axis lies along x before turning.
+        elevation_deg: raises that axis, or the first half-axis, towards +z. At 90 a cylinder is upright.
     """
 
+    center_mm: Annotated[tuple[Number, ...], Field(min_length=2, max_length=3)]  # type: ignore[assignment]
+    radii_mm: Annotated[tuple[Positive, ...], Field(min_length=2, max_length=3)]  # type: ignore[assignment]
     metal: Metal = "titanium"
+    length_mm: Positive | None = None
+    elevation_deg: Number = 0.0
+
+    @model_validator(mode="after")
+    def _check_cylinder(self) -> Self:
+        if self.length_mm and len(self.radii_mm) == 3:
+            raise ValueError("with length_mm an implant is a cylinder, so give two radii_mm, for its cross-section")
+        return self
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it says nothing of a third dimension."""
+        return len(self.center_mm) == len(self.radii_mm) == 2 and not self.length_mm and not self.elevation_deg
+
+    def solid(self) -> Solid:
+        radii = (self.length_mm / 2, *self.radii_mm) if self.length_mm else (*self.radii_mm, self.radii_mm[1])[:3]
+        shape = ellipsoid((*self.center_mm, 0.0)[:3], radii, {self.metal: 1.0}, self.angle_deg, self.elevation_deg)
+        return shape._replace(is_cylinder=self.length_mm is not None)
