@@ -17,8 +17,9 @@ from torchmar.support.errors import InputError
 @options.pixel_mm
 @click.option("--implants", help="pins, hips, fillings or none. They go into the densest bone.")
 @click.option("--metal", help="The implants' material, such as titanium, steel, cobalt-chrome or gold.")
-@click.option("--photons", type=float, help="The count of a ray in air.  [default: 2e5]")
+@click.option("--photons", type=float, help="The count of a ray in air.  [default: 2e5, or the scanner's]")
 @click.option("--kvp", type=float, help="The tube's voltage.  [default: 130, or the scanner's]")
+@click.option("--anatomy", type=int, help="The seed of the jaw or the spine, and of its implants.  [default: 0]")
 @click.option("--seed", type=int, help="Of the noise.  [default: 0]")
 def command(
     source: str,
@@ -33,11 +34,13 @@ def command(
 ) -> None:
     """Scan OBJECT: `simple` (the paper's phantom), `pelvis` (a drawn one), or a CT slice (DICOM, or .npy in HU).
 
+    A cone beam scans `jaw` or `spine` (drawn ones), or a volume: a folder of DICOM slices, a NIfTI file, or .npy in HU.
+
     The scan file holds the scanner and the truth, so `torchmar reconstruct` takes it with no flags.
     """
     from torchmar.cli.progress import saying_when_compiling
+    from torchmar.cli.subjects import scan_of
     from torchmar.io.descriptions import scanners
-    from torchmar.io.descriptions.experiments import simulate_from
     from torchmar.io.projections.scans import save_scan
 
     if out.exists() and not overwrite:
@@ -48,7 +51,7 @@ def command(
         {"data": {"photons": photons, "kvp": kvp}, "simulation": flags},
     )
     with saying_when_compiling(lambda message: click.echo(message, err=True)):
-        scan = simulate_from(source, tables, pixel_mm)
+        scan = scan_of(source, tables, pixel_mm)
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         save_scan(scan, out)

@@ -1,0 +1,73 @@
+"""What ``torchmar simulate`` scans: a phantom or a slice as a config file describes it, or a volume from files."""
+
+from pathlib import Path
+
+import numpy as np
+
+from torchmar.geometry import VolumeGrid
+from torchmar.io import inputs
+from torchmar.io.arrays import formats
+from torchmar.io.descriptions.experiments import simulate_from
+from torchmar.io.descriptions.scanners import Tables, from_tables, is_cone, merge, to_tables
+from torchmar.io.images import volumes
+from torchmar.io.reader import Reader
+from torchmar.io.stacks import Slice
+from torchmar.physics.scan import Scan
+from torchmar.simulation.acquisition import PHANTOMS, default_scanner, simulate
+from torchmar.simulation.bodies import BODIES
+from torchmar.simulation.volumes import grid_around, resampled
+from torchmar.support.errors import InputError, blaming, parsing
+
+
+def scan_of(source: str, tables: Tables, pixel_mm: float | None) -> Scan:
+    """A volume is scanned on ``[image]``'s grid, which by default just holds it."""
+    path, flat = Path(source), "kind" in tables.get("geometry", {}) and not is_cone(tables)
+    if source in BODIES and flat:
+        raise InputError(f"the {source} is a volume; give a cone scanner, or none")
+    if source in PHANTOMS or not path.exists() or not (is_cone(tables) or _holds_slices(path, pixel_mm)):
+        return simulate_from(source, tables, pixel_mm)
+    if flat:
+        raise InputError(f"{source}: is a volume; give a cone scanner or none, or give one slice")
+    hu, own_mm, heights_mm = _read_array(path, tables, pixel_mm) if path.suffix == ".npy" else _read(path, pixel_mm)
+    with blaming("[image]"):
+        default = default_scanner(grid_around(hu.shape, own_mm, heights_mm, tables.get("image", {})))
+    scanner = from_tables(merge(to_tables(default), tables))
+    assert isinstance(scanner.image, VolumeGrid)
+    return simulate(resampled(hu, own_mm, heights_mm, scanner.image), scanner, **tables.get("simulation", {}))
+
+
+def _holds_slices(path: Path, pixel_mm: float | None) -> bool:
+    if path.suffix == ".npy" and path.is_file():
+        with blaming(path):
+            return sum(side > 1 for side in formats.list_arrays(path)[""].shape) == 3
+    return path.is_dir() or (volumes.is_volume(path) and len(volumes.open_volume(path, pixel_mm)) > 1)
+
+
+def _read(path: Path, pixel_mm: float | None) -> tuple[np.ndarray, float, np.ndarray]:
+    """The slices in HU as they are shown, their pixel size, and how far towards the head each one lies."""
+    items, damaged, _ = inputs.contents(path, Reader(pixel_mm=pixel_mm))
+    if damaged:
+        raise InputError(damaged[0])
+    if len(items) != 1:
+        raise InputError(f"{path}: holds {len(items)} series or files; give one")
+    stack = items[0].open()
+    if len(stack.leading) != 1 or (heights_mm := stack.heights_mm()) is None:
+        raise InputError(f"{path}: is not one volume with a slice spacing; give a DICOM series or a NIfTI file in HU")
+    slices = [each for number in range(len(stack)) if isinstance(each := stack.read(number)[0], Slice)]
+    hu = [stack.upright(each.hu if each.padding is None else np.where(each.padding, -1000, each.hu)) for each in slices]
+    return np.stack(hu, dtype=np.float32), slices[0].pixel_mm, heights_mm
+
+
+def _read_array(path: Path, tables: Tables, pixel_mm: float | None) -> tuple[np.ndarray, float, np.ndarray]:
+    """``(slices, H, W)`` with slice 0 on top. Its voxels are those of ``[image]``, or cubes."""
+    with blaming(path), parsing("a volume"):
+        hu, image = formats.list_arrays(path)[""].whole().astype(np.float32), tables.get("image", {})
+        if hu.ndim != 3 or len(hu) < 2:
+            raise InputError(f"has shape {hu.shape}; a cone beam needs a volume, (slices, H, W)")
+        if (pixel_mm := pixel_mm or image.get("pixel_mm")) is None:
+            raise InputError("does not give its pixel size; add --pixel-mm")
+    with blaming("[image]"):
+        own = VolumeGrid(
+            size=hu.shape[1:], pixel_mm=pixel_mm, slices=len(hu), slice_mm=image.get("slice_mm") or pixel_mm
+        )
+    return hu, own.pixel_mm, own.heights_mm()
