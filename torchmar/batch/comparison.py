@@ -1,4 +1,4 @@
-"""Several methods on one slice."""
+"""Several methods on one slice, or on one cone scan."""
 
 import collections
 from pathlib import Path
@@ -13,6 +13,7 @@ from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
 from torchmar.methods.levels import WINDOW_HU
+from torchmar.methods.memory import Room
 from torchmar.report.metrics import Truth, figures
 from torchmar.report.page import About, Panel, write_page
 from torchmar.solvers import Callback, Iteration
@@ -22,11 +23,12 @@ from torchmar.support.errors import InputError
 class Opened:
     """The one stack that a page is about. ``damaged`` has messages on files that may have been part of it."""
 
-    def __init__(self, source: Path, reader: Reader, recipe: Recipe) -> None:
+    def __init__(self, source: Path, reader: Reader, recipes: list[Recipe]) -> None:
         items, self.damaged, archive = contents(source, reader)
         if len(items) > 1:
             raise InputError(f"{source}: holds {len(items)} scans, and compare takes one; give one file or --series")
-        self.source, self.stack = source, open_item(items[0], reader, recipe)
+        room = Room(work.choose_device(recipes[0].device))
+        self.source, self.stack = source, open_item(items[0], reader, recipes, room)
         self.levels, self.reworded = getattr(self.stack, "levels", None), archive.reworded if archive else str
 
     def to_hu(self, image: np.ndarray) -> np.ndarray:
@@ -56,7 +58,7 @@ class Comparison:
         self._truth = work.truth_of(self._subject) if truth is None else self._read_truth(truth)
         self._panels: list[Panel] = []
 
-    def run(self, recipe: Recipe, progress: Callback) -> None:
+    def run(self, recipe: Recipe, progress: Callback) -> work.Outcome:
         curves: dict[str, list[float]] = collections.defaultdict(list)
 
         def record(iteration: Iteration) -> None:
@@ -70,6 +72,7 @@ class Comparison:
         panel = self._panel(recipe.settings.method, outcome.image)
         self._panels.append(panel._replace(seconds=outcome.facts["seconds"], curves=curves))
         self._notes = [*self._notes, *outcome.facts["warnings"]]
+        return outcome
 
     def write(self, path: Path) -> None:
         truth = None if self._truth is None else self._opened.stack.upright(self._truth.hu)

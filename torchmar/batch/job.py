@@ -1,17 +1,21 @@
 """One ``reconstruct``: streaming every slice of its input through a method and into a run folder."""
 
 import contextlib
+import dataclasses
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
+
 from torchmar.batch import results, work
 from torchmar.batch.cluster import Mapper
 from torchmar.batch.destination import Destination
 from torchmar.batch.identity import job_fingerprint
 from torchmar.batch.opening import open_item
+from torchmar.batch.watching import watched
 from torchmar.batch.work import Outcome, Recipe, Subject
 from torchmar.io.inputs import Item, contents
 from torchmar.io.reader import Reader
@@ -20,11 +24,12 @@ from torchmar.io.runs.folders import FAILURES, RECORD
 from torchmar.io.runs.ledger import Ledger, fingerprint
 from torchmar.io.stacks import Stack
 from torchmar.io.walking import named_by
-from torchmar.physics.scan import Scan
-from torchmar.report.tensorboard import TensorBoardLog
+from torchmar.methods.memory import Room
 from torchmar.solvers import Iteration
+from torchmar.support.checkpoints import keeping
 from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
+from torchmar.support.stages import announce
 
 _SLICES_TRIED, _FINISHED = 5, "finished"
 
@@ -44,6 +49,12 @@ class _Open:
     keys: list[str]
     waiting: int
     started: float
+    truth_hu: np.ndarray | None = None  # for the picture of a lone slice or a volume
+    logged: bool = False  # to TensorBoard, while the method ran
+
+    @property
+    def cone(self) -> bool:
+        return work.volume_grid(self.stack) is not None
 
     def beside(self, number: int) -> list[str]:
         return [self.keys[other] for other in self.stack.beside(number)]
@@ -52,28 +63,33 @@ class _Open:
 class Job:
     """Building it checks the input and writes nothing, so bad input leaves no folder behind."""
 
-    def __init__(self, source: Path, reader: Reader, recipe: Recipe, *, here: bool = True) -> None:
-        """``here`` says that the work is done on this machine, which must then have the recipe's device."""
+    def __init__(self, source: Path, reader: Reader, recipe: Recipe, *, here: bool = True, workers: int = 1) -> None:
+        """``here`` says that the ``workers`` are on this machine, which must then have the device and the memory."""
         self._started, self._recipe, self._source, self._reader = time.perf_counter(), recipe, source, reader
         local = recipe if here else Recipe(recipe.settings, "cpu")
-        work.choose_device(local.device)
+        device = work.choose_device(local.device)
         self._contents = contents(source, reader)
+        self._room = Room(device, min(workers, len(self._contents.items))) if here else None
         try:
             self._first, self._sample = self._try_out()
-            if self._sample is not None:
-                work.check(self._sample, local)
+            for subject, _ in self._sample.values():
+                work.check(subject, local)
         except InputError as error:
             self.close()
             raise InputError(self._reworded(str(error))) from None
         self._fingerprint = job_fingerprint(source, reader, recipe.settings)
         self.failures: list[str] = []
         self.record: dict[str, Any] = {}  # of the last stack that was finished
-        self.finished, self._logged, self._unwritten = 0, False, False
+        self.finished, self._unwritten = 0, False
         self._done, self._total = 0, len(self._contents.items)
 
     @property
     def one_slice(self) -> bool:
         return self._first is not None and len(self._first) == 1
+
+    @property
+    def one_volume(self) -> bool:
+        return self._first is not None and work.volume_grid(self._first) is not None
 
     @property
     def seconds(self) -> float:
@@ -102,14 +118,11 @@ class Job:
                 self._fail(message)
             for (opened, number, notes), outcome in (mapper or self._here)(self._tasks(), self._recipe):
                 if isinstance(outcome, Outcome):
-                    facts = outcome.facts | {"warnings": [*notes, *outcome.facts["warnings"]]}
-                    if facts["metal_pixels"] and self._recipe.settings.method == "auto":
-                        facts["beside"] = opened.beside(number)
-                    arrays = {name: getattr(outcome, name) for name in ("image", "uncorrected", "metal")}
-                    self._ledger.put(opened.keys[number], facts, **{k: v for k, v in arrays.items() if v is not None})
+                    self._keep(opened, number, notes, outcome)
                 else:
                     cause = outcome if isinstance(outcome, InputError) else repr(outcome)
-                    self._fail(f"{opened.stack.origin(number)[0]}, slice {number}: {cause}")
+                    self._fail(f"{opened.stack.origin(number)[0]}{'' if opened.cone else f', slice {number}'}: {cause}")
+                del outcome  # before the next volume is made
                 self._advance(opened)
             self._conclude()
             complete = not self.failures
@@ -118,14 +131,25 @@ class Job:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if nothing at all was done
 
-    def _try_out(self) -> tuple[Stack | None, Subject | None]:
+    def _keep(self, opened: _Open, number: int, notes: list[str], outcome: Outcome) -> None:
+        facts, method = outcome.facts | {"warnings": [*notes, *outcome.facts["warnings"]]}, self._recipe.settings.method
+        if facts["metal_pixels"] and method == "auto":
+            facts["beside"] = opened.beside(number)
+        if opened.cone:
+            announce("writing")
+        arrays = {name: getattr(outcome, name) for name in ("image", "metal", *["uncorrected"] * (method != "fbp"))}
+        self._ledger.put(opened.keys[number], facts, **{k: v for k, v in arrays.items() if v is not None})
+        if opened.cone:
+            self._ledger.checkpoints(opened.keys[number], self._listener.tell).clear()
+
+    def _try_out(self) -> tuple[Stack | None, dict[int, tuple[Subject, list[str]]]]:
         """A lone stack, and a slice of it. If none of a few slices can be read, the fault is the whole input's."""
         if not self._contents.single:
-            return None, None
-        stack, errors = open_item(self._contents.items[0], self._reader, self._recipe), []
+            return None, {}
+        stack, errors = open_item(self._contents.items[0], self._reader, [self._recipe], self._room), []
         for number in sorted({step * (len(stack) - 1) // (_SLICES_TRIED - 1) for step in range(_SLICES_TRIED)}):
             try:
-                return stack, stack.read(number)[0]
+                return stack, {number: stack.read(number)}
             except InputError as error:
                 errors.append(error)
         raise errors[0]
@@ -141,6 +165,8 @@ class Job:
     def _keys(self, item: Item, stack: Stack) -> list[str]:
         """A slice depends on its file. In a volume it depends on the header and on the data files alike."""
         more = self._key(item.files, "files") if item.exports and len(item.files) > 1 else None
+        if work.volume_grid(stack) is not None:  # its geometry may be in files of its own
+            more = self._key(item.files, stack.tables)
         origins = map(stack.origin, range(len(stack)))
         return [self._key([path], (place, more) if more else place) for path, place in origins]
 
@@ -157,7 +183,7 @@ class Job:
                 left.append(item)
         for item in left:
             try:
-                stack = self._first or open_item(item, self._reader, self._recipe)
+                stack = self._first or open_item(item, self._reader, [self._recipe], self._room)
             except InputError as error:
                 self._done += 1
                 self._fail(str(error))
@@ -170,43 +196,45 @@ class Job:
                 if self._ledger.has(key) and self._ledger.facts(key).get("beside", now) != now:
                     self._ledger.drop(key)
             if earlier := sum(map(self._ledger.has, keys)):
-                self._listener.tell(f"resuming: {earlier} of {len(keys)} slices are done")
+                done = "the volume is done" if opened.cone else f"{earlier} of {len(keys)} slices are done"
+                self._listener.tell(f"resuming: {done}")
             for number, key in enumerate(keys):
                 try:
                     if not self._ledger.has(key):
-                        subject, notes = stack.read(number)
-                        yield (opened, number, notes), subject
+                        yield self._task(opened, number)
                         continue
                 except InputError as error:
                     self._fail(str(error))
                 self._advance(opened)
 
+    def _task(self, opened: _Open, number: int) -> tuple[tuple[_Open, int, list[str]], Subject]:
+        subject, notes = self._sample.pop(number, None) or opened.stack.read(number)
+        if opened.cone or self.one_slice:
+            opened.truth_hu = getattr(subject, "truth_hu", None)
+        if opened.cone:
+            announce("reconstructing")
+        return (opened, number, notes), subject
+
     def _here(self, tasks: Iterable[tuple[Any, Subject]], recipe: Recipe) -> Iterator[tuple[Any, Outcome | Exception]]:
+        recipe = dataclasses.replace(recipe, in_place=True)
         for ticket, subject in tasks:
-            if self.one_slice:
-                yield ticket, self._watched(subject)
-                continue
-            try:
-                outcome: Outcome | Exception = work.solve(subject, recipe)
-            except Exception as error:  # whatever it is, the other slices are still wanted
-                outcome = error
+            outcome = self._solve(ticket[0], subject, recipe)
+            del subject  # projections and volumes are large
             yield ticket, outcome
+            del outcome
 
-    def _watched(self, subject: Subject) -> Outcome:
-        """A lone slice, with each iteration on the progress bar and in TensorBoard."""
-        assert self._first is not None
-        tables, truth = results.configuration(self._first, self._recipe), work.truth_of(subject)
-        with contextlib.closing(TensorBoardLog(self._folder, tables, truth, limits=self._first.window)) as log:
-
-            def report(iteration: Iteration) -> None:
-                log(iteration)
-                self._listener.iteration(iteration)
-
-            outcome = work.solve(subject, self._recipe, report)
-            log.slices({0: outcome.facts})
-            log.pictures({"image": outcome.image, **outcome.by_products})
-        self._logged = True
-        return outcome
+    def _solve(self, opened: _Open, subject: Subject, recipe: Recipe) -> Outcome | Exception:
+        try:
+            if not (opened.cone or self.one_slice):
+                return work.solve(subject, recipe)
+            store, opened.logged = self._ledger.checkpoints(opened.keys[0], self._listener.tell), True
+            with keeping(store) if opened.cone else contextlib.nullcontext():
+                folder = self._folder / opened.item.place
+                return watched(subject, recipe, opened.stack, folder, self._listener.iteration)
+        except Exception as error:  # whatever it is, the other slices are still wanted
+            if self.one_slice:
+                raise
+            return error
 
     def _advance(self, opened: _Open) -> None:
         opened.waiting, self._done = opened.waiting - 1, self._done + 1
@@ -215,7 +243,6 @@ class Job:
         present = [] if opened.waiting else list(map(self._ledger.has, opened.keys))
         if not any(present):
             return
-        truth = self._sample.truth_hu if isinstance(self._sample, Scan) and self.one_slice else None
         folder, ledger = self._folder / opened.item.place, self._ledger
         try:
             record, unwritten = results.write_results(
@@ -225,8 +252,8 @@ class Job:
                 ledger,
                 opened.keys,
                 opened.started,
-                truth,
-                logged=self._logged,
+                opened.truth_hu,
+                logged=opened.logged,
                 in_folder=not self._contents.single,
                 make_room=self._destination.clear,
             )

@@ -2,13 +2,13 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from torchmar.batch.grey_values import check_hu, values_of
-from torchmar.batch.work import KnownScan, KnownSlice, Recipe, Subject
+from torchmar.batch.work import KnownScan, KnownSlice, Recipe, Subject, volume_grid
 from torchmar.io.descriptions.scanners import to_tables
 from torchmar.io.inputs import Item
 from torchmar.io.masks import metal_masks, ray_masks
@@ -17,17 +17,25 @@ from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.methods import scans
 from torchmar.methods.known import Known, spread
 from torchmar.methods.levels import WINDOW_HU, Levels, find_levels
+from torchmar.methods.memory import Room
 from torchmar.methods.settings import Settings
-from torchmar.physics.scan import Scan
 from torchmar.support.errors import InputError, blaming
+from torchmar.support.stages import announce
 
 _CHECKED_SLICES = 3
 
 
-def open_item(item: Item, reader: Reader, recipe: Recipe) -> Stack:
+def open_item(item: Item, reader: Reader, recipes: Sequence[Recipe], room: Room | None) -> Stack:
+    """The recipes differ only in their methods. A cone scan that one cannot do in ``room`` is refused unread."""
     stack = item.open()
-    scanner, settings = getattr(stack, "scanner", None), recipe.settings
-    if scanner is None and not settings.uncalibrated:
+    scanner, settings = getattr(stack, "scanner", None), recipes[-1].settings
+    if scanner is not None:
+        with blaming(stack.path):
+            for recipe in reversed(recipes):
+                scans.check_method(scanner, recipe.settings)
+                if room is not None:
+                    room.check(scanner, recipe.settings.method, binning=getattr(stack, "binning", 1))
+    elif not settings.uncalibrated:
         every = (each for number in range(len(stack)) for each in _readable(stack, [number]).values())
         check_hu(stack, _readable(stack, spread(len(stack), _CHECKED_SLICES)).values(), every, settings)
     return Surveyed(stack, reader, settings)
@@ -37,22 +45,23 @@ class Surveyed(Stack):
     """Another stack, whose slices come with what is known about them."""
 
     def __init__(self, stack: Stack, reader: Reader, settings: Settings) -> None:
-        self._stack, self._settings, self._scanner = stack, settings, getattr(stack, "scanner", None)
+        self._stack, self._settings, self.scanner = stack, settings, getattr(stack, "scanner", None)
         self.format, self.tables, self.leading, self.path = stack.format, stack.tables, stack.leading, stack.path
-        self.notes, self.levels = stack.notes, None
-        if reader.ignore_rays and self._scanner is None:
+        self.notes, self.levels, self._cone = stack.notes, None, volume_grid(stack) is not None
+        self._kept: tuple[Subject, list[str]] | None = None  # a cone's projections, from the survey to the work
+        if reader.ignore_rays and self.scanner is None:
             raise InputError(f"{self.path}: is an image, and has no rays; leave --ignore-rays out")
         self._metal = metal_masks(Path(reader.metal_mask), stack) if reader.metal_mask else None
         self._rays = ray_masks(Path(reader.ignore_rays), stack) if reader.ignore_rays else None
-        if self._scanner is not None and self._scanner.find_center:
-            some = self._scans(spread(len(stack)))
+        if self.scanner is not None and self.scanner.find_center:
+            some = self._scans(spread(len(stack)), "finding the centre")
             with blaming(self.path):
-                self._scanner = scans.centred(some, settings)
-            self.tables = self.tables | {"geometry": to_tables(self._scanner)["geometry"]}
-            self.notes += (f"found center_bin = {self._scanner.geometry.center_bin:g}",)
+                self.scanner = scans.centred(some, settings)
+            self.tables = self.tables | {"geometry": to_tables(self.scanner)["geometry"]}
+            self.notes += (f"found center_bin = {self.scanner.geometry.center_bin:g}",)
         if settings.uncalibrated:
             self.levels = levels = self._find_levels()
-            self.units, self.estimates = "1/cm" if self._scanner else "as the input", levels._asdict()
+            self.units, self.estimates = "1/cm" if self.scanner else "as the input", levels._asdict()
             self.window = levels.from_hu(WINDOW_HU[0]), levels.from_hu(WINDOW_HU[1])
             metal = levels.from_hu(levels.settings(settings).threshold_hu)
             self.notes += (
@@ -60,15 +69,17 @@ class Surveyed(Stack):
             )
 
     def read(self, number: int) -> tuple[Subject, list[str]]:
-        subject, notes = self._stack.read(number)
+        if self._cone and self._kept is None:
+            announce("reading")
+        (subject, notes), self._kept = self._kept or self._stack.read(number), None
         metal, ignored = (None if masks is None else masks(number) for masks in (self._metal, self._rays))
         known = Known(metal, ignored, self.levels)
         if isinstance(subject, Slice):
             if self._may_hold_metal(subject, metal):
                 known = known._replace(neighbours=tuple(self._neighbours(number)))
             return KnownSlice(**vars(subject), known=known), notes
-        assert self._scanner is not None
-        scanner = dataclasses.replace(self._scanner, data=subject.scanner.data)
+        assert self.scanner is not None
+        scanner = dataclasses.replace(self.scanner, data=subject.scanner.data)
         truths = () if self.levels else (subject.truth_hu, subject.truth_metal)
         return KnownScan(subject.sinogram, scanner, *truths, known=known), notes
 
@@ -85,7 +96,7 @@ class Surveyed(Stack):
         return self._stack.heights_mm()
 
     def beside(self, number: int) -> list[int]:
-        return self._stack.beside(number) if self._scanner is None and self._settings.neighbours else []
+        return self._stack.beside(number) if self.scanner is None and self._settings.neighbours else []
 
     def upright(self, image: np.ndarray) -> np.ndarray:
         return self._stack.upright(image)
@@ -101,9 +112,9 @@ class Surveyed(Stack):
                 yield values_of(self._stack.read(other)[0]), self._metal(other) if self._metal else None
 
     def _find_levels(self) -> Levels:
-        numbers = sorted({*spread(len(self)), self._densest()})
-        if self._scanner is not None:
-            some = self._scans(numbers)
+        numbers = sorted({*spread(len(self)), *([self._densest()] if len(self) > 1 else [])})
+        if self.scanner is not None:
+            some = self._scans(numbers, "finding the levels")
             with blaming(self.path):
                 return scans.levels_of(some, self._settings)
         images = [values_of(each) for each in self._sample(numbers).values()]
@@ -126,8 +137,15 @@ class Surveyed(Stack):
     def _sample(self, numbers: list[int]) -> dict[int, Subject]:
         return _readable(self, numbers) or {numbers[0]: self.read(numbers[0])[0]}  # which raises the cause
 
-    def _scans(self, numbers: list[int]) -> list[tuple[Scan, np.ndarray | None]]:
-        return [(each, each.known.ignored) for each in self._sample(numbers).values() if isinstance(each, KnownScan)]
+    def _scans(self, numbers: list[int], stage: str) -> scans.Sample:
+        subjects: Iterable[Subject]
+        if self._cone:
+            self._kept = self.read(0)
+            subjects = self._kept[:1]
+            announce(stage)
+        else:
+            subjects = self._sample(numbers).values()
+        return [(each, each.known.ignored) for each in subjects if isinstance(each, KnownScan)]
 
 
 def _readable(stack: Stack, numbers: Iterable[int]) -> dict[int, Subject]:

@@ -12,20 +12,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import torchmar
-from torchmar.batch.work import Recipe
+from torchmar.batch.work import Recipe, volume_grid
 from torchmar.io.descriptions.scanners import Tables
+from torchmar.io.images.volumes import write_volume
 from torchmar.io.runs import earlier, folders
 from torchmar.io.runs.ledger import Ledger
 from torchmar.io.stacks import Stack
-from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels
+from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels, save_planes
+from torchmar.report.planes import Cut
 from torchmar.report.tensorboard import TensorBoardLog
 from torchmar.support.errors import InputError
 
 _OF_A_SLICE = ("metal_pixels", "estimates", "errors")
+_PICTURE = "picture.png"
 
 
 def configuration(stack: Stack, recipe: Recipe) -> Tables:
     return stack.tables | {"method": recipe.settings.model_dump(mode="json")}
+
+
+def metal_level(stack: Stack, recipe: Recipe) -> float:
+    """The threshold, in the stack's units."""
+    levels = getattr(stack, "levels", None)
+    return levels.from_hu(levels.settings(recipe.settings).threshold_hu) if levels else recipe.settings.threshold_hu
 
 
 def versions() -> dict[str, str]:
@@ -75,22 +84,29 @@ def write_results(
     panels = {} if method == "fbp" else {"uncorrected": ledger.array(keys[shown], "uncorrected")}
     panels[f"{method}, slice {shown}" if stack.leading else method] = image
     panels |= {} if truth_hu is None else {"truth": truth_hu}
+    grid, limits, cut = volume_grid(stack), stack.window or SOFT_TISSUE_HU, None
     earlier.remove(folder, earlier.half_written(folder), folder)
     with folders.staging(folder) as staged:
         slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, numbers))
         folders.write_slices(staged / folders.IMAGE, "<f4", shape, slices)
         failures = _export(stack, "result", lambda: stack.export(staged, corrected, method))
-        if any(each["metal_pixels"] is not None for each in facts.values()):
+        if masked := any(each["metal_pixels"] is not None for each in facts.values()):
             masks = (np.zeros_like(image) if mask is None else mask for mask in map(metal, numbers))
             folders.write_slices(staged / folders.METAL, "|u1", shape, masks)
             failures += _export(stack, "metal mask", lambda: stack.export_metal(staged, metal, method))
-        row = {label: stack.upright(panel) for label, panel in panels.items()}
-        save_panels(staged / "picture.png", [row], stack.window or SOFT_TISSUE_HU)
+        if grid is None:
+            save_panels(staged / _PICTURE, [{label: stack.upright(each) for label, each in panels.items()}], limits)
+        else:
+            write_volume(staged / folders.NIFTI, image, grid)
+            if (mask := metal(0) if masked else None) is not None:
+                write_volume(staged / folders.of_metal(folders.NIFTI), mask, grid)
+            cut = Cut.of(grid).through(image > metal_level(stack, recipe) if mask is None else mask)
+            save_planes(staged / _PICTURE, panels, cut, limits)
         names = sorted(path.name for path in staged.iterdir() if path.is_file())
         make_room()
         failures += folders.publish(staged, folder)
     if not logged:
-        with contextlib.closing(TensorBoardLog(folder, tables, limits=stack.window)) as summary:
+        with contextlib.closing(TensorBoardLog(folder, tables, limits=limits, cut=cut)) as summary:
             summary.slices(facts)
             summary.pictures({"image": image})
 

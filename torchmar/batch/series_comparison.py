@@ -20,8 +20,7 @@ from torchmar.support.errors import InputError
 LETTERS = 24_000_000  # of all images in the page
 PIXELS = 44_000_000  # of all images, which leaves each 3.3 bits: CT in steps of 2 to 8 HU
 _CLIPPED = 0.9  # of the threshold: files clip metal a little under it
-_MARGIN = 2  # slices on each side of the metal that count with it
-_PLAIN_WEIGHT = 0.5  # the letters for a slice far from metal, which the methods hardly change
+MARGIN = 2  # slices on each side of the metal that count with it
 _SURVEYED_SINOGRAMS, _SLICES_TRIED, _MOST_NOTES = 48, 5, 20
 
 
@@ -57,17 +56,13 @@ class SeriesComparison:
         at_metal = np.ones(count, bool) if thinning.fits_whole(count, self._size, pixels) else self._survey(order)
         groups = order[at_metal].tolist(), order[~at_metal].tolist()
         factors = thinning.thinned(*groups, self._size, pixels)
-        self._notes += _on_thinning(groups, factors, self._size)
-        weights = {
-            number: thinning.area(self._size, factors[number]) * (1 if near else _PLAIN_WEIGHT)
-            for number, near in zip(order.tolist(), at_metal, strict=True)
-            if number in factors
-        }
+        self._notes += thinning.notes_on(groups, factors, self._size)
+        weights = thinning.weights(groups, factors, self._size)
         letters, left = LETTERS, sum(weights.values())
-        for done, (number, weight) in enumerate(weights.items()):
+        for done, number in enumerate(each for each in order.tolist() if each in weights):
             listener.count(done, len(weights))
-            self._shown.append(shown := self._show(number, factors[number], int(letters * weight / left)))
-            letters, left = letters - len(shown.text), left - weight
+            self._shown.append(shown := self._show(number, factors[number], int(letters * weights[number] / left)))
+            letters, left = letters - len(shown.text), left - weights[number]
         if not any(shown.names for shown in self._shown):
             raise InputError(f"nothing could be reconstructed; the first failure was {self.failures[0]}")
 
@@ -75,8 +70,7 @@ class SeriesComparison:
         notes = list(self._notes)
         if failed := [shown.number for shown in self._shown if len(shown.names) <= len(self._recipes)]:
             notes.append(f"{len(failed)} slice(s) failed and are blank, the first of them slice {failed[0]}")
-        if (step := max(shown.step_hu for shown in self._shown)) > 1:
-            notes.append(f"to bound this page's size, values are rounded to steps of at most {step} HU")
+        notes += on_rounding(self._shown)
         notes += [f"{count} slice(s): {warning}" for warning, count in self._warned.most_common(_MOST_NOTES)]
         image = self._stack.tables["image"]
         series = Series(self._shown, len(self._stack), self._size, image["pixel_mm"], self._start, self._seconds)
@@ -100,7 +94,7 @@ class SeriesComparison:
         for done, place in enumerate(places):
             self._listener.count(done, len(places))
             found.append(self._has_metal(int(order[place])))
-        return ndimage.binary_dilation(np.interp(range(len(order)), places, found) > 0, iterations=_MARGIN)
+        return ndimage.binary_dilation(np.interp(range(len(order)), places, found) > 0, iterations=MARGIN)
 
     def _has_metal(self, number: int) -> bool:
         first = self._recipes[0]
@@ -153,13 +147,6 @@ class SeriesComparison:
         self._listener.tell(f"error: {self.failures[-1]}")
 
 
-def _on_thinning(groups: tuple[list[int], list[int]], factors: dict[int, int], size: tuple[int, int]) -> list[str]:
-    parts, whole = [], True
-    for numbers, where in zip(groups, ("at or beside", "without"), strict=True):
-        if numbers:
-            kept = [factors[number] for number in numbers if number in factors]
-            factor = max(kept, default=1)
-            sides = " × ".join(str(-(-side // factor)) for side in size)
-            parts.append(f"{len(kept)} of the {len(numbers)} slices {where} metal, at {sides} pixels")
-            whole &= factor == 1 and len(kept) == len(numbers)
-    return [] if whole else [f"to bound its size, this page holds {', and '.join(parts)}; --slice shows any in full"]
+def on_rounding(slices: list[Shown]) -> list[str]:
+    step = max(shown.step_hu for shown in slices)
+    return [f"to bound this page's size, values are rounded to steps of at most {step} HU"] if step > 1 else []

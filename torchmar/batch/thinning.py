@@ -8,6 +8,7 @@ import numpy as np
 from torchmar.methods.known import spread
 
 _METAL_SHARE = 0.8  # of the pixels, if the other slices want the rest
+_PLAIN_WEIGHT = 0.5  # the letters for a slice far from metal, which the methods hardly change
 _LEAST_SIDES = (256, 128)  # at the metal and elsewhere; past these, slices are left out
 _MOST_SLICES = (500, 200)
 
@@ -20,6 +21,24 @@ def thinned(at_metal: Sequence[int], others: Sequence[int], size: tuple[int, int
     first = _fit(at_metal, size, max(int(_METAL_SHARE * pixels), pixels - coarsest), 0)
     finest = max(first.values(), default=1)  # the others are no finer than the metal
     return first | _fit(others, size, pixels - sum(area(size, each) for each in first.values()), 1, finest)
+
+
+def notes_on(groups: tuple[list[int], list[int]], factors: dict[int, int], size: tuple[int, int]) -> list[str]:
+    parts, whole = [], True
+    for numbers, where in zip(groups, ("at or beside", "without"), strict=True):
+        if numbers:
+            kept = [factors[number] for number in numbers if number in factors]
+            factor = max(kept, default=1)
+            sides = " × ".join(str(-(-side // factor)) for side in size)
+            parts.append(f"{len(kept)} of the {len(numbers)} slices {where} metal, at {sides} pixels")
+            whole &= factor == 1 and len(kept) == len(numbers)
+    return [] if whole else [f"to bound its size, this page holds {', and '.join(parts)}; --slice shows any in full"]
+
+
+def weights(groups: tuple[list[int], list[int]], factors: dict[int, int], size: tuple[int, int]) -> dict[int, float]:
+    """How the slices that are shown share the page's letters."""
+    shares = dict.fromkeys(groups[0], 1.0) | dict.fromkeys(groups[1], _PLAIN_WEIGHT)
+    return {number: area(size, factor) * shares[number] for number, factor in factors.items()}
 
 
 def fits_whole(count: int, size: tuple[int, int], pixels: int) -> bool:

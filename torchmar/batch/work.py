@@ -1,6 +1,7 @@
-"""The work on one slice. It touches no file, so it runs the same here and on a cluster's worker."""
+"""The work on one slice or cone scan. It touches no file, so it runs the same here and on a cluster's worker."""
 
 import dataclasses
+import functools
 import time
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmar.io.stacks import Slice
+from torchmar.geometry import ConeBeam, VolumeGrid
+from torchmar.io.stacks import Slice, Stack
 from torchmar.methods.base import Result
 from torchmar.methods.images import check_size, correct_slice
 from torchmar.methods.images.virtual import virtual_projector
@@ -30,6 +32,11 @@ Subject = Scan | Slice
 class KnownScan(Scan):
     known: Known = field(kw_only=True)
 
+    @functools.cached_property
+    def truth(self) -> Truth:
+        """Its regions take a while to find in a volume."""
+        return Truth.of(self)
+
 
 @dataclass(frozen=True, eq=False)
 class KnownSlice(Slice):
@@ -41,6 +48,7 @@ class Recipe:
     settings: Settings
     device: str = "auto"
     backend: str = "auto"
+    in_place: bool = False  # the subject's readings may be overwritten
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +86,15 @@ def check(subject: Subject, recipe: Recipe) -> None:
 
 
 def truth_of(subject: Subject) -> Truth | None:
-    return None if isinstance(subject, Slice) or subject.truth_hu is None else Truth.of(subject)
+    if isinstance(subject, Slice) or subject.truth_hu is None:
+        return None
+    return subject.truth if isinstance(subject, KnownScan) else Truth.of(subject)
+
+
+def volume_grid(stack: Stack) -> VolumeGrid | None:
+    """That of a cone scan."""
+    grid = getattr(getattr(stack, "scanner", None), "image", None)
+    return grid if isinstance(grid, VolumeGrid) else None
 
 
 @torch.no_grad()
@@ -95,13 +111,13 @@ def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) ->
         "backend": backend,
         "threads": torch.get_num_threads(),
         "seconds": round(time.perf_counter() - started, 3),
-        "metal_pixels": None if result.metal is None else int(result.metal.sum()),
+        "metal_pixels": None if result.metal is None else int(result.metal.count_nonzero()),
         "estimates": result.estimates,
         "errors": {} if truth is None else truth.errors(image),
         "warnings": list(result.warnings),
     }
     parts = {"prior": result.prior, "metal": result.metal, "trace": result.trace}
-    made = {name: part.float().cpu().numpy() for name, part in parts.items() if part is not None}
+    made = {name: part.cpu().numpy() for name, part in parts.items() if part is not None}
     return Outcome(image, uncorrected, None if result.metal is None else result.metal.cpu().numpy(), facts, made)
 
 
@@ -110,7 +126,7 @@ def _correct(
 ) -> tuple[Result, np.ndarray, str]:
     padding = np.zeros_like(image.hu, bool) if image.padding is None else image.padding
     hu = np.where(padding, np.float32(np.nan), image.hu)
-    result = correct_slice(hu, image.pixel_mm, recipe.settings, device, recipe.backend, callback, _known(image))
+    result = correct_slice(hu, image.pixel_mm, recipe.settings, device, recipe.backend, callback, known_of(image))
     padded = torch.from_numpy(np.where(padding, image.hu, result.image.cpu().numpy()))
     return dataclasses.replace(result, image=padded), image.hu, _virtual_backend(image, recipe, device)
 
@@ -122,12 +138,17 @@ def _virtual_backend(image: Slice, recipe: Recipe, device: torch.device) -> str:
 def _reconstruct(
     scan: Scan, recipe: Recipe, device: torch.device, callback: Callback | None
 ) -> tuple[Result, np.ndarray, str]:
-    settings, scanner, known = recipe.settings, scan.scanner, _known(scan)
-    result, uncorrected, data = solve_scan(scan, known, settings, device, recipe.backend, callback)
+    settings, scanner, known, beam = recipe.settings, scan.scanner, known_of(scan), scan.scanner.geometry
+    result, repairs, lines = solve_scan(
+        scan, known, settings, device, recipe.backend, callback, for_report=True, in_place=recipe.in_place
+    )
+    assert result.uncorrected is not None
+    uncorrected = result.uncorrected.cpu().numpy()
     warnings = (
         *_assumptions(scanner.data, settings),
-        *plausibility.of_geometry(data.corrected.cpu().numpy(), scanner.geometry),
+        *(() if lines is None else plausibility.of_geometry(lines, beam.fan() if isinstance(beam, ConeBeam) else beam)),
         *(() if known.levels else plausibility.of_units(uncorrected)),
+        *repairs,
         *result.warnings,
     )
     return (
@@ -137,7 +158,7 @@ def _reconstruct(
     )
 
 
-def _known(subject: Subject) -> Known:
+def known_of(subject: Subject) -> Known:
     return subject.known if isinstance(subject, KnownScan | KnownSlice) else Known()
 
 

@@ -34,20 +34,27 @@ def command(
     """Run several methods on INPUT, and write one HTML page that needs no other file.
 
     INPUT is anything that `torchmar reconstruct` reads. The page of a series scrolls through it, with coronal and
-    sagittal views. That of one slice scores the methods, given a truth, which a scan file has.
+    sagittal views. That of one slice scores the methods, given a truth, which a scan file has. That of a cone scan does
+    both.
     """
     from torchmar.batch.comparison import Comparison, Opened
     from torchmar.batch.series_comparison import SeriesComparison
-    from torchmar.batch.work import Recipe
+    from torchmar.batch.volume_comparison import VolumeComparison
+    from torchmar.batch.work import Recipe, volume_grid
     from torchmar.cli.progress import progress_bar
 
     reader, settings = options.interpret(flags)
     names = ("li,nmar,auto" if methods is None else methods).lower().replace(",", " ").split()
     if not (recipes := [Recipe(settings.replace(method=name), device, backend) for name in dict.fromkeys(names)]):
         raise InputError("--methods is empty; name some, such as li,nmar")
-    opened = Opened(source, reader, recipes[-1])
-    if number is not None or len(opened.stack) == 1:
-        comparison = Comparison(opened, number or 0, recipes, truth)
+    comparison: Comparison | None = None
+    with progress_bar("compare", transient=True):
+        opened = Opened(source, reader, recipes)
+        if (grid := volume_grid(opened.stack)) is not None:
+            comparison = VolumeComparison(opened, grid, number, recipes, truth)
+        elif number is not None or len(opened.stack) == 1:
+            comparison = Comparison(opened, number or 0, recipes, truth)
+    if comparison is not None:
         page = _claim(out, overwrite)
         for recipe in recipes:
             with progress_bar(recipe.settings.method) as progress:

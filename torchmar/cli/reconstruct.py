@@ -34,9 +34,10 @@ def command(
     """Reduce the metal artifact in INPUT, a file or a folder.
 
     Images (DICOM, also zipped or by its DICOMDIR; NIfTI, NRRD, MetaImage, Analyze) and scan files from `torchmar
-    simulate` need no flags. Sinograms (.raw, .npy, .npz, .mat, HDF5, TIFF, NIfTI) need --scanner. The run's folder
-    gets image.npy (HU) and metal.npy, both also in the format that came in, picture.png, run.json and TensorBoard
-    events. To resume an interrupted run, repeat it with the same --out.
+    simulate` need no flags. Sinograms (.raw, .npy, .npz, .mat, HDF5, TIFF, NIfTI) and a cone beam's projections need
+    --scanner. The run's folder gets image.npy (HU) and metal.npy, both also in the format that came in (NIfTI for a
+    cone beam), picture.png, run.json and TensorBoard events. To resume an interrupted run, repeat it with the same
+    --out.
     """
     from torchmar.batch.cluster import connect
     from torchmar.batch.job import Job
@@ -46,12 +47,16 @@ def command(
     if workers is not None and scheduler is not None:
         raise InputError("give --workers to start a cluster, or --scheduler to join one, not both")
     reader, settings = options.interpret(flags)
-    job = Job(source, reader, Recipe(settings, device, backend), here=scheduler is None)
+    with progress_bar(settings.method, transient=True):
+        job = Job(source, reader, Recipe(settings, device, backend), here=scheduler is None, workers=workers or 1)
     tell = functools.partial(click.echo, err=True)
+    if workers and job.one_volume:
+        tell("one cone scan is not shared among workers, so it runs here on all threads")
+        workers = None
     cluster = connect(workers, scheduler, tell) if workers or scheduler else contextlib.nullcontext()
     with contextlib.closing(job), cluster as mapper:
         folder = job.claim(out, overwrite=overwrite)
-        if out is None and not job.one_slice:
+        if out is None and (job.one_volume or not job.one_slice):
             tell(f"writing to {folder}; if this run stops, repeat it with --out {folder}")
         with progress_bar(settings.method) as progress:
             job.execute(folder, progress, mapper)

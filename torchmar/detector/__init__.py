@@ -2,5 +2,5 @@
 
 These are decisions about one sinogram ``(views, bins)`` of line integrals, made in NumPy. A fault stays in its bin
 while the object turns. Only an object that is centred on the axis does so too, and that shows on both sides of the
-central bin.
+central bin. An area detector is searched row by row with the same code.
 """

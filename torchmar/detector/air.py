@@ -5,7 +5,7 @@ from scipy import ndimage
 
 _ENDS = 0.04  # of the detector, at each end: where air is looked for first
 _LEVELS = (0.045, 1.5)  # as line integrals: less is not worth a change, and more is taken for an object
-_VARIES = 0.15  # air differs by no more than this over the detector and the scan
+VARIES = 0.15  # air differs by no more than this over the detector and the scan
 _RISE = (0.02, 0.25)  # air's rise toward the middle is under this, plus this share of the object's mean line integral
 _KNEE = 0.2  # nor does it fall by this share in the last bin, as a faint holder that fills the field does
 _FAINT = 0.008  # what is less above the air than this, and than the noise, is air
@@ -33,7 +33,7 @@ def find_air(lines: np.ndarray) -> np.ndarray | None:
     levels, inner = ends[..., :width].mean(-1), ends[..., width:].mean(-1)
     lowest = np.quantile(levels, 0.1)
     rise = ndimage.uniform_filter1d(inner - levels, 7) * len(where) / 2 / width
-    open_ends = (levels < lowest + _VARIES) & (rise < min(_RISE[0] + _RISE[1] * (coarse.mean() - lowest), _VARIES))
+    open_ends = (levels < lowest + VARIES) & (rise < min(_RISE[0] + _RISE[1] * (coarse.mean() - lowest), VARIES))
     outermost = ndimage.uniform_filter1d(_means(lines[:, [0, -1]], blocks[0], 0).T, 7)
     open_ends &= outermost > levels - _FAINT - _KNEE * np.abs(levels)
     if (

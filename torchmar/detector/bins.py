@@ -10,7 +10,7 @@ from torchmar.geometry import Beam
 _JUMP, _STEPS = 0.04, 4.0  # a fault's edge is this line integral, plus so many of the usual steps from bin to bin
 _WIDEST = 0.1  # of the detector
 _NARROW = 3  # bins: nothing so thin hides all that turns behind it
-_NEAR_AXIS = 2.5  # bins
+NEAR_AXIS = 2.5  # bins
 _STILL = 0.2  # of its neighbours' change from view to view: a bin that changes less does not respond
 _DARK = 3.0  # a bin that reads so much darker than its neighbours gets under 5 % of their signal
 _LEAST_TURN_DEG = 150.0  # in a shorter scan, any edge can stay in its bin
@@ -51,7 +51,7 @@ def find_faults(lines: np.ndarray, beam: Beam) -> list[Fault]:
         centred = darker > 0 and abs((run[0] + run[-1]) / 2 - beam.central_bin) <= 0.75
         pin = centred and (len(run) > 1 or run.start - 2 in edges)  # an opaque one darkens more than a single bin
         if pin or not (len(run) <= _NARROW and (still or darker > _DARK)):
-            on_axis = run.start - _NEAR_AXIS <= beam.central_bin <= run.stop - 1 + _NEAR_AXIS
+            on_axis = run.start - NEAR_AXIS <= beam.central_bin <= run.stop - 1 + NEAR_AXIS
             mirrored = all(at_mirror(jumps, beam.central_bin - 0.5)[own] > jumps[own] / 3) and len(flanks) == 2
             if (on_axis and darker > 0) or (mirrored and not on_axis) or not (turns or still):
                 return None

@@ -12,6 +12,8 @@ from torchmar.detector.rings import find_gains
 from torchmar.physics.calibration import line_integrals
 from torchmar.physics.scan import Scanner
 
+RINGS = "suppressed rings from uneven gains of the bins"
+
 
 class Repaired(NamedTuple):
     readings: np.ndarray  # of the kind that came in
@@ -42,11 +44,15 @@ def repair(
     surplus = np.zeros(beam.shape, np.float32)
     if rings and (gains := find_gains(whole, beam, ignored.mean(0) > 0.5)) is not None:
         surplus += gains
-        notes.append("suppressed rings from uneven gains of the bins")
+        notes.append(RINGS)
     if air and data.kind != "water-corrected" and (level := find_air(whole - surplus)) is not None:
         surplus += level
-        more = "brighter" if level.mean() > 0 else "darker"
-        how = f"{more} by {abs(level.mean()):.1f} in the log" if abs(level.mean()) > 0.05 else "uneven"
-        notes.append(f"levelled the air, since against it the flat field is {how}")
+        notes.append(on_air(level.mean()))
     readings = readings * np.exp(surplus) if data.kind == "counts" else readings - surplus
     return Repaired(readings, ignored if ignored.any() else None, whole - surplus, notes)
+
+
+def on_air(level: float) -> str:
+    more = "brighter" if level > 0 else "darker"
+    how = f"{more} by {abs(level):.1f} in the log" if abs(level) > 0.05 else "uneven"
+    return f"levelled the air, since against it the flat field is {how}"

@@ -1,6 +1,8 @@
 """Errors against a known truth."""
 
+import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
@@ -17,22 +19,27 @@ _BONE_HU, _METAL_HU, _CLIPPED_METAL_HU = 300.0, 3000.0, 2850.0
 class Truth:
     """A true image in HU, and the regions where errors count: the body, and the part of it near the metal.
 
-    Both keep 3 pixels clear of the metal, whose edge would otherwise outweigh all the tissue.
+    Both keep 3 pixels clear of the metal, whose edge would otherwise outweigh all the tissue. In a volume, whose
+    slices are ``slice_mm`` apart, distances are in three dimensions, and outlines and windows within each slice.
     """
 
-    def __init__(self, hu: np.ndarray, metal: np.ndarray | None, pixel_mm: float) -> None:
+    def __init__(
+        self, hu: np.ndarray, metal: np.ndarray | None, pixel_mm: float, slice_mm: float | None = None
+    ) -> None:
         self.hu, self.metal = hu, None if metal is None else metal >= 0.5
-        has_metal = metal is not None and metal.any()
-        distance = ndimage.distance_transform_edt(metal == 0) if has_metal else np.full(hu.shape, np.inf)
-        self.body = ndimage.binary_fill_holes(hu > -500) & (distance > _CLEARANCE_PIXELS)
-        self.near = self.body & (distance * pixel_mm < _NEAR_MM)
+        self.body, self.near = _by_slice(ndimage.binary_fill_holes, hu > -500), np.zeros(hu.shape, bool)
+        if metal is not None and metal.any():
+            for at, distance in _distances(metal != 0, (slice_mm or pixel_mm) / pixel_mm):
+                self.body[at] &= distance > _CLEARANCE_PIXELS
+                self.near[at] = self.body[at] & (distance * pixel_mm < _NEAR_MM)
         self.near_bone = self.near & (hu > _BONE_HU)
 
     @classmethod
     def of(cls, scan: Scan) -> Self:
         """The truth of a scan that has one."""
         assert scan.truth_hu is not None
-        return cls(scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm)
+        grid = scan.scanner.image
+        return cls(scan.truth_hu, scan.truth_metal, grid.pixel_mm, getattr(grid, "slice_mm", None))
 
     def errors(self, hu: np.ndarray) -> dict[str, float]:
         """The RMSE in HU over each region that is not empty."""
@@ -43,7 +50,7 @@ class Truth:
         """The five figures of docs/auto.md. One that has too few pixels to stand on is NaN."""
 
         def slope(image: np.ndarray) -> np.ndarray:
-            return np.hypot(*(ndimage.sobel(image.astype(float), axis) for axis in (0, 1)))
+            return np.hypot(*(ndimage.sobel(image.astype(float), axis) for axis in (-2, -1)))
 
         regions = {"body": self.body, "near": self.near, "bone": self.near_bone}
         found = {
@@ -62,7 +69,8 @@ class Truth:
             # Truths differ in whether they show the metal, so it must not reach the windows beside it.
             image, truth = (np.clip(each, *_SCALE_HU) for each in (np.where(self.body, hu, self.hu), self.hu))
             scores["psnr_db"] = psnr(image[self.body], truth[self.body], span)
-            scores["ssim"] = float(ssim_map(image - _SCALE_HU[0], truth - _SCALE_HU[0], span)[self.body].mean())
+            similarity = _by_slice(functools.partial(ssim_map, peak=span), image - _SCALE_HU[0], truth - _SCALE_HU[0])
+            scores["ssim"] = float(similarity[self.body].mean())
         soft = (self.near if self.near.any() else self.body) & (self.hu > _SOFT_TISSUE_HU[0])
         if (errors := np.sort((hu - self.hu)[soft & (self.hu < _SOFT_TISSUE_HU[1])])).size >= 20:
             scores["streak_hu"] = float(errors[-(errors.size // 20) :].mean() - errors[: errors.size // 20].mean())
@@ -70,6 +78,19 @@ class Truth:
         if self.metal is not None:
             masks["metal_dice"] = hu > np.clip(np.nanmax(hu) - 1, _CLIPPED_METAL_HU, _METAL_HU), self.metal
         return scores | {name: dice(found, true) for name, (found, true) in masks.items() if true.any()}
+
+
+def _by_slice(function: Callable[..., np.ndarray], *images: np.ndarray) -> np.ndarray:
+    return function(*images) if images[0].ndim == 2 else np.stack(list(map(function, *images)))
+
+
+def _distances(metal: np.ndarray, thickness: float) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
+    """Each slice's index, and its pixels' distances from the metal, in pixels. All at once would take a lot of room."""
+    sampling, pixels = (thickness, 1, 1)[-metal.ndim :], np.indices(metal.shape[-2:], sparse=True)
+    nearest = ndimage.distance_transform_edt(~metal, sampling, return_distances=False, return_indices=True)
+    for at in np.ndindex(metal.shape[:-2]):
+        steps = zip(nearest, (*at, *pixels), sampling, strict=True)
+        yield at, np.sqrt(sum(np.square((there[at] - here) * float(step)) for there, here, step in steps))
 
 
 def figures(iteration: Iteration, truth: Truth | None) -> dict[str, float]:

@@ -65,31 +65,35 @@ class Series(NamedTuple):
 def write_page(path: Path, about: About, panels: Sequence[Panel], truth: np.ndarray | None) -> None:
     """The first panel is the uncorrected image."""
     images = {panel.name: panel.hu for panel in panels} | ({} if truth is None else {"truth": truth})
-    columns = [
-        (key, heading, form, best(panel.scores[key] for panel in panels))
-        for key, (heading, form, best) in _SCORES.items()
-        if all(key in panel.scores for panel in panels)
-    ]
-    charts = {panel.name: [_chart(*curve) for curve in panel.curves.items()] for panel in panels if panel.curves}
     _render(
         path,
         "slice.html",
         about,
         names=list(images),
-        panels=panels,
         images={name: _packed(hu) for name, hu in images.items()},
         shape=panels[0].hu.shape,
         reference=panels[0].name if truth is None else "truth",
         last=panels[-1].name,
-        columns=columns,
-        charts=charts,
+        **_figures(panels),
     )
 
 
-def write_series_page(path: Path, about: About, series: Series) -> None:
-    names = ["uncorrected", *series.seconds]
+def write_series_page(path: Path, about: About, series: Series, panels: Sequence[Panel] = ()) -> None:
+    """``panels`` give a volume's scores and convergence. Its slices may end with the truth."""
+    names = series.slices[0].names if panels else ["uncorrected", *series.seconds]
+    reference, last = "truth" if "truth" in names else names[0], list(series.seconds)[-1]
     values = series._asdict() | {"slices": [shown._asdict() for shown in series.slices]}
-    _render(path, "series.html", about, names=names, reference=names[0], last=names[-1], **values)
+    _render(path, "series.html", about, names=names, reference=reference, last=last, **values, **_figures(panels))
+
+
+def _figures(panels: Sequence[Panel]) -> dict[str, Any]:
+    columns = [
+        (key, heading, form, best(panel.scores[key] for panel in panels))
+        for key, (heading, form, best) in _SCORES.items()
+        if panels and all(key in panel.scores for panel in panels)
+    ]
+    charts = {panel.name: [_chart(*curve) for curve in panel.curves.items()] for panel in panels if panel.curves}
+    return {"panels": panels, "columns": columns, "charts": charts}
 
 
 def _render(path: Path, name: str, about: About, **values: Any) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from torchmar.report.planes import Cut
 from torchmar.support.files import atomic
 
 SOFT_TISSUE_HU = (-200.0, 300.0)
@@ -21,8 +22,24 @@ def save_panels(
     path: Path, rows: Sequence[Mapping[str, np.ndarray]], limits: tuple[float, float] = SOFT_TISSUE_HU
 ) -> None:
     """Rows of labelled images side by side, in one window. Small images are enlarged by a whole factor."""
-    grey = [{label: _enlarged(window(image, limits)) for label, image in row.items()} for row in rows]
-    width = max(image.shape[1] for row in grey for image in row.values()) + _GAP
+    _save(path, [{label: _enlarged(window(image, limits)) for label, image in row.items()} for row in rows])
+
+
+def save_planes(
+    path: Path, volumes: Mapping[str, np.ndarray], cut: Cut, limits: tuple[float, float] = SOFT_TISSUE_HU
+) -> None:
+    """A row of three planes for each labelled volume."""
+    rows = {label: cut.planes(volume) for label, volume in volumes.items()}
+    _save(path, [{f"{label}, {at}": window(each, limits) for at, each in row.items()} for label, row in rows.items()])
+
+
+def side_by_side(greys: Sequence[np.ndarray]) -> np.ndarray:
+    height = max(map(len, greys))
+    return np.hstack([np.pad(grey, ((0, height - len(grey)), (0, _GAP))) for grey in greys])[:, :-_GAP]
+
+
+def _save(path: Path, grey: Sequence[Mapping[str, np.ndarray]]) -> None:
+    width = max(_LEAST_WIDTH, *(image.shape[1] for row in grey for image in row.values())) + _GAP
     heights = [max(image.shape[0] for image in row.values()) + _LABEL_HEIGHT for row in grey]
     sheet = Image.new("L", (width * max(map(len, grey)) - _GAP, sum(heights)))
     pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(16)

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from torchmar.detector import center
 from torchmar.geometry import Beam
+from torchmar.methods.known import spread
 
 _TISSUE_HU = (-350.0, 600.0)
 _OVERLAP = 0.6  # of the rays have an opposite in a scan of about 260°
@@ -14,6 +15,8 @@ _ADVICE = "check [geometry], or the image will be blurred or doubled"
 
 def of_units(hu: np.ndarray) -> list[str]:
     """Most of a patient is close to water."""
+    if hu.ndim == 3:  # some slices, one below the other
+        hu = np.vstack(list(hu[spread(len(hu))]))
     density = ndimage.uniform_filter(np.nan_to_num(hu), 5) + 1000
     ordered = np.sort(density[density > 0])
     if not ordered.size:

@@ -12,7 +12,8 @@ from tensorboard.compat.proto import summary_pb2
 from torch.utils.tensorboard import SummaryWriter
 
 from torchmar.report.metrics import Truth, figures
-from torchmar.report.pictures import SOFT_TISSUE_HU, window
+from torchmar.report.pictures import SOFT_TISSUE_HU, side_by_side, window
+from torchmar.report.planes import Cut
 from torchmar.solvers import Iteration
 
 _PICTURES_IN_STAGE = 8
@@ -22,7 +23,8 @@ _MASKS = ("metal", "trace")
 class TensorBoardLog:
     """A solver's callback that writes the scalars of every iteration, and some of the iterates.
 
-    Images are shown between ``limits``, by default those for soft tissue in HU.
+    Images are shown between ``limits``, by default those for soft tissue in HU. Volumes are shown in the three planes
+    of ``cut``. If that is not through the metal yet, the first iterate that exceeds ``threshold`` moves it there.
     It replaces the events of an earlier run in the same folder, which TensorBoard would draw over its own.
     """
 
@@ -33,8 +35,10 @@ class TensorBoardLog:
         truth: Truth | None = None,
         *,
         limits: tuple[float, float] | None = None,
+        cut: Cut | None = None,
+        threshold: float | None = None,
     ) -> None:
-        self._limits = limits or SOFT_TISSUE_HU
+        self._limits, self._cut, self._threshold = limits or SOFT_TISSUE_HU, cut or Cut(), threshold
         for events in folder.glob("events.out.tfevents.*.torchmar"):
             events.unlink()
         self._writer, self._truth = SummaryWriter(str(folder), flush_secs=2, filename_suffix=".torchmar"), truth
@@ -47,7 +51,10 @@ class TensorBoardLog:
         for name, value in figures(iteration, self._truth).items():
             self._writer.add_scalar(f"{stage}/{name}", value, number)
         if number in (1, iteration.total) or number % max(iteration.total // _PICTURES_IN_STAGE, 1) == 0:
-            self._add_picture(f"{stage}/iterate", window(iteration.image.cpu().numpy(), self._limits), number)
+            image = iteration.image.cpu().numpy()
+            if image.ndim == 3 and self._threshold is not None and self._cut.at == Cut().at:
+                self._cut = self._cut.through(image > self._threshold)
+            self._add_picture(f"{stage}/iterate", _grey(image, self._limits, self._cut), number)
 
     def slices(self, facts: Mapping[int, Mapping[str, Any]]) -> None:
         """What each slice came to. The step is the slice's number."""
@@ -58,8 +65,12 @@ class TensorBoardLog:
                     self._writer.add_scalar(f"result/{name}", value, number)
 
     def pictures(self, images: Mapping[str, np.ndarray]) -> None:
+        cut = self._cut
+        if images["image"].ndim == 3 and self._threshold is not None:
+            cut = cut.through(images["metal"] if "metal" in images else images["image"] > self._threshold)
         for name, image in images.items():
-            grey = window(image, (0, 1) if name in _MASKS else self._limits)
+            own = Cut(image.shape).through(image) if name == "trace" and image.ndim == 3 else cut
+            grey = _grey(image, (0, 1) if name in _MASKS else self._limits, own)
             self._add_picture(f"result/{name}", grey, 0)
 
     def close(self) -> None:
@@ -73,6 +84,12 @@ class TensorBoardLog:
         summary.value.add(tag=tag, image=image)
         assert self._writer.file_writer is not None
         self._writer.file_writer.add_summary(summary, step)
+
+
+def _grey(image: np.ndarray, limits: tuple[float, float], cut: Cut) -> np.ndarray:
+    if image.ndim == 2:
+        return window(image.astype(np.float32, copy=False), limits)
+    return side_by_side([window(plane, limits) for plane in cut.planes(image).values()])
 
 
 def _brief(value: Any) -> str:

@@ -16,11 +16,11 @@ from torchmar.support.files import atomic
 
 VERSION = 1
 UNFINISHED, RECORD, FAILURES, EVENTS = ".unfinished", "run.json", "failures.txt", "events.out.tfevents.*.torchmar"
-IMAGE, METAL = "image.npy", "metal.npy"
+IMAGE, METAL, NIFTI = "image.npy", "metal.npy", "image.nii"
 SERIES = DICOM, DICOM_METAL = "dicom", "metal-dicom"
 DICOM_FILES = tuple(f"{folder}/{'[0-9]' * 6}.dcm" for folder in SERIES)
 DICOM_MARK = "MAR torchmar"  # how the description of a series that torchmar wrote begins
-_RESULTS = (RECORD, IMAGE, METAL, "picture.png", "image.nii", "image.nii.gz", FAILURES, *DICOM_FILES)
+_RESULTS = (RECORD, IMAGE, METAL, "picture.png", NIFTI, "metal.nii", "image.nii.gz", FAILURES, *DICOM_FILES)
 
 
 class Unwritten(Exception):
@@ -101,11 +101,12 @@ def _new_folder(base: Path) -> Path:
 
 
 def write_slices(path: Path, dtype: str, shape: tuple[int, ...], slices: Iterable[np.ndarray]) -> None:
-    """A ``.npy`` file, a slice at a time."""
+    """A ``.npy`` file, a slice at a time, also of a volume."""
     with atomic(path) as temporary, temporary.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
         for each in slices:
-            file.write(each.astype(dtype).tobytes())
+            for plane in each.reshape(-1, *shape[-2:]):
+                file.write(plane.astype(dtype).tobytes())
 
 
 def write_record(folder: Path, record: dict[str, Any]) -> None:

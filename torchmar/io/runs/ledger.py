@@ -3,13 +3,14 @@
 import hashlib
 import json
 import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import filelock
 import numpy as np
 
+from torchmar.io.runs.checkpoints import SUFFIX, Checkpoints
 from torchmar.io.runs.folders import UNFINISHED
 from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
@@ -33,6 +34,7 @@ class Ledger:
 
     def __init__(self, folder: Path, job: str) -> None:
         self._folder = folder / UNFINISHED
+        self._last: dict[tuple[str, str], np.ndarray] = {}  # of the last entry, so that a volume is not held twice
         try:
             self._folder.mkdir(exist_ok=True)
             self._lock = filelock.FileLock(self._folder / "lock", timeout=0)
@@ -45,6 +47,8 @@ class Ledger:
             for path in self._folder.glob("*.*"):
                 path.unlink()
             (self._folder / f"{job}.job").touch()
+        for path in self._folder.glob(".*.partial*"):
+            path.unlink()
 
     def has(self, key: str) -> bool:
         return (self._folder / f"{key}.npz").exists()
@@ -52,8 +56,15 @@ class Ledger:
     def put(self, key: str, facts: dict[str, Any], **arrays: Any) -> None:
         with atomic(self._folder / f"{key}.npz") as temporary:
             np.savez(temporary, facts=np.array(json.dumps(facts)), **arrays)
+        self._last = {(key, name): array for name, array in arrays.items()}
+
+    def checkpoints(self, key: str, tell: Callable[[str], None]) -> Checkpoints:
+        """For the work towards an entry."""
+        return Checkpoints(self._folder, key, tell)
 
     def array(self, key: str, name: str) -> np.ndarray:
+        if (key, name) in self._last:
+            return self._last[key, name]
         with np.load(self._folder / f"{key}.npz") as file:
             return file[name]
 
@@ -65,10 +76,11 @@ class Ledger:
         return json.loads(str(self.array(key, "facts")))
 
     def drop(self, key: str) -> None:
+        self._last = {}
         (self._folder / f"{key}.npz").unlink(missing_ok=True)
 
     def close(self, *, keep: bool) -> None:
         """A ledger without entries is not worth keeping."""
         self._lock.release()
-        if not keep or not any(self._folder.glob("*.npz")):
+        if not keep or not any(path.suffix in (".npz", SUFFIX) for path in self._folder.glob("*.*")):
             shutil.rmtree(self._folder, ignore_errors=True)
