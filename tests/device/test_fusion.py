@@ -51,7 +51,7 @@ def test_a_triton_that_cannot_launch_gives_way_with_a_warning(kernels, monkeypat
 @pytest.mark.parametrize("bins", [2, 3, 16, 37])
 def test_the_parallel_tridiagonal_solve_is_the_serial_one(bins):
     values, weights = noise(2, 3, bins), noise(3, bins, seed=1).exp() ** 3 * (noise(3, bins, seed=2) > -0.5)
-    torch.testing.assert_close(_solve_in_parallel(values, weights), smooth_weighted(values, weights))
+    torch.testing.assert_close(_solve_in_parallel(values, weights)[0], smooth_weighted(values, weights))
 
 
 @pytest.mark.parametrize("times", [1, 2, 3])

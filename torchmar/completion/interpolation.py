@@ -3,9 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from torchmar.completion.smoothing import smooth_area
+from torchmar.geometry import ConeBeam
 from torchmar.projection import Projector
 from torchmar.support.errors import InputError
-from torchmar.support.tensors import check_shape, pick, widen
+from torchmar.support.tensors import check_shape, is_readable, pick, widen
+
+_KEPT = 1e6  # the weight of a reading that a smooth curve is to pass through
 
 
 class LI(nn.Module):
@@ -13,26 +17,56 @@ class LI(nn.Module):
 
     At the detector's edge the last good reading is repeated. A view that is all trace is interpolated from the views
     around it. Readings inside the trace are never used, so they may be infinite.
+
+    Args:
+        rows: for projections ``(..., views, rows, bins)``. They are interpolated along both axes of the detector, and
+            the shorter way across the trace counts more.
     """
 
+    rows = False
+
+    def __init__(self, *, rows: bool = False) -> None:
+        super().__init__()
+        self.rows = rows
+
     def forward(self, sinogram: Tensor, trace: Tensor) -> Tensor:
-        """``sinogram`` and the boolean ``trace`` are ``(..., views, bins)``."""
+        """``sinogram`` and the boolean ``trace`` are ``(..., views, bins)``, or projections."""
         if trace.shape[-2:] != sinogram.shape[-2:]:
             raise InputError(f"the trace has shape {tuple(trace.shape)}, but the sinogram {tuple(sinogram.shape)}")
         sinogram, trace = torch.broadcast_tensors(sinogram, trace.bool())
+        if self.rows:
+            return _bridge_area(sinogram, trace)
         bridged = _bridge(sinogram, trace)
         return _bridge(bridged.mT, trace.all(-1).unsqueeze(-2)).mT
 
 
-def fill_gaps(sinogram: Tensor, gaps: Tensor) -> Tensor:
-    """Interpolate across both bins and views, each weighted by the inverse square of its gap's width."""
+def interpolation_for(projector: Projector) -> LI:
+    return LI(rows=isinstance(projector.geometry, ConeBeam))
+
+
+def fill_gaps(sinogram: Tensor, gaps: Tensor, *, rows: bool = False) -> Tensor:
+    """Interpolate across both bins and views, each weighted by the inverse square of its gap's width.
+
+    Projections with ``rows`` have two axes within a view, and are filled as :class:`LI` does.
+    """
     sinogram, gaps = torch.broadcast_tensors(sinogram, gaps)
+    if rows:
+        return _bridge_area(sinogram, gaps)
     widths = []
     for lines in (gaps, gaps.mT):
         _, before, after = _ends(lines)
         widths.append(torch.where(lines.all(-1, keepdim=True), 1e9, (after - before).clamp_min(1)).square())
     share = (widths[0] / (widths[0] + widths[1].mT)).to(sinogram.dtype)
     return LI()(sinogram, gaps).lerp(LI()(sinogram.mT, gaps.mT).mT, share)
+
+
+def _bridge_area(projections: Tensor, gaps: Tensor) -> Tensor:
+    known = widen(projections).masked_fill(gaps, 0)
+    filled = torch.where(gaps, smooth_area(known, (~gaps).to(known.dtype) * _KEPT).to(projections.dtype), projections)
+    lost = gaps.flatten(-2).all(-1)
+    if is_readable(lost) and not lost.any():
+        return filled
+    return _bridge(filled.flatten(-2).mT, lost.unsqueeze(-2)).mT.reshape(filled.shape)
 
 
 def _ends(gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -65,10 +99,10 @@ class NMAR(nn.Module):
         super().__init__()
         if not offset > 0:
             raise InputError(f"offset = {offset} should be above 0, or rays through air divide by zero")
-        self.projector, self.offset, self.interpolate = projector, offset, LI()
+        self.projector, self.offset, self.interpolate = projector, offset, interpolation_for(projector)
 
     def forward(self, sinogram: Tensor, trace: Tensor, prior: Tensor) -> Tensor:
-        """``prior`` is any image ``(..., H, W)`` in 1/cm without metal. Gradients reach it."""
+        """``prior`` is any image ``(..., H, W)``, or volume, in 1/cm without metal. Gradients reach it."""
         check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
         check_shape(trace.float(), self.projector.sinogram_shape, "trace")
         trace, expected = trace.bool(), self.projector(widen(prior)).clamp_min(0) + self.offset

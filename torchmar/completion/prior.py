@@ -18,7 +18,10 @@ class TissuePrior(nn.Module):
         air_hu, bone_hu: the thresholds.
         smoothing_pixels: a Gaussian that keeps noise from being classed as bone.
         water_per_cm: the value that is 0 HU. By default, water at 70 keV.
+        volume: images are ``(..., slices, H, W)``, and are smoothed across slices too.
     """
+
+    _dims: tuple[int, ...] = (-2, -1)
 
     def __init__(
         self,
@@ -27,15 +30,17 @@ class TissuePrior(nn.Module):
         bone_hu: float = 300.0,
         smoothing_pixels: float = 1.0,
         water_per_cm: float | None = None,
+        volume: bool = False,
     ) -> None:
         super().__init__()
+        self._dims = (-3, -2, -1) if volume else (-2, -1)
         self.air_hu, self.bone_hu, self.smoothing_pixels = air_hu, bone_hu, smoothing_pixels
         self.water_per_cm = water_per_cm or float(attenuation("water"))
         self.soft_per_cm = self.water_per_cm * float(attenuation("soft-tissue") / attenuation("water"))
 
     def forward(self, image: Tensor, metal: Tensor) -> Tensor:
         metal = metal.bool()
-        smooth = blur(torch.where(metal, self.soft_per_cm, image), self.smoothing_pixels)
+        smooth = blur(torch.where(metal, self.soft_per_cm, image), self.smoothing_pixels, self._dims)
         hu = (smooth / self.water_per_cm - 1) * 1000
         body, bone = (ramp(hu, level - _TRANSITION_HU, level + _TRANSITION_HU) for level in (self.air_hu, self.bone_hu))
         return torch.where(metal, self.soft_per_cm, body * self.soft_per_cm + bone * (smooth - self.soft_per_cm))

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmar.completion import ladders
 from torchmar.support.filters import shifted
 from torchmar.support.fusion import fused
+from torchmar.support.tensors import is_constant_in_memory
 
 _LEAK = 1e-9  # so that a view with no weight comes out as zeros
 
@@ -17,18 +19,35 @@ def smooth_weighted(values: Tensor, weights: Tensor) -> Tensor:
     rays with none is bridged by a straight line, as in :class:`LI`. Both tensors are ``(..., views, bins)`` and finite.
     """
     if not values.is_cpu and not (torch.is_grad_enabled() and (values.requires_grad or weights.requires_grad)):
-        return _solve_in_parallel(values, weights)
+        return _solve_in_parallel(values, weights)[0]
     pulls = (weights * values).mT.contiguous()
     grounds = (weights + _LEAK).expand_as(values).mT.contiguous()
     return _solve(pulls, grounds, torch.ones_like(grounds[..., 1:, :])).mT
 
 
-def _solve_in_parallel(values: Tensor, weights: Tensor) -> Tensor:
-    """:func:`_solve`'s reduction of every node at once. That is more arithmetic, but one launch for each doubling."""
+def smooth_area(values: Tensor, weights: Tensor) -> Tensor:
+    """:func:`smooth_weighted` along the bins and along the rows of projections ``(..., rows, bins)``, and their mean.
+
+    Each counts by the square of its precision. In a gap that is ``(1/a + 1/b)²``, for a and b the distances to its two
+    ends. So a trace is bridged the short way across.
+    """
+    if is_constant_in_memory(values) and is_constant_in_memory(weights):
+        return _mean(*ladders.solve(values, weights, _LEAK, -1), *ladders.solve(values, weights, _LEAK, -2))
+    weights = weights.expand_as(values)
+    return _mean(*_solve_in_parallel(values, weights), *(each.mT for each in _solve_in_parallel(values.mT, weights.mT)))
+
+
+@fused
+def _mean(one: Tensor, its_precision: Tensor, other: Tensor, precision: Tensor) -> Tensor:
+    return one.lerp(other, (precision / torch.hypot(its_precision, precision)).square())
+
+
+def _solve_in_parallel(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """:func:`_solve`'s reduction of every node at once, with its precision. It is one launch for each doubling."""
     ladder = _ladder(values, weights.expand_as(values))
     for level in range((values.shape[-1] - 1).bit_length()):
         ladder = _reduced(*ladder, 1 << level)
-    return ladder[0] / ladder[1]
+    return ladder[0] / ladder[1], ladder[1]
 
 
 @fused

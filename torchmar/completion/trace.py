@@ -12,8 +12,10 @@ _GRAZE = 1e-3  # of a pixel: less than this is rounding
 class MetalTrace(nn.Module):
     """A metal mask ``(..., H, W)`` to the boolean mask ``(..., views, bins)`` of rays that touch it.
 
+    In a cone beam it maps volumes to projections.
+
     Args:
-        margin_bins: widens the trace on each side, for the blur of the focal spot and the detector.
+        margin_bins: widens the trace on each side, in rows too, for the blur of the focal spot and the detector.
     """
 
     def __init__(self, projector: Projector, *, margin_bins: int = 2) -> None:
@@ -22,4 +24,5 @@ class MetalTrace(nn.Module):
         self._least_cm = _GRAZE * projector.grid.pixel_mm / 10
 
     def forward(self, metal: Tensor) -> Tensor:
-        return dilate(self.projector(metal.detach().to(torch.float32)) > self._least_cm, self.margin_bins, dims=(-1,))
+        touched = self.projector(metal.detach().to(torch.float32)) > self._least_cm
+        return dilate(touched, self.margin_bins, dims=self.projector.grid.dims[1:])

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import interpolate, pad
 
-from torchmar.geometry import Beam, FanBeam, ImageGrid
+from torchmar.geometry import Beam, ConeBeam, FanBeam, ImageGrid
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.projection import FBP, Projector
 from torchmar.projection.redundancy import is_off_centre
-from torchmar.support.filters import blur, dilate, ramp
+from torchmar.support.filters import blur, dilate, pooled, ramp
 
 AIR = 0.1  # a ray with a smaller line integral has met nothing that matters: 5 mm of water
 _WIDEST = 0.65  # of the source's distance, so that the corners of a square around the body keep clear of it
@@ -21,6 +21,7 @@ _SKIN = (0.35, 0.55)  # of water's attenuation: outside the field, this much cou
 _OUTER = 0.9  # of water's attenuation: a body's outer layer is mostly fat
 _METAL_VIEWS = 0.05  # of the views: what darkens the outermost bin for less than twice this is not the body's bulk
 _METAL_MM, _BONE = 20.0, 0.3  # a peak in a view that is narrower than twice this, and higher than that, is metal
+_SLABS = 10  # of rows, in a cone beam
 _SEAM_MM = 40.0  # over which a difference between the last reading and the rough image's projection fades
 
 
@@ -52,8 +53,12 @@ def extend(sinogram: Tensor, wide: Beam, before: int, water_per_cm: float, backe
 
     The first guess is a cylinder of water about the centre. Each round reconstructs a rough image, makes what lies
     outside the field water or air, and projects that. The new bins are constants for autograd.
+    A cone is guessed at as a few fans, one above the other.
     """
-    bins, values = sinogram.shape[-1], sinogram.detach()
+    bins, values, rows = sinogram.shape[-1], sinogram.detach(), None
+    if isinstance(wide, ConeBeam):
+        rows, wide = wide.rows, wide.fan()
+        values = pooled(values, thickness := math.ceil(rows / _SLABS), dims=(-2,)).movedim(-2, -3)
     sides, distances = (before, wide.bins - before - bins), np.abs(wide.ray_offsets_mm())
     nearest = np.clip(np.arange(wide.bins), before, before + bins - 1)
     index = torch.from_numpy(nearest).to(values.device)
@@ -84,6 +89,10 @@ def extend(sinogram: Tensor, wide: Beam, before: int, water_per_cm: float, backe
     for _ in range(_ROUNDS):
         image = fbp(continued(tissue, rough))
         rough = projector(torch.where(inside, image, skin * ramp(image / outer, *_SKIN)))
+    if rows is not None:
+        slabs = rough.movedim(-3, -1)
+        rough = interpolate(slabs.reshape(-1, *slabs.shape[-2:]), scale_factor=thickness, mode="linear")
+        rough = rough[..., :rows].reshape(*slabs.shape[:-1], rows).mT
     return continued(sinogram, rough)
 
 

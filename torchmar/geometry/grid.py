@@ -45,6 +45,11 @@ class ImageGrid(Description):
         return tuple(range(-len(self.shape), 0))
 
     @property
+    def aspect(self) -> float | None:
+        """A pixel's side over the distance between slices, if there are any."""
+        return None
+
+    @property
     def radius_mm(self) -> float:
         """How far the farthest corner lies from the centre of rotation."""
         (height, width), (x, y) = self.size, self.center_mm[:2]
@@ -86,6 +91,10 @@ class VolumeGrid(ImageGrid):
     def shape(self) -> tuple[int, ...]:
         """The shape of a volume: ``(slices, H, W)``."""
         return self.slices, *self.size
+
+    @property
+    def aspect(self) -> float:
+        return self.pixel_mm / self.slice_mm
 
     def plane(self) -> ImageGrid:
         """One slice."""

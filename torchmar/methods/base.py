@@ -7,11 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchmar.completion.interpolation import fill_gaps
-from torchmar.methods.field import Field, widened
-from torchmar.methods.settings import Settings
-from torchmar.physics.calibration import Calibration, Measurement
+from torchmar.methods.parts import Parts
+from torchmar.methods.setup import set_up
+from torchmar.physics.calibration import Measurement
 from torchmar.projection import Projector
 from torchmar.solvers import Callback, Iteration
 from torchmar.support.tensors import as_mask, check_shape
@@ -27,27 +28,13 @@ class Result:
     prior: Tensor | None = None
     estimates: dict[str, Any] = field(default_factory=dict)  # what was estimated from the data, for run.json
     warnings: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Parts:
-    """What a method is built from."""
-
-    projector: Projector
-    calibration: Calibration
-    settings: Settings
-    tensors: dict[str, Tensor] = field(default_factory=dict)  # settings given as tensors, for gradients to reach
-    penalty: nn.Module | None = None  # in place of TV
-    measured_bins: tuple[int | None, int | None] = (None, None)  # the others were added, to continue a cut view
-
-    def number(self, name: str) -> float | Tensor:
-        return self.tensors.get(name, getattr(self.settings, name))
+    uncorrected: Tensor | None = None  # by FBP
 
 
 class Method(nn.Module):
     """A whole reconstruction: a scanner's readings ``(..., views, bins)`` to images ``(..., H, W)`` in 1/cm.
 
-    :func:`make_method` builds one.
+    In a cone beam they are ``(..., views, rows, bins)`` and ``(..., slices, H, W)``. :func:`make_method` builds one.
     """
 
     needs_whole_body = True  # whether the image depends on what lies outside it
@@ -88,17 +75,18 @@ class Method(nn.Module):
     def measure(self, sinogram: Tensor, metal_mask: Any = None, ignore_rays: Any = None) -> Measurement:
         """The readings as :meth:`solve` takes them."""
         check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
+        axes = len(self.projector.image_shape)
         if ignore_rays is None:
             data = self.calibration(sinogram)
         else:
             ignored = as_mask(ignore_rays, sinogram.shape, sinogram.device, "ignore_rays", matched=1)
             data = self.calibration(sinogram.masked_fill(ignored, 0))
-            corrected, target = (fill_gaps(each, ignored) for each in (data.corrected, data.target))
+            corrected, target = (fill_gaps(each, ignored, rows=axes == 3) for each in (data.corrected, data.target))
             data = Measurement(corrected, target, data.weights * ~ignored, ignored)
         if metal_mask is None:
             return data
-        images = (*sinogram.shape[:-2], *self.projector.image_shape)
-        return dataclasses.replace(data, metal=as_mask(metal_mask, images, sinogram.device, "metal_mask", matched=2))
+        images = (*sinogram.shape[:-axes], *self.projector.image_shape)
+        return dataclasses.replace(data, metal=as_mask(metal_mask, images, sinogram.device, "metal_mask", matched=axes))
 
     def solve_in_field(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         """:meth:`solve` on a detector and a grid that hold the whole body, cut down to the ones asked for.
@@ -108,10 +96,8 @@ class Method(nn.Module):
         readings, projector = data.corrected, self.projector
         if torch.compiler.is_compiling() or readings.is_meta or not readings.numel():
             return self.solve(data, prior, callback)
-        beam, data, bins = widened(projector, self.calibration, data)
-        image = projector.grid
-        field = Field.around(image, beam, data.corrected) if self.needs_whole_body else Field(image, image)
-        if (beam, field.grid) == (projector.geometry, image):
+        beam, data, bins, rows, field, around = set_up(self._parts, data, whole_body=self.needs_whole_body)
+        if (beam, field.grid) == (projector.geometry, projector.grid) and around is None:
             return self.solve(data, prior, callback)
 
         twin = self._twin(Projector(beam, field.grid, backend=projector.backend), bins, readings.device)
@@ -119,11 +105,22 @@ class Method(nn.Module):
             found = twin.steps.find(dataclasses.replace(data, metal=None)).metal
             data = dataclasses.replace(data, metal=field.paste(metal.float(), found.float()) > 0)
         if prior is not None and twin.takes_prior:
+            prior = prior if around is None else prior - around.image
             prior = field.paste(prior, twin.steps.prior(data.corrected, twin.steps.find(data)))
-        result = twin.solve(data, prior, told(callback, field.cut))
-        images = {name: getattr(result, name) for name in ("image", "metal", "prior")}
-        cut: dict[str, Any] = {name: field.cut(each) for name, each in images.items() if each is not None}
-        return dataclasses.replace(result, **cut, trace=None if result.trace is None else result.trace[..., bins])
+
+        def shown(image: Tensor) -> Tensor:
+            if around is None:
+                return field.cut(image)
+            return field.cut(image) + around.image if image.is_floating_point() else field.cut(image) | around.metal
+
+        result = twin.solve(data, prior, told(callback, shown))
+        if field.times > 1 or around is not None:  # FBP would be sharper, or have the streaks of metal outside
+            result = dataclasses.replace(result, uncorrected=None)
+        images = {name: getattr(result, name) for name in ("image", "metal", "prior", "uncorrected")}
+        cut: dict[str, Any] = {name: shown(each) for name, each in images.items() if each is not None}
+        trace = None if result.trace is None else result.trace[..., bins]
+        cut["trace"] = pad(trace, (0, 0, *rows)) if trace is not None and any(rows) else trace
+        return dataclasses.replace(result, **cut)
 
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         """For a body that lies within the image."""

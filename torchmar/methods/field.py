@@ -7,15 +7,14 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
 from torchmar.completion.truncation import AIR, extend, farthest_mm, margins
-from torchmar.geometry import Beam, ImageGrid
+from torchmar.geometry import Beam, ConeBeam, ImageGrid, VolumeGrid, poses
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.physics.calibration import Calibration, Measurement
-from torchmar.projection import Projector
 from torchmar.projection.redundancy import is_off_centre
-from torchmar.support.filters import blur, enlarge
+from torchmar.support.filters import blur, enlarge, pooled
 from torchmar.support.tensors import look_at
 
 _COARSEST = 1.2  # of the rays' spacing: the largest pixel that loses none of the detail they hold
@@ -23,19 +22,23 @@ _GUESSED = 1e-4  # times the weight of a measured ray: enough to hold what no me
 _ROUNDING = 16  # pixels, so that similar scans share a grid and its tables
 
 
-def widened(projector: Projector, calibration: Calibration, data: Measurement) -> tuple[Beam, Measurement, slice]:
-    """A detector that sees the whole body, its readings, and which of its bins were measured."""
-    beam = projector.geometry
+def longest_cut(beam: Beam, corrected: Tensor) -> float:
+    """The greatest line integral at the detector's ends, or 0 if the body is narrower than the detector."""
     ends = [0, -1] if not is_off_centre(beam) else [0 if beam.central_bin > (beam.bins - 1) / 2 else -1]
-    longest = look_at(data.corrected[..., ends], lambda readings: float(blur(readings, 2.0, dims=(-2,)).max()))
-    before, after = margins(beam, 10 * longest / calibration.water_per_cm) if longest > AIR else (0, 0)
+    along = tuple(range(-len(beam.shape), -1))
+    longest = look_at(corrected[..., ends], lambda readings: float(blur(readings, 2.0, dims=along).max()))
+    return longest if longest > AIR else 0.0
+
+
+def widened(beam: Beam, calibration: Calibration, data: Measurement, backend: str) -> tuple[Beam, Measurement, slice]:
+    """A detector that sees the whole body, its readings, and which of its bins were measured."""
+    longest = longest_cut(beam, data.corrected)
+    before, after = margins(beam, 10 * longest / calibration.water_per_cm) if longest else (0, 0)
     measured = slice(before, before + beam.bins)
     if not before + after:
         return beam, data, measured
-    wide = beam.replace(bins=before + beam.bins + after, center_bin=beam.central_bin + before)
-    guessed = calibration.of_corrected(
-        extend(data.corrected, wide, before, calibration.water_per_cm, projector.backend)
-    )
+    wide = beam.padded(before, after)
+    guessed = calibration.of_corrected(extend(data.corrected, wide, before, calibration.water_per_cm, backend))
     guessed = replace(guessed, weights=_GUESSED * guessed.weights)
     corrected, target, weights = (
         torch.cat([guess[..., :before], own, guess[..., measured.stop :]], dim=-1)
@@ -45,58 +48,110 @@ def widened(projector: Projector, calibration: Calibration, data: Measurement) -
     return wide, Measurement(corrected, target, weights, ignored, data.metal), measured
 
 
+def rays_through_body(beam: Beam, readings: Tensor) -> np.ndarray:
+    """Those that have met something in any scan of a batch."""
+    return look_at(readings, lambda each: (blur(each, 1.0) > AIR).reshape(-1, *beam.shape).any(0).cpu().numpy())
+
+
 @dataclass(frozen=True)
 class Field:
     """A grid that holds the whole body, and where in it the image lies.
 
-    It continues the image's own pixels. Where those are much finer than the rays, it joins ``times``² of them.
+    It continues the image's own pixels. Where those are much finer than the rays, it joins ``times`` of them each way.
+    ``corner`` is the image's first pixel in it, along each axis.
     """
 
     grid: ImageGrid
     image: ImageGrid
-    top: int = 0
-    left: int = 0
+    corner: tuple[int, ...]
     times: int = 1
 
     @classmethod
-    def around(cls, image: ImageGrid, beam: Beam, sinograms: Tensor) -> Self:
-        """The image itself, unless some ray that misses it has met something."""
-        met = look_at(sinograms, lambda each: (blur(each, 1.0) > AIR).reshape(-1, *beam.shape).any(0).cpu().numpy())
-        (normal_x, normal_y, offsets), (x, y) = beam.lines(), image.center_mm
+    def of(cls, image: ImageGrid) -> Self:
+        return cls(image, image, (0,) * len(image.shape))
+
+    @classmethod
+    def around(cls, image: ImageGrid, beam: Beam, met: np.ndarray) -> Self:
+        """The image itself, unless some ray that misses it has ``met`` something."""
+        seen = met.any(1) if met.ndim == 3 else met
+        (normal_x, normal_y, offsets), (x, y) = beam.lines(), image.center_mm[:2]
         height, width = (side * image.pixel_mm for side in image.size)
         clearance = abs(offsets - normal_x * x - normal_y * y) - (abs(normal_x) * width + abs(normal_y) * height) / 2
-        spacing = ray_spacing_mm(beam)
-        if not (met & (clearance > 2 * spacing)).any():  # the blur spreads a body by so much
-            return cls(image, image)
+        field = cls.of(image)
+        if (seen & (clearance > 2 * ray_spacing_mm(beam))).any():  # the blur spreads a body by so much
+            pixel = _times(image, beam) * image.pixel_mm
+            reach = math.ceil(np.abs(offsets[seen.any(0)]).max() / pixel / _ROUNDING) * _ROUNDING * pixel
+            field = cls.reaching(image, beam, (min(reach, farthest_mm(beam)),) * 4)
+        return field.as_tall_as(beam, met)
 
-        times = max(math.floor(_COARSEST * spacing / image.pixel_mm), 1)
-        pixel, farthest = times * image.pixel_mm, farthest_mm(beam)
-        reach = math.ceil(np.abs(offsets[met.any(0)]).max() / pixel / _ROUNDING) * _ROUNDING * pixel
-        reach = min(reach, farthest)
-        top, left = (max(math.ceil((reach - edge) / pixel - 1e-6), 0) for edge in (y + height / 2, width / 2 - x))
+    @classmethod
+    def reaching(cls, image: ImageGrid, beam: Beam, reach_mm: tuple[float, ...]) -> Self:
+        """At least so far from the centre of rotation: upward, to the left, downward and to the right."""
+        times, (x, y) = _times(image, beam), image.center_mm[:2]
+        pixel, (height, width) = times * image.pixel_mm, (side * image.pixel_mm for side in image.size)
+        edges = y + height / 2, width / 2 - x
+        top, left = (max(math.ceil((far - edge) / pixel - 1e-6), 0) for far, edge in zip(reach_mm, edges, strict=False))
         north, west = y + height / 2 + top * pixel, x - width / 2 - left * pixel
-        rows = max(math.ceil((north + reach) / pixel - 1e-6), top + math.ceil(image.size[0] / times))
-        columns = max(math.ceil((reach - west) / pixel - 1e-6), left + math.ceil(image.size[1] / times))
+        rows = max(math.ceil((north + reach_mm[2]) / pixel - 1e-6), top + math.ceil(image.size[0] / times))
+        columns = max(math.ceil((reach_mm[3] - west) / pixel - 1e-6), left + math.ceil(image.size[1] / times))
         centre = round(west + columns * pixel / 2, 6), round(north - rows * pixel / 2, 6)
-        grid = ImageGrid(size=(rows, columns), pixel_mm=pixel, center_mm=centre)
+        slab = image.resampled([slice(0, -(-side // times) * times) for side in image.shape], times)
+        grid = slab.replace(size=(rows, columns), center_mm=(*centre, *slab.center_mm[2:]))
         if grid.radius_mm >= getattr(beam, "source_to_center_mm", math.inf):  # it would hold the source
-            return cls(image, image)
-        return cls(grid, image, top, left, times)
+            return cls.of(image)
+        return cls(grid, image, (0, top, left)[-len(image.shape) :], times)
+
+    def as_tall_as(self, beam: Beam, met: np.ndarray) -> Self:
+        """With all the slices in which rays that have ``met`` something cross the grid."""
+        grid = self.grid
+        if not isinstance(beam, ConeBeam) or not isinstance(grid, VolumeGrid) or not met.any():
+            return self
+        radius = min(np.abs(beam.ray_offsets_mm()[met.any((0, 1))]).max(), grid.radius_mm)
+        (lowest, highest), heights = _heights_crossed(beam, met.any(2), radius), grid.heights_mm()
+        above, below = (max(math.ceil(gap / grid.slice_mm), 0) for gap in (highest - heights[0], heights[-1] - lowest))
+        if not above + below:
+            return self
+        taller = grid.resampled([slice(-above, grid.slices + below), *(slice(0, side) for side in grid.size)])
+        return replace(self, grid=taller, corner=(self.corner[0] + above, *self.corner[1:]))
 
     def cut(self, whole: Tensor) -> Tensor:
         """The image's part of images or masks on the grid."""
-        (height, width), times = self.image.size, self.times
+        places, times = list(zip(self.corner, self.image.shape, strict=True)), self.times
         if times == 1:
-            return whole[..., self.top : self.top + height, self.left : self.left + width]
-        top, left = max(self.top - 2, 0), max(self.left - 2, 0)  # interpolation reaches two pixels
-        part = whole[..., top : self.top + height // times + 3, left : self.left + width // times + 3]
-        finer = enlarge(part, times) if whole.is_floating_point() else enlarge(part.float(), times) >= 0.5
-        return finer[..., (self.top - top) * times :, (self.left - left) * times :][..., :height, :width]
+            return whole[..., *(slice(first, first + side) for first, side in places)]
+        # Interpolation reaches two pixels.
+        part = whole[..., *(slice(max(first - 2, 0), first + side // times + 3) for first, side in places)]
+        finer = enlarge(part if part.is_floating_point() else part.float(), times, self.image.dims)
+        finer = finer[..., *(slice(min(first, 2) * times, min(first, 2) * times + side) for first, side in places)]
+        return finer if whole.is_floating_point() else finer >= 0.5
 
     def paste(self, image: Tensor, whole: Tensor) -> Tensor:
         """``whole`` with the image in its place."""
-        part = avg_pool2d(image.reshape(-1, *image.shape[-2:]), self.times, ceil_mode=True)
-        part = part.reshape(*image.shape[:-2], *part.shape[-2:])
-        (height, width), (rows, columns) = part.shape[-2:], self.grid.size
-        sides = self.left, columns - self.left - width, self.top, rows - self.top - height
-        return torch.where(pad(part.new_ones(height, width), sides) > 0, pad(part, sides), whole)
+        part = pooled(image, self.times, self.image.dims)
+        shape, sides = part.shape[self.image.dims[0] :], []
+        for first, side, total in zip(self.corner[::-1], shape[::-1], self.grid.shape[::-1], strict=True):
+            sides += [first, total - first - side]
+        return torch.where(pad(part.new_ones(shape), sides) > 0, pad(part, sides), whole)
+
+
+def _times(image: ImageGrid, beam: Beam) -> int:
+    finer = ray_spacing_mm(beam) / image.pixel_mm
+    if isinstance(beam, ConeBeam) and isinstance(image, VolumeGrid):
+        finer = min(finer, beam.row_mm * beam.source_to_center_mm / beam.source_to_detector_mm / image.slice_mm)
+    return max(math.floor(_COARSEST * finer), 1)
+
+
+def _heights_crossed(beam: ConeBeam, rows: np.ndarray, radius_mm: float) -> tuple[float, float]:
+    """The least and the greatest z within a cylinder, of the marked ``(views, rows)``."""
+    views = rows.any(1)
+    source, centre, across, down = (each[:, None, None] for each in poses.parts(beam.vectors()[views]))
+    ends = np.stack([rows[views].argmax(1), beam.rows - 1 - rows[views, ::-1].argmax(1)], axis=1)
+    bins = np.array([0, beam.central_bin, beam.bins - 1])[:, None] - (beam.bins - 1) / 2
+    steps = centre - source + (ends[..., None, None] - (beam.rows - 1) / 2) * down + bins * across
+    speed = np.maximum(np.square(steps[..., :2]).sum(-1), 1e-12)
+    nearest = -(source * steps)[..., :2].sum(-1) / speed
+    distance = np.square(source + nearest[..., None] * steps)[..., :2].sum(-1)
+    half = np.sqrt(np.maximum(radius_mm**2 - distance, 0) / speed)
+    heights = source[..., 2] + np.stack([nearest - half, nearest + half]) * steps[..., 2]
+    farthest = np.abs(source[..., 2]).max() + beam.source_to_center_mm  # a ray along z would never leave
+    return max(float(heights.min()), -farthest), min(float(heights.max()), farthest)

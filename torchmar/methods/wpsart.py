@@ -1,12 +1,13 @@
 """The paper's iterative methods: ``wpsart-tv`` and ``wpsart-pics``."""
 
 import dataclasses
+import math
 
 import torch
 from torch import Tensor, nn
 
 from torchmar.methods.base import Method, Parts, Result, staged
-from torchmar.methods.direct import Completion, Found
+from torchmar.methods.steps import Completion, Found
 from torchmar.physics.calibration import Measurement
 from torchmar.physics.materials import attenuation
 from torchmar.solvers import BlockSART, Callback, PriorImagePenalty, Superiorization, TotalVariation
@@ -20,7 +21,9 @@ _LEAST_PER_CM = 1e-3
 
 
 def _smoothness(parts: Parts) -> nn.Module:
-    return TotalVariation(epsilon=parts.settings.epsilon) if parts.penalty is None else parts.penalty
+    if parts.penalty is not None:
+        return parts.penalty
+    return TotalVariation(epsilon=parts.settings.epsilon, aspect=parts.projector.grid.aspect)
 
 
 def _solver(
@@ -36,6 +39,7 @@ def _solver(
         max_trials=settings.max_trials,
         monotone=monotone,
     )
+    superiorization.scale = math.sqrt(math.prod(parts.projector.image_shape[:-2]))  # each slice moves as an image does
     materials = ("soft-tissue", "bone", settings.metal or "titanium")
     return BlockSART(
         parts.calibration.model(parts.projector, materials) if polyenergetic else parts.projector,
@@ -64,6 +68,7 @@ class _OnMeasuredData(Method):
             weights=data.weights if self._weighted else data.weights.detach().sign(),
             start=prior,
             prior=prior,
+            background=data.background if self._polyenergetic else None,
             callback=staged(callback, "final"),
         )
 
@@ -103,10 +108,11 @@ class WPSARTPICS(_OnMeasuredData):
         if prior is None:
             completed = self.steps.nmar(data.corrected, found.trace, self.steps.prior(data.corrected, found))
             prior = self.prior_solver(completed, callback=staged(callback, "prior"))
+        dims = self.projector.grid.dims
         image = self._fit(self._without_starved(data), self._with_metal(prior, found), callback)
         if self.settings.fill_rim:  # pixels cannot follow the metal's edge, and the data ask for a black rim in return
-            image = torch.where(dilate(found.metal, 1), image.maximum(dilate(prior, 2)), image)
-        return Result(image, found.metal, found.trace, prior)
+            image = torch.where(dilate(found.metal, 1, dims), image.maximum(dilate(prior, 2, dims)), image)
+        return Result(image, found.metal, found.trace, prior, uncorrected=found.uncorrected)
 
     def _with_metal(self, prior: Tensor, found: Found) -> Tensor:
         """What the start lacks of the metal, the first sweeps spread along the rays through it, and TV holds there."""
@@ -115,8 +121,10 @@ class WPSARTPICS(_OnMeasuredData):
         as_read = self.steps.put_back(prior, found)
         if self.settings.metal_from == "fbp":
             return as_read
-        level = dilate(blur(found.uncorrected, 1.0), 3)
-        share = ramp(divide(found.uncorrected - prior, level - prior, _LEAST_PER_CM), *_EDGE) * dilate(found.metal, 1)
+        dims = self.projector.grid.dims
+        level = dilate(blur(found.uncorrected, 1.0, dims), 3, dims)
+        share = ramp(divide(found.uncorrected - prior, level - prior, _LEAST_PER_CM), *_EDGE)
+        share = share * dilate(found.metal, 1, dims)
         value, reading = (level / _HARDENED).clamp_max(self._metal_per_cm).maximum(level), level / self._metal_per_cm
         return torch.where((reading > _LIKE_IT[0]) & (reading < _LIKE_IT[1]), prior + share * (value - prior), as_read)
 

@@ -65,6 +65,8 @@ class Measurement:
     weights: Tensor  # √counts, relative to air; 0 where no photon arrived
     ignored: Tensor | None = None  # rays whose readings were interpolated, and have weight 0
     metal: Tensor | None = None  # a mask on the image, in place of the one that would be found
+    # The line integrals of what lies outside the image. They are in the target, and were taken from corrected.
+    background: Tensor | None = None
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.corrected, self.target, self.weights))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torchmar.physics.materials import REFERENCE_KEV, attenuation
@@ -50,13 +51,16 @@ class PolyenergeticProjector(nn.Module):
         floors, changes = np.where(levels > 0, 0, -np.inf), np.vstack([slopes[0], np.diff(slopes, axis=0)])
         self._constants = Constants({"levels": levels, "floors": floors, "curves": changes})
 
-    def forward(self, image: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
+    def forward(self, image: Tensor, *, views: slice = ALL_VIEWS, background: Tensor | None = None) -> Tensor:
+        """``background`` is these rays' line integral through more of the lightest material, outside the image."""
         check_shape(image, self.projector.image_shape, "image")
         values = widen(image)
         constant = self._constants.like(values)
         for_each = (-1, *(1 for _ in values.shape))
         excesses = (values - constant["levels"].reshape(for_each)).clamp_min_(constant["floors"].reshape(for_each))
         amounts = self.projector(excesses, views=views)
+        if background is not None:
+            amounts = torch.cat([amounts[:1] + background, amounts[1:]])
         measured = self.spectrum(amounts.flatten(1), constant["curves"])
         return self._read_out(measured.reshape(amounts.shape[1:])).to(image.dtype)
 

@@ -3,10 +3,11 @@
 import numpy as np
 from torch import Tensor, nn
 
-from torchmar.completion.smoothing import smooth_weighted
-from torchmar.geometry import FanBeam
+from torchmar.completion.smoothing import smooth_area, smooth_weighted
+from torchmar.geometry import ConeBeam, FanBeam
 from torchmar.geometry.rays import ray_spacing_mm
-from torchmar.projection import FBP, Projector
+from torchmar.projection import Projector
+from torchmar.projection.inverse import has_fbp, rough_inverse
 from torchmar.support.filters import blur
 
 _MOMENTUM = 0.9
@@ -19,19 +20,23 @@ class FilteredStep(nn.Module):
 
     The update is ``rate · FBP((W + DᵀD)⁻¹ W r)``, for a residual r, weights W, and differences D along the detector.
     So a ray of little weight is replaced by its neighbours, where ``W r`` alone would leave a hole for the ramp filter
-    to turn into a streak.
+    to turn into a streak. In a cone beam the neighbours lie along both axes of the detector.
     """
 
     def __init__(self, projector: Projector) -> None:
         super().__init__()
-        self.fbp = FBP(projector, window="shepp-logan")
+        self.fbp = rough_inverse(projector, "shepp-logan")
         beam, grid = projector.geometry, projector.grid
         # Opposite views of a parallel beam are the same lines.
         distinct = len(np.unique(np.round(beam.view_angles() / np.pi % (2 if isinstance(beam, FanBeam) else 1), 6)))
+        if not has_fbp(projector):  # later turns of a helix see other voxels
+            turns = np.abs(np.diff(np.unwrap(beam.view_angles()))).sum() / (2 * np.pi)
+            distinct = int(beam.views / max(turns, 1))
         plenty = distinct / (_DIRECTIONS_PER_PIXEL * max(grid.size))
         self._blocks, self.rate = max(min(int(plenty), distinct // 8, 4), 1), min(plenty, 1.0)
         if distinct < beam.views and distinct % self._blocks == 0:
             self._blocks = 1  # or a block would hold each of its lines twice
+        self._smooth = smooth_area if isinstance(beam, ConeBeam) else smooth_weighted
         self._blur_bins = max(_BLUR_PIXELS * grid.pixel_mm / ray_spacing_mm(beam), _BLUR_BINS)
 
     def forward(self, residual: Tensor, weights: Tensor, views: slice) -> Tensor:
@@ -39,7 +44,7 @@ class FilteredStep(nn.Module):
         return self.rate * self.fbp(self.smooth(residual, weights), views=views)
 
     def smooth(self, residual: Tensor, weights: Tensor) -> Tensor:
-        return blur(smooth_weighted(residual, weights), self._blur_bins, dims=(-1,))
+        return blur(self._smooth(residual, weights), self._blur_bins, dims=(-1,))
 
     def block(self, step: int) -> slice:
         """The views of a step, counted from 0."""

@@ -1,4 +1,4 @@
-"""The paper's penalties. A penalty maps images ``(..., H, W)`` to one number each, ``(...)``."""
+"""The paper's penalties. A penalty maps images ``(..., H, W)``, or volumes, to one number each, ``(...)``."""
 
 import math
 from collections.abc import Callable
@@ -6,35 +6,40 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchmar.solvers.fused_tv import FusedTV, lengths
+from torchmar.solvers.fused_tv import FusedTV, lengths, summed
 from torchmar.support.errors import InputError
 from torchmar.support.filters import differences, divergence
-from torchmar.support.tensors import Holder, check_number, hold, is_eager, is_plain_cpu, widen
+from torchmar.support.tensors import Holder, check_number, hold, is_eager, is_plain_cpu, per_item, widen
 
 EPSILON = 1e-6
 
 
 class TotalVariation(nn.Module):
-    """φ_TV: the sum over pixels of ``sqrt(down² + right² + epsilon²)``, with no difference past the image's edge."""
+    """φ_TV: the sum over pixels of ``sqrt(down² + right² + epsilon²)``, with no difference past the image's edge.
 
-    def __init__(self, *, epsilon: float = EPSILON) -> None:
+    Args:
+        aspect: for volumes ``(..., slices, H, W)``, their ``pixel_mm / slice_mm``. The root then also holds the
+            square of that times the difference to the next slice.
+    """
+
+    aspect: float | None = None
+
+    def __init__(self, *, epsilon: float = EPSILON, aspect: float | None = None) -> None:
         super().__init__()
         check_number("epsilon", epsilon, 1e-12, math.inf)
-        self.epsilon = epsilon
+        check_number("aspect", aspect or 0, 0, math.inf)
+        self.epsilon, self.aspect = epsilon, aspect
 
     def forward(self, image: Tensor) -> Tensor:
         image = widen(image)
         direct = is_plain_cpu(image) if image.is_cpu else is_eager()
-        return FusedTV.apply(image, self.epsilon, self._formula) if direct else self._formula(image)
+        return FusedTV.apply(image, self.epsilon, self.aspect, self._formula) if direct else self._formula(image)
 
     def _formula(self, image: Tensor) -> Tensor:
-        return self._lengths(*differences(image)).sum(-1).sum(-1)
-
-    def _lengths(self, down: Tensor, right: Tensor) -> Tensor:
-        return lengths(down, right, self.epsilon)
+        return summed(lengths(differences(image, self.aspect), self.epsilon), self.aspect)
 
     def extra_repr(self) -> str:
-        return f"epsilon={self.epsilon:g}"
+        return f"epsilon={self.epsilon:g}" + ("" if self.aspect is None else f", aspect={self.aspect:g}")
 
 
 class PriorImagePenalty(Holder):
@@ -78,11 +83,11 @@ def blunt_gradient(
     """
     if prior is not None and alpha is not None:
         return _mix(alpha, blunt_gradient(penalty, floor, image), blunt_gradient(penalty, floor, image - prior))
-    down, right = differences(image)
-    share = (penalty._lengths(down.detach(), right.detach()) / floor[..., None, None]).clamp_max(1)
-    down, right = (torch.lerp(each.detach(), each, share) for each in (down, right))  # the same values
-    terms = penalty._lengths(down, right)
-    return -divergence(down / terms, right / terms)
+    steps = differences(image, penalty.aspect)
+    share = (lengths([each.detach() for each in steps], penalty.epsilon) / per_item(floor, image)).clamp_max(1)
+    steps = tuple(torch.lerp(each.detach(), each, share) for each in steps)  # the same values
+    terms = lengths(steps, penalty.epsilon)
+    return -divergence(*(each / terms for each in steps), aspect=penalty.aspect)
 
 
 def _mix(alpha: Tensor, own: Tensor, relative: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchmar.physics.polyenergetic import PolyenergeticProjector
 from torchmar.projection import Projector
 from torchmar.solvers.superiorization import Perturbed, Superiorization
+from torchmar.support import checkpoints
 from torchmar.support.errors import InputError
 from torchmar.support.fusion import fused
 from torchmar.support.recompute import recomputed
@@ -22,6 +24,7 @@ from torchmar.support.tensors import (
     divide,
     hold,
     least,
+    per_item,
     widen,
 )
 
@@ -42,12 +45,23 @@ class Iteration:
 Callback = Callable[[Iteration], None]
 
 
+class _Block(NamedTuple):
+    """A subset of the views."""
+
+    views: slice
+    target: Tensor
+    background: Tensor | None
+    rows: Tensor  # M·W^½, for its rays
+    columns: Tensor  # relaxation·D', for the pixels
+
+
 class BlockSART(Holder):
     """Sinograms ``(..., views, bins)`` to images ``(..., H, W)`` in 1/cm, by an unrolled, differentiable loop.
 
     Three choices are independent: a polyenergetic ``model``, ``weights`` in the call, and ``superiorization``. With
     all three it is the paper's wPSART. Each item of a batch gets the result that it would get alone. Under autograd
-    each sweep and perturbation is recomputed in the backward pass, so only images are stored.
+    each sweep and perturbation is recomputed in the backward pass, so only images are stored. With a cone beam, it
+    turns projections into volumes.
 
     Args:
         model: a :class:`Projector`, or a :class:`PolyenergeticProjector` around one.
@@ -83,7 +97,7 @@ class BlockSART(Holder):
         hold(self, "relaxation", relaxation)
         self.subsets, self.iterations, self.tolerance = subsets, iterations, tolerance
         self.superiorization, self.warm_up = superiorization, warm_up
-        self._pixel_cm = self.projector.grid.pixel_mm / 10
+        self._pixel_cm, self._dims = self.projector.grid.pixel_mm / 10, self.projector.grid.dims
 
     def forward(
         self,
@@ -93,6 +107,7 @@ class BlockSART(Holder):
         weights: Tensor | None = None,
         prior: Tensor | None = None,
         callback: Callback | None = None,
+        background: Tensor | None = None,
     ) -> Tensor:
         """
         Args:
@@ -101,24 +116,29 @@ class BlockSART(Holder):
             weights: the paper's W^½, that is √counts, on any scale.
             prior: passed to the penalty as its second argument.
             callback: gets an :class:`Iteration` after each sweep.
+            background: the rays' line integrals through soft tissue that lies outside the image.
         """
         target, weights, image = self._prepare(sinogram, start, weights, prior)
         prior = None if prior is None else prior.to(target)
-        blocks = [self._block(slice(first, None, self.subsets), target, weights) for first in range(self.subsets)]
-        exponent = torch.full(image.shape[:-2], -1, device=image.device)
-        for number in range(1, self.iterations + 1):
-            going = None if self.tolerance is None else self._residual(image, target, weights) >= self.tolerance
+        blocks = [self._block(first, target, weights, background) for first in range(self.subsets)]
+        whole = _Block(slice(None), target, background, weights, image)  # for the residual, which needs no columns
+        exponent, done = torch.full(image.shape[: self._dims[0]], -1, device=image.device), 0
+        if kept := (slot := checkpoints.slot()).load(image):
+            image, exponent, done = kept["image"], kept["exponent"], int(kept["done"])
+        for number in range(done + 1, self.iterations + 1):
+            going = None if self.tolerance is None else self._residual(image, whole) >= self.tolerance
             if going is not None and (going.numel() == 0 or least((~going).int())):
                 break
             perturbed = Perturbed(image, exponent, torch.zeros_like(exponent))
             if self.superiorization is not None and number > self.warm_up:
                 perturbed = self.superiorization(image, exponent, prior, rounds=self.iterations - self.warm_up)
-            if torch.is_grad_enabled() and self._tracks(perturbed.image, target, weights):
+            if torch.is_grad_enabled() and self._tracks(perturbed.image, target, weights, background):
                 swept, residual = recomputed(self.model, self._sweep, perturbed.image, blocks)
             else:
                 swept, residual = self._sweep(perturbed.image, blocks)
-            image = swept if going is None else torch.where(going[..., None, None], swept, image)
+            image = swept if going is None else torch.where(per_item(going, image), swept, image)
             exponent = perturbed.exponent
+            slot.save(number, self.iterations, image=image, exponent=exponent)
             if callback is not None:
                 scalars = {"residual": residual} | self._describe(image.detach(), perturbed, prior)
                 callback(Iteration(number, self.iterations, image.detach(), scalars))
@@ -139,40 +159,49 @@ class BlockSART(Holder):
             if tensor is not None:
                 check_shape(tensor, shape, name)
         try:
-            batch = batch_shape(sinogram, weights, start, prior)
+            batch = batch_shape(sinogram, weights, start, prior, axes=len(rays))
         except RuntimeError:
-            batches = [tuple(tensor.shape[:-2]) for tensor, _ in given.values() if tensor is not None]
+            batches = [tuple(tensor.shape[: -len(rays)]) for tensor, _ in given.values() if tensor is not None]
             raise InputError(f"the batch shapes {batches} of sinogram, weights, start and prior differ") from None
         target, starved = widen(sinogram), sinogram.isposinf()
         weights = torch.where(starved, 0.0, torch.ones_like(target) if weights is None else weights.to(target))
-        weights = divide(weights, weights.detach().amax((-2, -1), keepdim=True))
+        weights = divide(weights, weights.detach().amax(self._dims, keepdim=True))
         image = target.new_zeros(pixels) if start is None else start.to(target)
         return torch.where(starved, 0.0, target), weights, image.expand(*batch, *pixels)
 
-    def _block(self, views: slice, target: Tensor, weights: Tensor) -> tuple[slice, Tensor, Tensor, Tensor]:
-        """A subset's views, its data, M·W^½ for its rays, and relaxation·D' for the pixels."""
-        weights = weights[..., views, :]
+    def _block(self, first: int, target: Tensor, weights: Tensor, background: Tensor | None) -> _Block:
+        views = slice(first, None, self.subsets)
+        index = (..., views, *(slice(None) for _ in self._dims[1:]))
+        weights, background = weights[index], None if background is None else background[index].to(target)
         lengths = self.projector(target.new_ones(self.projector.image_shape), views=views)
         rows = divide(weights, lengths, self._pixel_cm * torch.finfo(target.dtype).eps ** 0.5)
         columns = divide(self.relaxation.to(target).reshape(()), self.projector.adjoint(weights, views=views), _UNSEEN)
-        return views, target[..., views, :].contiguous(), rows, columns
+        return _Block(views, target[index].contiguous(), background, rows, columns)
 
-    def _sweep(self, image: Tensor, blocks: list[tuple[slice, Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    def _misfit(self, image: Tensor, block: _Block) -> Tensor:
+        if block.background is None:
+            return self.model(image, views=block.views) - block.target
+        if self.model is self.projector:
+            return self.model(image, views=block.views) + block.background - block.target
+        return self.model(image, views=block.views, background=block.background) - block.target
+
+    def _sweep(self, image: Tensor, blocks: list[_Block]) -> tuple[Tensor, Tensor]:
         """Q·B_Nw···B_1, and the norm of the residuals that the subsets met on the way."""
         squares = image.new_zeros(())
-        for views, target, rows, columns in blocks:
-            residual = self.model(image, views=views) - target
-            image = torch.addcmul(image, columns, self.projector.adjoint(rows * residual, views=views), value=-1)
-            squares = squares + _heard(residual.detach(), rows.detach()).sum((-2, -1))
+        for block in blocks:
+            residual = self._misfit(image, block)
+            change = self.projector.adjoint(block.rows * residual, views=block.views)
+            image = torch.addcmul(image, block.columns, change, value=-1)
+            squares = squares + _heard(residual.detach(), block.rows.detach()).sum(self._dims)
         return image.clamp_min(0), squares.sqrt()
 
-    def _tracks(self, *inputs: Tensor) -> bool:
+    def _tracks(self, *inputs: Tensor | None) -> bool:
         held = (self.relaxation, *self.model.parameters(), *self.model.buffers())
-        return any(tensor.requires_grad for tensor in (*inputs, *held))
+        return any(tensor is not None and tensor.requires_grad for tensor in (*inputs, *held))
 
     @torch.no_grad()
-    def _residual(self, image: Tensor, target: Tensor, weights: Tensor) -> Tensor:
-        return torch.linalg.vector_norm((self.model(image) - target) * (weights > 0), dim=(-2, -1))
+    def _residual(self, image: Tensor, whole: _Block) -> Tensor:
+        return _heard(self._misfit(image, whole), whole.rows).sum(self._dims).sqrt()
 
     @torch.no_grad()
     def _describe(self, image: Tensor, perturbed: Perturbed, prior: Tensor | None) -> dict[str, Tensor]:

@@ -6,87 +6,117 @@ from numba import prange
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchmar.solvers.fused_tv import as_volumes
 from torchmar.support.filters import differences, divergence
 from torchmar.support.fusion import fused
 from torchmar.support.jit import helper, light_kernel
 from torchmar.support.tensors import is_plain_cpu
 
-_STEPS, _RATE = 16, 0.24  # the ascent is stable below a rate of 1/4
+_STEPS, _STEPS_IN_VOLUME = 16, 10  # a voxel has more neighbours, so it needs a shorter reach to average as many
+_RATE = 0.24  # in an image the ascent is stable below 1/4, and in a volume below 1 / (4 + 2 aspect²)
 
 
-def shrink(images: Tensor, strengths: Tensor, dual: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def shrink(
+    images: Tensor, strengths: Tensor, dual: Tensor | None = None, aspect: float | None = None
+) -> tuple[Tensor, Tensor]:
     """Approach the u that minimises ``|u - image|² / 2 + strength · TV(u)``, for images ``(N, H, W)``.
 
-    ``strengths`` are ``(N, 1, 1)``, or one for each pixel.
-    Returns ``u = image + div(dual)``, and the dual variable ``(2, N, H, W)``. Passing
-    that to the next call goes on from it.
+    With an ``aspect``, as in :func:`differences`, they are volumes ``(N, slices, H, W)``. ``strengths`` broadcast to
+    them, with one for each item or for each pixel. Returns ``u = image + div(dual)``, and the dual variable
+    ``(axes, N, ...)``. Passing that to the next call goes on from it, and may overwrite it.
     """
-    dual = images.new_zeros(2, *images.shape) if dual is None else dual
+    dual = images.new_zeros(images.ndim - 1, *images.shape) if dual is None else dual
     if torch.is_grad_enabled() and (images.requires_grad or dual.requires_grad):
-        return checkpoint(_formula, images, strengths, dual, use_reentrant=False)
+        return checkpoint(_formula, images, strengths, dual, aspect, use_reentrant=False)
     if not is_plain_cpu(images):
-        return _formula(images, strengths, dual)
-    values, dual = images.detach().contiguous().numpy(), dual.detach().clone()
-    result, (down, right) = np.empty_like(values), dual.numpy()
-    rows = strengths.expand(len(values), -1, values.shape[-1]).contiguous().numpy()
-    _ascend(values, rows, values.dtype.type(_RATE), down, right, result)
-    return torch.from_numpy(result), dual
+        return _formula(images, strengths, dual, aspect)
+    values, dual, (steps, rate) = as_volumes(images, aspect), dual.detach().contiguous(), _schedule(aspect)
+    result, real = np.empty_like(values), values.dtype.type
+    rows = strengths.flatten(1, -2).expand(len(values), -1, values.shape[-1]).contiguous().numpy()
+    _ascend(values, rows, steps, real(rate), real(aspect or 0), dual.numpy().reshape(-1, *values.shape), result)
+    return torch.from_numpy(result).reshape(images.shape), dual
 
 
-def _formula(images: Tensor, strengths: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-    down, right = dual
-    for _ in range(_STEPS):
-        down, right = _step(images, strengths, down, right)
-    return _moved(images, down, right), torch.stack([down, right])
+def _schedule(aspect: float | None) -> tuple[int, float]:
+    return (_STEPS, _RATE) if aspect is None else (_STEPS_IN_VOLUME, _RATE * 2 / (2 + aspect**2))
+
+
+def _formula(images: Tensor, strengths: Tensor, dual: Tensor, aspect: float | None) -> tuple[Tensor, Tensor]:
+    parts, (steps, rate) = dual.unbind(), _schedule(aspect)
+    for _ in range(steps):
+        parts = _step(images, strengths, parts, rate, aspect)
+    return _moved(images, parts, aspect), torch.stack(parts)
 
 
 @fused
-def _moved(images: Tensor, down: Tensor, right: Tensor) -> Tensor:
-    return images + divergence(down, right)
+def _moved(images: Tensor, dual: tuple[Tensor, ...], aspect: float | None) -> Tensor:
+    return images + divergence(*dual, aspect=aspect)
 
 
 @fused
-def _step(images: Tensor, strengths: Tensor, down: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    below, beside = differences(_moved(images, down, right))
-    down, right = down.add(below, alpha=_RATE), right.add(beside, alpha=_RATE)
-    scale = strengths / (down.square() + right.square()).maximum(strengths.square()).sqrt()
-    return down * scale, right * scale
+def _step(
+    images: Tensor, strengths: Tensor, dual: tuple[Tensor, ...], rate: float, aspect: float | None
+) -> tuple[Tensor, ...]:
+    slopes = differences(_moved(images, dual, aspect), aspect)
+    first, *others = (each.add(slope, alpha=rate) for each, slope in zip(dual, slopes, strict=True))
+    scale = strengths / sum((each.square() for each in others), first.square()).maximum(strengths.square()).sqrt()
+    return tuple(each * scale for each in (first, *others))
 
 
 @helper
-def _move_row(image: np.ndarray, downs: np.ndarray, rights: np.ndarray, row: int, out: np.ndarray) -> None:
-    source, down, right, above = image[row], downs[row], rights[row], downs[max(row - 1, 0)]
+def _move_row(image: np.ndarray, dual: np.ndarray, place: tuple[int, int, int], aspect: float, out: np.ndarray) -> None:
+    item, level, row = place
+    down, right, above = dual[0, item, level, row], dual[1, item, level, row], dual[0, item, level, max(row - 1, 0)]
     for column in range(len(out)):
-        out[column] = source[column] + down[column] + right[column]
+        out[column] = image[column] + down[column] + right[column]
     for column in range(len(out) - 1):
         out[column + 1] -= right[column]
     for column in range(len(out) if row else 0):
         out[column] -= above[column]
+    if len(dual) > 2:  # the last slice has no difference, so its part is 0, and serves for the one before the first
+        deeper, over = dual[2, item, level, row], dual[2, item, level - 1, row]
+        for column in range(len(out)):
+            out[column] += aspect * (deeper[column] - over[column])
 
 
 @helper
-def _dual_row(now: np.ndarray, row: int, limits: np.ndarray, rate: float, down: np.ndarray, right: np.ndarray) -> None:
-    here, below = now[row], now[min(row + 1, len(now) - 1)]
+def _dual_row(
+    now: np.ndarray, place: tuple[int, int, int], limits: np.ndarray, rate: float, aspect: float, dual: np.ndarray
+) -> None:
+    item, level, row = place
+    here, below = now[level, row], now[level, min(row + 1, now.shape[1] - 1)]
+    down, right = dual[0, item, level, row], dual[1, item, level, row]
     for column in range(len(here) - 1):
         right[column] += rate * (here[column + 1] - here[column])
+    if len(dual) == 2:
+        for column in range(len(here)):
+            one, other, strength = down[column] + rate * (below[column] - here[column]), right[column], limits[column]
+            scale = strength / np.sqrt(max(one * one + other * other, strength * strength))
+            down[column], right[column] = one * scale, other * scale
+        return
+    under, deeper = now[min(level + 1, len(now) - 1), row], dual[2, item, level, row]
     for column in range(len(here)):
-        one, other = down[column] + rate * (below[column] - here[column]), right[column]
-        strength = limits[column]
-        scale = strength / np.sqrt(max(one * one + other * other, strength * strength))
-        down[column], right[column] = one * scale, other * scale
+        deeper[column] += rate * aspect * (under[column] - here[column])
+    for column in range(len(here)):
+        down[column] += rate * (below[column] - here[column])
+    for column in range(len(here)):
+        one, other, third, strength = down[column], right[column], deeper[column], limits[column]
+        scale = strength / np.sqrt(max(one * one + other * other + third * third, strength * strength))
+        down[column], right[column], deeper[column] = one * scale, other * scale, third * scale
 
 
 @light_kernel
 def _ascend(
-    images: np.ndarray, strengths: np.ndarray, rate: float, down: np.ndarray, right: np.ndarray, out: np.ndarray
+    volumes: np.ndarray, limits: np.ndarray, steps: int, rate: float, aspect: float, dual: np.ndarray, out: np.ndarray
 ) -> None:
-    lines = images.shape[0] * images.shape[1]
-    for step in range(_STEPS + 1):
-        for line in prange(lines):
-            item, row = divmod(np.int64(line), images.shape[1])
-            _move_row(images[item], down[item], right[item], row, out[item, row])
-        for line in prange(lines if step < _STEPS else 0):
-            item, row = divmod(np.int64(line), images.shape[1])
-            _dual_row(
-                out[item], row, strengths[item, row % strengths.shape[1]], rate, down[item, row], right[item, row]
-            )
+    count, slices, rows, _ = volumes.shape
+    for step in range(steps + 1):
+        for line in prange(count * slices * rows):
+            image, row = divmod(np.int64(line), rows)
+            item, level = divmod(image, slices)
+            _move_row(volumes[item, level, row], dual, (item, level, row), aspect, out[item, level, row])
+        for line in prange(count * slices * rows if step < steps else 0):
+            image, row = divmod(np.int64(line), rows)
+            item, level = divmod(image, slices)
+            limit = limits[item, (level * rows + row) % limits.shape[1]]
+            _dual_row(out[item], (item, level, row), limit, rate, aspect, dual)

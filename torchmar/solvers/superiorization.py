@@ -24,6 +24,7 @@ from torchmar.support.tensors import (
     is_plain_cpu,
     is_transformed,
     least,
+    per_item,
 )
 
 _TRIALS_BETWEEN_SYNCS = 8  # at least; a GPU would otherwise wait for the host after every trial
@@ -52,7 +53,7 @@ class Superiorization(Holder):
     round; it may leave pixels negative. Each item of a batch has its own ℓ. For autograd, the decisions are constants.
 
     Args:
-        penalty: maps images ``(..., H, W)`` to ``(...)``. It gets the prior as well, if the solver is given one.
+        penalty: maps images ``(..., H, W)``, or volumes, to ``(...)``. It also gets the solver's prior, if any.
         perturbations: N, the steps in a round.
         decay: γ.
         step: the first step's length. Like ``decay``, it may be a tensor or an ``nn.Parameter``.
@@ -66,6 +67,7 @@ class Superiorization(Holder):
 
     step: Tensor
     decay: Tensor
+    scale = 1.0  # of every step
 
     def __init__(
         self,
@@ -93,11 +95,12 @@ class Superiorization(Holder):
         """One of a run's ``rounds``. ``exponent`` is each item's last ℓ, which starts at -1."""
         with full_precision(image):  # a penalty in half precision cannot tell a small step from none
             bound = self.measure(image, prior)
-            if bound.shape != image.shape[:-2]:
+            if bound.shape not in (image.shape[:-2], image.shape[:-3] if exponent.ndim == image.ndim - 3 else None):
                 raise InputError(
                     f"the penalty gave shape {tuple(bound.shape)} for images {tuple(image.shape)}; "
                     "it should give one number an image, as .sum((-2, -1)) does"
                 )
+            exponent = per_item(exponent, bound).expand(bound.shape)
             tracked = is_transformed() or any(each.requires_grad for each in (image, bound, self.step, self.decay))
             training = tracked and torch.is_grad_enabled()
             if self.line_search:
@@ -127,7 +130,8 @@ class Superiorization(Holder):
 
     def length(self, exponent: Tensor, like: Tensor) -> Tensor:
         """β for each ℓ."""
-        return self.step.to(like).reshape(()) * self.decay.to(like).reshape(()) ** exponent
+        length = self.step.to(like).reshape(()) * self.decay.to(like).reshape(()) ** exponent
+        return length if self.scale == 1 else self.scale * length
 
     def _is_exact(self, image: Tensor, rounds: int) -> bool:
         if self.exact_gradients is not None:
@@ -137,12 +141,12 @@ class Superiorization(Holder):
     def _advance(self, image: Tensor, length: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """One step that autograd does not follow, and the norm of the gradient."""
         gradient = _probe(self.penalty, image, prior, False)[1]()
-        norm = _norm(gradient)
+        norm = _norm(gradient, length)
         return _move(image, length, gradient, norm), norm
 
     def _advance_tracked(self, image: Tensor, length: Tensor, prior: Tensor | None) -> Tensor:
         gradient = _probe(self.penalty, image, prior, True)[1]()
-        return _move(image, length, gradient, _norm(gradient))
+        return _move(image, length, gradient, _norm(gradient, length))
 
     def _advance_damped(self, tv: TotalVariation, image: Tensor, length: Tensor, prior: Tensor | None) -> Tensor:
         """The very same step, with a derivative that does not magnify."""
@@ -152,7 +156,7 @@ class Superiorization(Holder):
 
         def step(start: Tensor, length: Tensor, *others: Tensor) -> Tensor:
             gradient = blunt_gradient(tv, floor, start, *others)
-            return _move(start, length, gradient, _norm(gradient))
+            return _move(start, length, gradient, _norm(gradient, length))
 
         if isinstance(self.penalty, PriorImagePenalty) and prior is not None:
             return with_derivative_of(step, moved, image, length, prior, self.penalty.alpha)
@@ -166,7 +170,7 @@ class Superiorization(Holder):
         slots = torch.arange(self.perturbations, device=image.device)
         schedule = exponent.new_full((*exponent.shape, self.perturbations), _SKIPPED)
         gradient = _probe(self.penalty, image, prior, False)[1]()
-        norm, misses, before = _norm(gradient), 0, 0
+        norm, misses, before = _norm(gradient, bound), 0, 0
         convex = sharp_tv(self.penalty) is not None
 
         def leap() -> tuple[int, Tensor]:
@@ -197,9 +201,9 @@ class Superiorization(Holder):
                 if at_hand and accepted.all():
                     image, gradient = trial, slope()
                 else:
-                    where = accepted[..., None, None]
+                    where = per_item(accepted, image)
                     image, gradient = torch.where(where, trial, image), torch.where(where, slope(), gradient)
-                norm = _norm(gradient)
+                norm = _norm(gradient, bound)
         return Perturbed(image, exponent, exponent - first - taken), list(schedule.unbind(-1))
 
     def _leap(
@@ -258,14 +262,16 @@ def _gradient(value: Tensor, image: Tensor, training: bool) -> Tensor:
         return torch.autograd.grad(value.sum(), image, create_graph=training)[0]  # grad_outputs would import SymPy
 
 
-def _norm(gradient: Tensor) -> Tensor:
-    """The L2 norm of each image, summed by rows so that the order does not depend on the batch."""
-    return torch.linalg.vector_norm(torch.linalg.vector_norm(gradient, dim=-1), dim=-1)
+def _norm(gradient: Tensor, batch: Tensor) -> Tensor:
+    """The L2 norm of each item, in the shape of ``batch``. It sums by rows, so the order does not depend on that."""
+    while gradient.ndim > batch.ndim:
+        gradient = torch.linalg.vector_norm(gradient, dim=-1)
+    return gradient
 
 
 def _move(image: Tensor, length: Tensor, gradient: Tensor, norm: Tensor) -> Tensor:
     """A step of the given length against the gradient. A zero gradient gives no step."""
-    return _moved(image, length[..., None, None], gradient, norm[..., None, None])
+    return _moved(image, per_item(length, image), gradient, per_item(norm, image))
 
 
 @fused

@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 State = dict[str, Tensor]
@@ -27,12 +28,13 @@ class Slot(NamedTuple):
     number: int
 
     def load(self, like: Tensor) -> State | None:
-        state = self.store.load(self.number) if self.store else None
+        state = None if self.store is None else self.store.load(self.number)
         return None if state is None else {name: each.to(like.device) for name, each in state.items()}
 
-    def save(self, state: Callable[[], State], *, last: bool) -> None:
-        if self.store:
-            self.store.save(self.number, state, last=last)
+    def save(self, done: int, total: int, **state: Tensor) -> None:
+        """After so many iterations. The count comes back as ``"done"``."""
+        if self.store is not None:
+            self.store.save(self.number, lambda: state | {"done": torch.tensor(done)}, last=done == total)
 
 
 _slots: contextvars.ContextVar[Iterator[Slot] | None] = contextvars.ContextVar("slots", default=None)
@@ -49,5 +51,5 @@ def keeping(store: Store) -> Iterator[None]:
 
 
 def slot() -> Slot:
-    slots = _slots.get()
+    slots = None if torch.compiler.is_compiling() else _slots.get()
     return Slot(None, 0) if slots is None else next(slots)

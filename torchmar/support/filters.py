@@ -1,4 +1,4 @@
-"""Small filters on images ``(..., H, W)``, for any device."""
+"""Small filters on images ``(..., H, W)``, or along any ``dims``, for any device."""
 
 import math
 
@@ -8,8 +8,10 @@ from torch.nn.functional import pad
 
 from torchmar.support.fusion import fused
 from torchmar.support.fusion.terms import Term
+from torchmar.support.tensors import is_constant_in_memory
 
 _WIDEST_FUSED = 32  # a kernel has a line for each tap, and a wider filter would take long to compile
+_LARGE = 1 << 21  # elements, from which a kernel that makes one pass repays its compiling
 
 
 def shifted(tensor: Tensor, step: int, dim: int, fill: float) -> Tensor:
@@ -39,15 +41,31 @@ def blur(image: Tensor, sigma: float, dims: tuple[int, ...] = (-2, -1)) -> Tenso
     taps = [math.exp(-0.5 * (step / sigma) ** 2) for step in range(-radius, radius + 1)]
     weights = tuple(tap / sum(taps) for tap in taps)
     for dim in dims:
-        image = (_fused_blur if radius <= _WIDEST_FUSED else _blur)(image, weights, _from_end(dim, image))
+        if _is_large(image):
+            image = _along(image, weights, dim, greatest=False)
+        else:
+            image = (_fused_blur if radius <= _WIDEST_FUSED else _blur)(image, weights, _from_end(dim, image))
     return image
 
 
 def dilate(image: Tensor, radius: int, dims: tuple[int, ...] = (-2, -1)) -> Tensor:
     """The greatest value within a square of ``2 * radius + 1`` pixels. It takes masks too."""
     for dim in dims if radius else ():
-        image = (_fused_dilate if radius <= _WIDEST_FUSED else _dilate)(image, radius, _from_end(dim, image))
+        if _is_large(image):
+            image = _along(image, (1.0,) * (2 * radius + 1), dim, greatest=True)
+        else:
+            image = (_fused_dilate if radius <= _WIDEST_FUSED else _dilate)(image, radius, _from_end(dim, image))
     return image
+
+
+def _is_large(image: Tensor) -> bool:
+    return is_constant_in_memory(image) and image.numel() >= _LARGE and image.dtype in (torch.float32, torch.bool)
+
+
+def _along(image: Tensor, weights: tuple[float, ...], dim: int, *, greatest: bool) -> Tensor:
+    from torchmar.support.large_filters import along  # Numba is slow to import
+
+    return along(image, weights, dim, greatest=greatest)
 
 
 def _from_end(dim: int, tensor: Tensor) -> int:
@@ -72,32 +90,53 @@ def _dilate(image: Tensor, radius: int, dim: int) -> Tensor:
 _fused_blur, _fused_dilate = fused(_blur), fused(_dilate)
 
 
-def enlarge(image: Tensor, times: int) -> Tensor:
-    """Bilinear interpolation to ``times`` as many pixels each way. ``interpolate``'s derivative adds atomically."""
+def enlarge(image: Tensor, times: int, dims: tuple[int, ...] = (-2, -1)) -> Tensor:
+    """Linear interpolation to ``times`` as many pixels each way. ``interpolate``'s derivative adds atomically."""
     offsets = [(part + 0.5) / times - 0.5 for part in range(times)]
-    for dim in (-1, -2):
+    for dim in dims[::-1]:
         before, _, after = shifts(image, 1, dim)
         parts = [image.lerp(before if offset < 0 else after, abs(offset)) for offset in offsets]
         image = torch.stack(parts, dim).flatten(dim - 1, dim)
     return image
 
 
-def erode(mask: Tensor, radius: int) -> Tensor:
-    return ~dilate(~mask, radius)
+def pooled(image: Tensor, times: int, dims: tuple[int, ...] = (-2, -1)) -> Tensor:
+    """The means of blocks that are ``times`` pixels long. The last one is filled up with the edge."""
+    for dim in dims if times > 1 else ():
+        if lacking := -image.shape[dim] % times:
+            image = torch.cat([image, *[image.narrow(dim, -1, 1)] * lacking], dim)
+        image = image.unflatten(dim, (-1, times)).mean(dim)
+    return image
 
 
-def differences(image: Tensor) -> tuple[Tensor, Tensor]:
-    """To the pixel below and to the one on the right. Past the image's edge they are 0."""
-    if isinstance(image, Term):
-        return image.shifted(1, -2, None) - image, image.shifted(1, -1, None) - image
-    return pad(image.diff(dim=-2), (0, 0, 0, 1)), pad(image.diff(dim=-1), (0, 1))
+def erode(mask: Tensor, radius: int, dims: tuple[int, ...] = (-2, -1)) -> Tensor:
+    return ~dilate(~mask, radius, dims)
 
 
-def divergence(down: Tensor, right: Tensor) -> Tensor:
-    """The negative transpose of :func:`differences`, for flows that are 0 past the edge as those are."""
-    if isinstance(down, Term):
-        return down - shifted(down, -1, -2, 0.0) + (right - shifted(right, -1, -1, 0.0))
-    return pad(down, (0, 0, 1, 0)).diff(dim=-2) + pad(right, (1, 0)).diff(dim=-1)
+def differences(image: Tensor, aspect: float | None = None) -> tuple[Tensor, ...]:
+    """To the pixel below and to the one on the right. Past the image's edge they are 0.
+
+    With an ``aspect``, a pixel's side over the slices' spacing, the third is that times the one to the next slice.
+    """
+
+    def ahead(dim: int) -> Tensor:
+        if isinstance(image, Term):
+            return image.shifted(1, dim, None) - image
+        return pad(image.diff(dim=dim), (0, 0) * (-1 - dim) + (0, 1))
+
+    return (ahead(-2), ahead(-1)) if aspect is None else (ahead(-2), ahead(-1), aspect * ahead(-3))
+
+
+def divergence(*field: Tensor, aspect: float | None = None) -> Tensor:
+    """The negative transpose of :func:`differences`, for a field that is 0 past the edge as those are."""
+
+    def behind(part: Tensor, dim: int) -> Tensor:
+        if isinstance(part, Term):
+            return part - shifted(part, -1, dim, 0.0)
+        return pad(part, (0, 0) * (-1 - dim) + (1, 0)).diff(dim=dim)
+
+    in_plane = behind(field[0], -2) + behind(field[1], -1)
+    return in_plane if aspect is None else in_plane + aspect * behind(field[2], -3)
 
 
 def ramp(values: Tensor, low: float, high: float) -> Tensor:

@@ -36,9 +36,14 @@ def as_mask(mask: Any, shape: Sequence[int], device: torch.device | str, what: s
     return mask.expand(*shape)
 
 
-def batch_shape(*tensors: Tensor | None) -> torch.Size:
+def batch_shape(*tensors: Tensor | None, axes: int = 2) -> torch.Size:
     """The leading dimensions that images or sinograms broadcast to. ``torch.broadcast_shapes`` would import SymPy."""
-    return torch.broadcast_tensors(*(tensor[..., 0, 0] for tensor in tensors if tensor is not None))[0].shape
+    return torch.broadcast_tensors(*(tensor[..., *(0,) * axes] for tensor in tensors if tensor is not None))[0].shape
+
+
+def per_item(numbers: Tensor, like: Tensor) -> Tensor:
+    """One number for each item of a batch, with the axes added that let it broadcast to the items ``like``."""
+    return numbers[..., *(None,) * (like.ndim - numbers.ndim)]
 
 
 def widen(tensor: Tensor) -> Tensor:
@@ -110,6 +115,11 @@ def is_plain_cpu(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling() or type(tensor) not in (Tensor, nn.Parameter) or tensor.device.type != "cpu":
         return False
     return not is_transformed()
+
+
+def is_constant_in_memory(tensor: Tensor) -> bool:
+    """Whether a kernel without a derivative may stand in for torch's operations."""
+    return is_plain_cpu(tensor) and is_eager() and not (tensor.requires_grad and torch.is_grad_enabled())
 
 
 def is_readable(tensor: Tensor) -> bool:

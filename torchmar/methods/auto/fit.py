@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchmar.methods.auto.detection import Parameters, weighted_sum
 from torchmar.methods.auto.implants import Implants
-from torchmar.methods.auto.model import SCATTER_MM, Model, Prediction
+from torchmar.methods.auto.model import Model, Prediction
 from torchmar.methods.auto.rays import Band, Rays
+from torchmar.methods.auto.scatter import SCATTER_MM
 from torchmar.methods.auto.weights import ModelErrors
 from torchmar.physics.noise import log_bias
 from torchmar.support.fusion import fused
@@ -33,6 +34,8 @@ _ALLOYS = 0.04  # alloys of one metal differ by about this in attenuation
 _NUDGE = 0.05  # of a standard deviation, for the finite differences
 _FIT_VIEWS, _SHAPE_VIEWS = 50, 110  # about so many serve for one step
 _INDEPENDENT_VIEWS = 7.0  # errors in the tissue are shared by neighbouring views, so all of them weigh as this many
+_MOST_RAYS, _FEWEST_VIEWS = 30_000, 5  # a cone's views are large, so fewer serve for the parameters
+_INDEPENDENT_RAYS = 1000  # and more than so many in one view tell nothing new
 _UNSETTLED = 4  # steps before the beliefs follow the fit
 
 _WELL_FITTED = 0.03  # a typical misfit at which the fitted filter is half believed for bone
@@ -48,16 +51,34 @@ class Fit:
 
     def __init__(self, model: Model, implants: Implants, band: Band, *, beam_known: bool) -> None:
         self.model, self.implants, self._band, self._steps = model, implants, band, 0
-        like, beliefs = implants.shape, (*_KNOWN_BEAM, *_BELIEFS[2:]) if beam_known else _BELIEFS
+        like, beliefs = model.noise.quantum, (*_KNOWN_BEAM, *_BELIEFS[2:]) if beam_known else _BELIEFS
         self._mean, self._spread = like.new_tensor(beliefs).unbind(-1)
         self._vector = self._mean.repeat(len(like), 1)
         trials = torch.eye(1 + len(beliefs) + 2 * len(implants.present), device=like.device)
         self._nudges = trials[:, None, 1 : 1 + len(beliefs)] * (_NUDGE * self._spread)  # the first trial has none
+        width = band.place.shape[-1] if len(band.detector) == 2 else 1
+        self._fit_views = min(max(_MOST_RAYS // width, _FEWEST_VIEWS), _FIT_VIEWS)
+        self._evidence = _INDEPENDENT_VIEWS * min(_INDEPENDENT_RAYS / width, 1)
         self._errors, self.misfit = ModelErrors(like), torch.ones_like(like[:, :1, :1])
 
     @property
     def parameters(self) -> Parameters:
         return Parameters.of(self._vector)
+
+    def state(self) -> dict[str, Tensor]:
+        """All that the steps have changed, for a checkpoint."""
+        changed = {key: getattr(owner, name) for key, (owner, name) in self._changing().items()}
+        return changed | {"steps": torch.tensor(self._steps)}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self._steps = int(state["steps"])
+        for key, (owner, name) in self._changing().items():
+            setattr(owner, name, state[key])
+
+    def _changing(self) -> dict[str, tuple[object, str]]:
+        places = [(self, "_vector"), (self, "misfit"), (self._errors, "_sizes"), (self.implants, "excess_per_cm")]
+        shapes = [(patch, name) for patch in self.implants.patches for name in ("shape", "outline", "last_move")]
+        return {f"fit {number}": place for number, place in enumerate([*places, *shapes])}
 
     def bone_filter_mm(self) -> Tensor:
         """Bone's values in the whole image hang on the filter, so for bone only a good fit overrules the belief."""
@@ -69,8 +90,9 @@ class Fit:
         some = self._few(rays, _SHAPE_VIEWS)
         found = self._predict(some)
         residual = found.residual * self._errors.shape_weights(found)
-        self.implants.reshape(found.band.put(residual, torch.zeros_like(some.tissue)), some.views, solid=solid)
-        self._gauss_newton(self._few(rays, _FIT_VIEWS), solid)
+        residual = found.band.put(residual, torch.zeros_like(some.tissue)).unflatten(-1, found.band.detector)
+        self.implants.reshape(residual, some.views, solid=solid)
+        self._gauss_newton(self._few(rays, self._fit_views), solid)
         self._steps += 1
 
     def compare(self, rays: Rays, noise: Tensor, *, wary: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -93,7 +115,7 @@ class Fit:
         return rays.every(stride, first=int(self._steps * 0.382 * stride) % stride)  # the golden section spreads them
 
     def _predict(self, rays: Rays) -> Prediction:
-        band = self._band[rays.views]
+        band = self._band.of_views(rays.views)
         metal_cm = self.implants.project(self.model.beam.mixture(self.implants.excess_per_cm), rays.views)
         return Prediction(self.model, self.parameters, rays, band, band.take_subrays(metal_cm))
 
@@ -101,7 +123,7 @@ class Fit:
         """One step for the parameters together with each implant's attenuation and size, which all trade off."""
         found, jacobian = self._linearised(rays)
         weights = self._errors.fit_weights(found)
-        weighted = (jacobian * weights * (_INDEPENDENT_VIEWS / weights.shape[1])).flatten(2).transpose(0, 1)
+        weighted = (jacobian * weights * (self._evidence / weights.shape[1])).flatten(2).transpose(0, 1)
         normal = weighted @ jacobian.flatten(2).permute(1, 2, 0)
         offsets, precisions = self._prior()
         pull = precisions * offsets - (weighted @ found.residual.flatten(1)[..., None])[..., 0]
@@ -118,7 +140,7 @@ class Fit:
 
     def _linearised(self, rays: Rays) -> tuple[Prediction, Tensor]:
         """The prediction, and its residual's derivative by a standard deviation of each unknown, all in one pass."""
-        beam, excess, band = self.model.beam, self.implants.excess_per_cm, self._band[rays.views]
+        beam, excess, band = self.model.beam, self.implants.excess_per_cm, self._band.of_views(rays.views)
         paths, growth = (band.take_subrays(each) for each in self.implants.paths_cm(rays.views))
         now, denser = (
             beam.mixture(excess * math.exp(more))[..., None, None, None] for more in (0, _NUDGE * _LONGEST_MOVES[0])

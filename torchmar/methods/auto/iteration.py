@@ -5,6 +5,7 @@ It seeks the tissue x, the implants m and the scanner's parameters θ that minim
     Σ_rays (reading - model(x, m, θ))² / (noise + model error)  +  strength · TV(x)  -  2 log belief(m, θ)
 
 A step takes a block of views, improves m and θ, moves x by the weighted residual, and perturbs it down TV, ever less.
+Rays are ``(N, views, bins)``, with the rows of a cone beam end to end.
 """
 
 import torch
@@ -15,9 +16,9 @@ from torchmar.methods.auto.implants import Implants
 from torchmar.methods.auto.model import Model
 from torchmar.methods.auto.rays import Band, Rays
 from torchmar.methods.auto.texture import restore_texture
-from torchmar.methods.base import Parts
-from torchmar.methods.direct import Found
+from torchmar.methods.parts import Parts
 from torchmar.methods.settings import USUAL_THRESHOLD_HU, Settings
+from torchmar.methods.steps import Found
 from torchmar.physics.calibration import USUAL_KVP, Calibration, Measurement
 from torchmar.physics.hardening import Hardening
 from torchmar.physics.noise import Noise, image_noise, log_bias, measure_noise
@@ -25,9 +26,10 @@ from torchmar.physics.spectrum import Spectrum
 from torchmar.solvers import Callback, Iteration, TotalVariation
 from torchmar.solvers.filtered import FilteredStep, extrapolate
 from torchmar.solvers.shrinkage import shrink
+from torchmar.support import checkpoints
 from torchmar.support.filters import blur, dilate
 from torchmar.support.fusion import fused
-from torchmar.support.tensors import divide, item_median
+from torchmar.support.tensors import divide, item_median, per_item
 
 SOFTEST_MM = 1.0  # of aluminium: the filter that a fit can only add to
 _BIN_KEV = 6.0
@@ -42,6 +44,7 @@ _GUESSED = 3e-4  # the weight of a ray past the detector's end: the last residua
 _CROSSED = 0.5  # what metal adds to a ray that crosses it, where the trace also holds those that pass by
 _BODY = 0.3  # of the longest path: the rays whose noise is typical
 _LIGHTEST_PER_CM = 1.0  # more than water, at the usual threshold: a little lighter than titanium
+_RAYS_AT_ONCE = 1 << 21  # of one cone scan: the model keeps some fifty numbers for each
 _ALL_VIEWS = slice(0, None, 1)
 
 
@@ -51,22 +54,26 @@ class Reconstruction:
     def __init__(self, parts: Parts, update: FilteredStep, data: Measurement, found: Found, start: Tensor) -> None:
         calibration, settings = parts.calibration, parts.settings
         self._update, self._projector, self._settings = update, parts.projector, settings
-        self._readings, self._lit, self._found, self._start = data.corrected, data.weights > 0, found, start
+        self._found, self._start, self._detector = found, start, found.trace.shape[2:]
+        self._lit, self._trace = (data.weights > 0).flatten(2), found.trace.flatten(2)
+        self._background = None if data.background is None else data.background.flatten(2)
+        self._readings = self._with_background(data.corrected.flatten(2), _ALL_VIEWS)
         self._beam, self._beam_known = _beam(calibration, settings, start), calibration.spectrum_given
         self._hu, self._has_metal = calibration.water_per_cm / 1000, found.metal.flatten(1).any(1)
         with_metal = self._has_metal.nonzero()[:, 0]
         self._any_metal = len(with_metal) > 0
         self._with_metal = slice(None) if len(with_metal) == len(start) else with_metal  # a slice copies nothing
-        self._measured = torch.zeros_like(found.trace[0, 0])
-        self._measured[slice(*parts.measured_bins)] = True
-        self._heard = torch.ones_like(found.trace) if data.ignored is None else ~data.ignored
+        self._measured = torch.zeros_like(self._trace[0, 0])
+        self._measured.view(self._detector)[..., slice(*parts.measured_bins)] = True
+        self._heard = torch.ones_like(self._trace) if data.ignored is None else ~data.ignored.flatten(2)
         self._fit: Fit | None = None
         self._outside: Tensor | None = None  # the tissue's projection, as the rays outside the trace give it
         self._facts: dict[str, Tensor] = {}
         with torch.no_grad():
-            readings, clear = data.corrected, ~dilate(found.trace, 1) & self._measured & self._heard
+            beside = dilate(found.trace, 1, self._projector.grid.dims).flatten(2)
+            readings, clear = self._readings, ~beside & self._measured & self._heard
             measured = calibration.correction.inverse(readings)
-            self._noise = measure_noise(readings - self._projector(start), measured, clear, calibration.photons)
+            self._noise = measure_noise(readings - self._tissue(start), measured, clear, calibration.photons)
             self._variance = self._noise.variance(measured)
             body = clear & (readings > _BODY * (readings * clear).amax((-2, -1), keepdim=True))
             self._ray_noise = item_median(self._variance, body | ~body.flatten(1).any(1)[:, None, None]).sqrt()
@@ -74,12 +81,18 @@ class Reconstruction:
     def run(self, callback: Callback | None) -> Tensor:
         """The tissue in 1/cm. Under the metal it goes on smoothly."""
         strengths, going = self._schedule()
-        image = ahead = shrink(self._start, strengths[0])[0].clamp_min(0)
-        dual, outside = None, min(_OUTSIDE, self._settings.iterations) if self._any_metal else len(going)
-        for step, strength in enumerate(strengths[1:]):
+        aspect, slot, done = self._projector.grid.aspect, checkpoints.slot(), 0
+        outside = min(_OUTSIDE, self._settings.iterations) if self._any_metal else len(going)
+        if kept := slot.load(self._start):
+            image, ahead, dual, done = kept["image"], kept["ahead"], kept["dual"], int(kept["done"])
+            self._restore(kept)
+        else:
+            image = ahead = shrink(self._start, strengths[0], None, aspect)[0].clamp_min(0)
+            dual = None
+        for step in range(done, len(going)):
             views, fitting = self._update.block(step), outside <= step < outside + _FITTED
             if step == outside:
-                self._fit, self._outside = self._first_fit(), self._projector(image.detach())
+                self._fit, self._outside = self._first_fit(), self._tissue(image.detach())
             rays, difference = self._project(ahead, image, views)
             if self._fit is not None and fitting:
                 of_metal = rays.of_scans(self._with_metal)
@@ -87,12 +100,16 @@ class Reconstruction:
                     self._fit.improve(of_metal, solid=step < outside + _SOLID)
 
             residual, weights = self._compare(rays, difference)
-            change = self._update(residual, weights, views)
-            moved, dual = shrink(ahead + change, self._update.rate * strength, dual)
-            before, image = image, torch.where(going[step], moved.clamp_min(0), image)
-            ahead = extrapolate(before, image, step)
+            del rays, difference
+            moved = ahead + self._update(*self._on_detector(residual, weights), views)
+            moved, dual = shrink(moved, self._update.rate * strengths[step + 1], dual, aspect)
+            moved = torch.where(going[step], moved.clamp_min(0), image)
+            image, ahead = moved, extrapolate(image, moved, step)
+            slot.save(step + 1, len(going), image=image, ahead=ahead, dual=dual, **self._fitted())
             if callback is not None:
-                callback(_report(step, outside, len(going), image, residual * weights.clamp_max(1), strength))
+                scalars = _scalars(image, residual * weights.clamp_max(1), strengths[step + 1], aspect)
+                callback(_report(step, outside, len(going), image, scalars))
+            del residual, weights
         return self._with_texture(image)
 
     def metal(self) -> tuple[Tensor, Tensor]:
@@ -116,6 +133,17 @@ class Reconstruction:
             facts |= {name: self._on_all(value) for name, value in fitted.items()}
         return facts
 
+    def _fitted(self) -> dict[str, Tensor]:
+        """For a checkpoint."""
+        if self._fit is None or self._outside is None:
+            return {}
+        return {"outside": self._outside, **self._fit.state()}
+
+    def _restore(self, kept: dict[str, Tensor]) -> None:
+        if "outside" in kept:
+            self._fit, self._outside = self._first_fit(), kept["outside"]
+            self._fit.restore(kept)
+
     def _schedule(self) -> tuple[Tensor, Tensor]:
         """TV's strengths in 1/cm for the start and each step, and whether a scan takes that step."""
         iterations, has_metal = self._settings.iterations, self._has_metal[:, None, None]
@@ -128,7 +156,8 @@ class Reconstruction:
         )
         first = torch.where(has_metal, last.clamp_min(_FIRST_HU * self._hu), last)
         steps = torch.arange(-1, count, device=last.device).reshape(-1, 1, 1, 1)
-        return first * (last / first) ** (steps.clamp_min(0) / max(count - 1, 1)), has_metal | (steps[1:] < plain)
+        strengths = first * (last / first) ** (steps.clamp_min(0) / max(count - 1, 1))
+        return per_item(strengths, self._start[None]), per_item(has_metal | (steps[1:] < plain), self._start[None])
 
     def _image_noise(self) -> Tensor:
         return self._ray_noise * image_noise(self._projector.geometry, self._projector.grid)
@@ -151,15 +180,36 @@ class Reconstruction:
             share, fitted = self._on_all(self._fit.implants.share()), self._fit.bone_filter_mm()
             image, settled = (each + share * (self._beam.water_per_cm - each) for each in (image, settled))
             filter_mm = self._merged(filter_mm.expand(-1, -1, fitted.shape[-1]), fitted)
-        tissue = self._projector(image, views=views)
+        tissue = self._tissue(image, views)
         readings, difference = self._readings.detach()[:, views], self._readings[:, views] - tissue
-        tissue, bone = tissue.detach(), self._projector(self._beam.bone_of(settled.detach()), views=views)
+        tissue, bone = tissue.detach(), self._projector(self._beam.bone_of(settled.detach()), views=views).flatten(2)
         hardened = tissue + self._beam.bone_excess(filter_mm, tissue, bone)
         gained = tissue - (tissue if self._outside is None else self._outside[:, views])
-        return Rays(views, readings, self._found.trace[:, views], tissue, bone, hardened, gained), difference
+        return Rays(views, readings, self._trace[:, views], tissue, bone, hardened, gained), difference
+
+    def _tissue(self, image: Tensor, views: slice = _ALL_VIEWS) -> Tensor:
+        return self._with_background(self._projector(image, views=views).flatten(2), views)
+
+    def _with_background(self, rays: Tensor, views: slice) -> Tensor:
+        return rays if self._background is None else rays + self._background[:, views]
+
+    def _on_detector(self, *rays: Tensor) -> list[Tensor]:
+        return [each if len(self._detector) == 1 else each.unflatten(-1, self._detector) for each in rays]
 
     def _compare(self, rays: Rays, difference: Tensor, leniency: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
         """The residuals and their weights. ``leniency`` divides the variance of the noise, but not of the model."""
+        parts = min(-(-rays.tissue[0].numel() // _RAYS_AT_ONCE), rays.tissue.shape[1])
+        if parts == 1 or len(self._detector) == 1:
+            residual, weights = self._weigh(rays, leniency)
+        else:
+            residual, weights = torch.empty_like(rays.tissue), torch.empty_like(rays.tissue)
+            for first in range(parts):
+                residual[:, first::parts], weights[:, first::parts] = self._weigh(rays.every(parts, first), leniency)
+        if difference.requires_grad:  # to autograd, what the model adds to the tissue's projection is a constant
+            residual = residual + (difference - difference.detach()) * self._measured
+        return residual, weights
+
+    def _weigh(self, rays: Rays, leniency: Tensor | float) -> tuple[Tensor, Tensor]:
         noise, usable = self._variance[:, rays.views], self._lit[:, rays.views]
         residual, error = _without_metal(rays.readings, rays.hardened, noise)
         if self._fit is not None:
@@ -170,8 +220,6 @@ class Reconstruction:
             )
         if self._fit is None or self._settings.metal_rays == "ignore":
             usable = usable & ~rays.trace
-        if difference.requires_grad:  # to autograd, what the model adds to the tissue's projection is a constant
-            residual = residual + (difference - difference.detach())
         return residual * self._measured, _weights(noise, error, leniency, usable, self._measured)
 
     def _with_texture(self, image: Tensor) -> Tensor:
@@ -179,12 +227,12 @@ class Reconstruction:
         rays, difference = self._project(image, image, _ALL_VIEWS)
         residual, weights = self._compare(rays, difference, leniency)
         residual, trace = (
-            self._update.smooth(residual, weights),
+            self._update.smooth(*self._on_detector(residual, weights)),
             rays.trace & (rays.readings - rays.hardened > _CROSSED),
         )
         image, share = restore_texture(image, residual, self._update.fbp, image > 500 * self._hu, _GRAIN_HU * self._hu)
         heard, count = (each.sum((-2, -1)) for each in (trace * weights.clamp_max(1).sqrt(), trace))
-        misfit = blur(residual.detach(), 2.0).abs()
+        misfit = blur(residual.detach(), 2.0).abs().flatten(2)
         self._facts = {
             "texture_share": share,
             "misfit": item_median(misfit, self._measured.expand_as(trace)),
@@ -221,12 +269,15 @@ def _beam(calibration: Calibration, settings: Settings, like: Tensor) -> Hardeni
 
 
 @torch.no_grad()
-def _report(step: int, outside: int, count: int, image: Tensor, residual: Tensor, strength: Tensor) -> Iteration:
-    scalars = {
+def _scalars(image: Tensor, residual: Tensor, strength: Tensor, aspect: float | None) -> dict[str, Tensor]:
+    return {
         "residual": torch.linalg.vector_norm(residual, dim=(-2, -1)),
-        "penalty": TotalVariation()(image.detach()),
+        "penalty": TotalVariation(aspect=aspect)(image.detach()),
         "step": strength.flatten(),
     }
+
+
+def _report(step: int, outside: int, count: int, image: Tensor, scalars: dict[str, Tensor]) -> Iteration:
     if step < outside:
         return Iteration(step + 1, outside, image.detach(), scalars, "outside")
     return Iteration(step + 1 - outside, count - outside, image.detach(), scalars, "through")

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmar.methods.auto.iteration import Reconstruction
 from torchmar.methods.auto.summary import summarise
 from torchmar.methods.base import Method, Parts, Result
-from torchmar.methods.direct import Completion
+from torchmar.methods.steps import Completion
 from torchmar.physics.calibration import Measurement
 from torchmar.solvers import Callback, Iteration
 from torchmar.solvers.filtered import FilteredStep
@@ -31,12 +31,13 @@ class Auto(Method):
     def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
         if is_transformed() or data.corrected.is_meta:
             raise InputError("auto decides by each scan's values, which torch.func and meta tensors hide; pass a batch")
-        batch = batch_shape(data.corrected, prior)
+        axes = len(self.projector.image_shape)
+        batch = batch_shape(data.corrected, prior, axes=axes)
         if not batch.numel():
             return Result(data.corrected.new_zeros(*batch, *self.projector.image_shape))
 
         def in_a_row(tensor: Tensor) -> Tensor:
-            return tensor.expand(*batch, -1, -1).reshape(-1, *tensor.shape[-2:])
+            return tensor.expand(*batch, *tensor.shape[-axes:]).reshape(-1, *tensor.shape[-axes:])
 
         def in_batch(tensor: Tensor) -> Tensor:
             return tensor.reshape(batch + tensor.shape[1:])
@@ -52,7 +53,7 @@ class Auto(Method):
             )
             found = self.steps.find(data)
             prior = self.steps.prior(data.corrected, found) if prior is None else in_a_row(prior).to(data.corrected)
-            start = self.steps.fbp(self.steps.nmar(data.corrected, found.trace, prior))
+            start = self.steps.by_nmar(data.corrected, found, prior)
             work = Reconstruction(self._parts, self.update, data, found, start)
             tissue = work.run(None if callback is None else tell)
             metal, excess = work.metal()
@@ -60,12 +61,12 @@ class Auto(Method):
             rimmed = self._with_rim(tissue, excess, metal, found.uncorrected)
             image = self.steps.put_back(rimmed, found._replace(uncorrected=tissue + excess, metal=metal))
         estimates, warnings = summarise(work.facts(), self.settings, self.calibration)
-        image, metal, trace, prior = map(in_batch, (image, metal, found.trace, prior))
-        return Result(image, metal, trace, prior, {"items": estimates} if batch else estimates[0], warnings)
+        image, metal, trace, prior, plain = map(in_batch, (image, metal, found.trace, prior, found.uncorrected))
+        return Result(image, metal, trace, prior, {"items": estimates} if batch else estimates[0], warnings, plain)
 
     def _with_rim(self, tissue: Tensor, excess: Tensor, metal: Tensor, uncorrected: Tensor) -> Tensor:
         """The pixels that are partly metal. A gap there could pass for loosening, so it stays only if FBP has it."""
         water = self.calibration.water_per_cm
         partly = (tissue + excess).clamp_max(water * (1 + _RIM * self.settings.threshold_hu / 1000))
         rim = partly.maximum(uncorrected.clamp_max(water)).maximum(tissue)
-        return torch.where(dilate(metal, _RIM_PIXELS), rim, tissue)
+        return torch.where(dilate(metal, _RIM_PIXELS, self.projector.grid.dims), rim, tissue)

@@ -20,20 +20,18 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchmar.geometry import Beam
-from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.methods.auto import detection
 from torchmar.methods.auto.detection import TOUCHED, Parameters, Readout, weighted_sum
 from torchmar.methods.auto.rays import Band, Rays
+from torchmar.methods.auto.scatter import blur_for
 from torchmar.physics.hardening import Hardening
 from torchmar.physics.noise import Noise
 from torchmar.support.filters import dilate, shifts
 from torchmar.support.fusion import fused
 
-SCATTER_MM = (4.5, 9.0, 18.0, 36.0)  # the Gaussians that make up the scatter's kernel, at the centre of rotation
 _BOWTIE_MM = 150.0  # the distance from the centre at which the filter has grown by the factor exp(bowtie)
 _THICKEST_MM = 90.0
 _SHADED = 0.1  # the metal's line integral on a ray that crosses it
@@ -90,7 +88,7 @@ class Prediction:
 
         passed = self._transmission(parameters, filter_mm, metal_cm)
         self.shadow, self._near = detection.shadow_of(passed, band.present)
-        self._whole = without, torch.zeros_like(without).scatter_(-1, band.index, self.shadow)
+        self._whole = without, torch.zeros_like(without).scatter_(-1, band.place, self.shadow)
         self._blurred = model.blurred_sources(*self._whole)
         before, after = (each.unbind() for each in band.take(self._blurred))
         veil, floor, *scatter = _scatter(parameters.scatter, before, after, self.shadow, passed, noise)
@@ -103,6 +101,9 @@ class Prediction:
         self.residual, self._expected, self.bound, self.slope, self.noise, self.shaded, self.claim, *errors = _compared(
             taken, self._readout, arriving, smoothing, measured, stretch, passed, self.shadow, veil
         )
+        if len(band.detector) == 2:  # the band has lost which rays lie above one another
+            across_rows = dilate(_curvature(self._whole[1].unflatten(-1, band.detector), -2), 1, dims=(-2,))
+            errors[1] = errors[1].maximum((band.take(across_rows.flatten(-2)) * self.slope).square())
         self.errors = torch.stack(errors)
 
     def beside(self) -> Tensor:
@@ -131,10 +132,8 @@ class Model:
 
     def __init__(self, geometry: Beam, beam: Hardening, noise: Noise) -> None:
         self.beam, self.noise, like = beam, noise, noise.quantum
-        self.offsets = like.new_tensor(geometry.ray_offsets_mm() / _BOWTIE_MM).square().reshape(1, 1, -1)
-        widths = np.array(SCATTER_MM)[:, None] / ray_spacing_mm(geometry)
-        self._length = next_fast_len(geometry.bins + min(math.ceil(3 * widths.max()), 4 * geometry.bins), real=True)
-        self._gaussians = like.new_tensor(np.exp(-2 * (np.pi * np.fft.rfftfreq(self._length) * widths) ** 2))
+        offsets = np.tile(geometry.ray_offsets_mm(), geometry.shape[1:-1]) / _BOWTIE_MM
+        self.offsets, self._blur = like.new_tensor(offsets).square().reshape(1, 1, -1), blur_for(geometry, like)
 
     def filter_mm(self, parameters: Parameters, offsets: Tensor | None = None) -> Tensor:
         """For each bin, or for rays with the given share of ``self.offsets``."""
@@ -142,9 +141,7 @@ class Model:
 
     def blurred_sources(self, without: Tensor, shadow: Tensor) -> Tensor:
         """``(2, scales, N, views, bins)``: S(I₀) and S(I) for each Gaussian, from whole views."""
-        sources = torch.fft.rfft(torch.stack(_sources(without, shadow)), n=self._length)
-        blurred = torch.fft.irfft(sources[:, None] * self._gaussians[:, None, None], n=self._length)
-        return blurred[..., : shadow.shape[-1]]
+        return self._blur(torch.stack(_sources(without, shadow)))
 
 
 _Scales = tuple[Tensor, ...]  # one for each of the scatter's Gaussians
@@ -228,15 +225,15 @@ def _compared(rays: _Taken, readout: Readout, *terms: Tensor) -> tuple[Tensor, .
     claim = (residual / slope.clamp_min(0.3) + rays.gained).abs() - 3 * noise.sqrt() / slope
     errors = (
         (depth * depth.clamp_max(8) / 2 * slope).square(),
-        (dilate(_curvature(shadow), 1, dims=(-1,)) * slope).square(),
+        (dilate(_curvature(shadow, -1), 1, dims=(-1,)) * slope).square(),
         (veil.square() + (_SMOOTHING_ERROR * readout.gain * smoothing).square()) / scale,
         slope.square() * ((shadow > TOUCHED) | shaded),
     )
     return residual, expected, bound, slope, noise, shaded, trace * claim.clamp_min(0), *errors
 
 
-def _curvature(shadow: Tensor) -> Tensor:
-    """The size of the second difference along the band, and 0 at its two ends."""
-    before, _, after = shifts(shadow, 1, -1, math.nan)
+def _curvature(shadow: Tensor, dim: int) -> Tensor:
+    """The size of the second difference, and 0 at the two ends."""
+    before, _, after = shifts(shadow, 1, dim, math.nan)
     size = (after - shadow - (shadow - before)).abs()
     return torch.where(size >= 0, size, 0.0)

@@ -1,14 +1,18 @@
-"""Choosing rays: some of the views, and in each the bins near the trace."""
+"""Choosing rays: some of the views, and in each the bins near the trace.
+
+Here a view is one line of rays. In a cone beam that is the detector's rows, end to end.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmar.methods.auto.implants import SUBRAYS
+from torchmar.methods.auto.patches import SUBRAYS
 from torchmar.support.filters import dilate
 
-_BAND_BINS = 20  # on each side of the trace
+_BAND = {1: 20, 2: 8}  # pixels on each side of the trace, on a detector with so many axes
+_BAND_ROWS = 2
 
 
 class Rays(NamedTuple):
@@ -30,34 +34,44 @@ class Rays(NamedTuple):
         return Rays(self.views, *(each[scans] for each in self[1:]))
 
 
-class Band:
+class Band(NamedTuple):
     """The rays of some views that lie near the trace, packed to the left of ``(N, views, width)``.
 
     ``present`` marks the places that hold a ray, and ``inside`` those of them whose reading counts.
     """
 
-    def __init__(self, index: Tensor, present: Tensor, inside: Tensor) -> None:
-        self.index, self.present, self.inside = index, present, inside
+    place: Tensor
+    present: Tensor
+    inside: Tensor
+    detector: tuple[int, ...]  # its shape
 
     @classmethod
     def around(cls, trace: Tensor, measured: Tensor, heard: Tensor) -> "Band":
-        near = dilate(trace, _BAND_BINS, dims=(-1,)) & measured
-        index = (~near).to(torch.uint8).argsort(dim=-1, stable=True)[..., : int(near.sum(-1).max())]
-        return cls(index, near.gather(-1, index), (near & heard).gather(-1, index))
+        """``trace`` has the detector's own shape."""
+        detector = trace.shape[2:]
+        near = dilate(trace, _BAND[len(detector)], dims=(-1,))
+        near = dilate(near, _BAND_ROWS * (len(detector) - 1), dims=(-2,)).flatten(2) & measured
+        place = (~near).to(torch.uint8).argsort(dim=-1, stable=True)[..., : int(near.sum(-1).max())].contiguous()
+        return cls(place, near.gather(-1, place), (near & heard).gather(-1, place), tuple(detector))
 
-    def __getitem__(self, views: slice) -> "Band":
-        return Band(self.index[:, views], self.present[:, views], self.inside[:, views])
+    def of_views(self, views: slice) -> "Band":
+        return Band(self.place[:, views], self.present[:, views], self.inside[:, views], self.detector)
 
     def take(self, rays: Tensor) -> Tensor:
         """From whole views, or from anything that broadcasts to them."""
-        shape = (*rays.shape[:-3], *self.index.shape[:-1], -1)
-        return rays.expand(shape).gather(-1, self.index.expand(shape))
+        shape = (*rays.shape[:-3], *self.place.shape[:-1], -1)
+        return rays.expand(shape).gather(-1, self.place.expand(shape))
 
     def take_subrays(self, subrays: Tensor) -> Tensor:
-        """``(..., bins · SUBRAYS)`` to ``(..., width, SUBRAYS)``."""
-        shape = (*subrays.shape[:-1], -1, SUBRAYS)
-        return subrays.unflatten(-1, (-1, SUBRAYS)).gather(-2, self.index[..., None].expand(shape))
+        """From a subdivided detector to ``(..., width, SUBRAYS)``, or to ``SUBRAYS``² in a cone beam, row by row."""
+        if len(self.detector) == 1:
+            shape = (*subrays.shape[:-1], -1, SUBRAYS)
+            return subrays.unflatten(-1, (-1, SUBRAYS)).gather(-2, self.place[..., None].expand(shape))
+        bins, steps = self.detector[1], torch.arange(SUBRAYS, device=subrays.device)
+        first = SUBRAYS * (self.place + self.place // bins * (bins * (SUBRAYS - 1)))
+        places = (first[..., None] + (steps[:, None] * SUBRAYS * bins + steps).flatten()).flatten(-2)
+        return subrays.flatten(-2).gather(-1, places.expand(*subrays.shape[:-2], -1)).unflatten(-1, (-1, SUBRAYS**2))
 
     def put(self, values: Tensor, whole: Tensor) -> Tensor:
         """``whole`` with the band's rays replaced."""
-        return whole.scatter(-1, self.index.expand_as(values), torch.where(self.present, values, self.take(whole)))
+        return whole.scatter(-1, self.place.expand_as(values), torch.where(self.present, values, self.take(whole)))

@@ -1,0 +1,22 @@
+"""What a method is built from."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor, nn
+
+from torchmar.methods.settings import Settings
+from torchmar.physics.calibration import Calibration
+from torchmar.projection import Projector
+
+
+@dataclass(frozen=True)
+class Parts:
+    projector: Projector
+    calibration: Calibration
+    settings: Settings
+    tensors: dict[str, Tensor] = field(default_factory=dict)  # settings given as tensors, for gradients to reach
+    penalty: nn.Module | None = None  # in place of TV
+    measured_bins: tuple[int | None, int | None] = (None, None)  # the others were added, to continue a cut view
+
+    def number(self, name: str) -> float | Tensor:
+        return self.tensors.get(name, getattr(self.settings, name))

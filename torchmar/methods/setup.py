@@ -1,0 +1,46 @@
+"""Choosing the detector and the grid on which a scan is solved."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from torchmar.completion.closeup import of_rows, shadow_rows
+from torchmar.geometry import Beam, ConeBeam, VolumeGrid
+from torchmar.methods.field import Field, longest_cut, rays_through_body, widened
+from torchmar.methods.parts import Parts
+from torchmar.methods.surroundings import Surroundings
+from torchmar.physics.calibration import Measurement
+
+_SPARE_ROWS = 8  # beyond those that see the volume, for the trace to be filled in from
+_MOST_GROWTH, _SMALL = 1.5, 1 << 22  # a volume may be widened to so many times its voxels, or to so many
+
+
+class Setup(NamedTuple):
+    beam: Beam
+    data: Measurement
+    bins: slice  # those that were measured
+    rows: tuple[int, int]  # how many were left out, before and after
+    field: Field
+    surroundings: Surroundings | None = None
+
+
+def set_up(parts: Parts, data: Measurement, *, whole_body: bool) -> Setup:
+    """Cut views are continued, and with ``whole_body`` the grid grows until it holds all that the rays cross.
+
+    A cone first loses the rows that miss the volume. What lies far beside a volume becomes its surroundings.
+    """
+    beam, image, rows = parts.projector.geometry, parts.projector.grid, (0, 0)
+    if whole_body and isinstance(beam, ConeBeam) and isinstance(image, VolumeGrid):
+        kept = shadow_rows(beam, image, _SPARE_ROWS)
+        rays = {name: each[..., kept, :] for name, each in vars(data).items() if each is not None and name != "metal"}
+        rows, beam, data = (kept.start, beam.rows - kept.stop), of_rows(beam, kept), dataclasses.replace(data, **rays)
+        met, bins = rays_through_body(beam, data.corrected), slice(0, beam.bins)
+        field = Field.around(image, beam, met)
+        allowed = max(_MOST_GROWTH * math.prod(Field.of(image).as_tall_as(beam, met).grid.shape), _SMALL)
+        if not longest_cut(beam, data.corrected) and math.prod(field.grid.shape) <= allowed:
+            return Setup(beam, data, bins, rows, field)
+        around, data = Surroundings.split(parts, beam, data, met)
+        return Setup(beam, data, bins, rows, around.field, around)
+    wide, data, bins = widened(beam, parts.calibration, data, parts.projector.backend)
+    field = Field.around(image, wide, rays_through_body(wide, data.corrected)) if whole_body else Field.of(image)
+    return Setup(wide, data, bins, rows, field)

@@ -1,0 +1,64 @@
+"""The steps of projection completion, set up for one scanner."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchmar.completion import NMAR, MetalSegmentation, MetalTrace, TissuePrior
+from torchmar.completion.interpolation import fill_gaps, interpolation_for
+from torchmar.methods.parts import Parts
+from torchmar.physics.calibration import Measurement
+from torchmar.projection.inverse import inverse
+
+_TAINTED = 0.01  # of an interpolated reading
+
+
+class Found(NamedTuple):
+    uncorrected: Tensor
+    metal: Tensor
+    trace: Tensor
+    darkest: float  # in 1/cm: the threshold that found the metal, if one did
+
+
+class Completion(nn.Module):
+    """The steps of the paper's Algorithms 2 and 3, on water-corrected sinograms."""
+
+    def __init__(self, parts: Parts) -> None:
+        super().__init__()
+        projector, settings, water = parts.projector, parts.settings, parts.calibration.water_per_cm
+        self.fbp, self._cone = inverse(projector, settings.window), len(projector.image_shape) == 3
+        self.segmentation = MetalSegmentation(projector, threshold_hu=settings.threshold_hu, water_per_cm=water)
+        self.trace = MetalTrace(projector, margin_bins=settings.margin_bins)
+        self.classify = TissuePrior(
+            air_hu=settings.air_hu,
+            bone_hu=settings.bone_hu,
+            smoothing_pixels=settings.smoothing_pixels,
+            water_per_cm=water,
+            volume=self._cone,
+        )
+        self.li, self.nmar = interpolation_for(projector), NMAR(projector, offset=settings.nmar_offset)
+        self._prior_from_li = settings.prior_from == "li"
+        self._darkest_metal = water * (1 + (settings.threshold_hu + 1) / 1000)
+
+    def find(self, data: Measurement) -> Found:
+        uncorrected, metal, darkest = self.fbp(data.corrected), data.metal, -math.inf
+        if metal is None:
+            metal, darkest = self.segmentation(data.corrected, uncorrected, ignored=data.ignored), self._darkest_metal
+        trace = self.trace(metal)
+        if data.ignored is not None:  # what was interpolated from a ray of the trace belongs to the trace
+            trace = fill_gaps(trace.float(), data.ignored & ~trace, rows=self._cone) > _TAINTED
+        return Found(uncorrected, metal, trace, darkest)
+
+    def prior(self, sinogram: Tensor, found: Found) -> Tensor:
+        image = self.fbp(self.li(sinogram, found.trace)) if self._prior_from_li else found.uncorrected
+        return self.classify(image, found.metal)
+
+    def by_nmar(self, sinogram: Tensor, found: Found, prior: Tensor) -> Tensor:
+        """The image without its metal."""
+        return self.fbp(self.nmar(sinogram, found.trace, prior))
+
+    def put_back(self, image: Tensor, found: Found) -> Tensor:
+        """The image with its metal, which is never darker than the threshold that found it."""
+        return torch.where(found.metal, found.uncorrected.clamp_min(found.darkest), image)

@@ -1,0 +1,91 @@
+"""What lies beside a volume, on a coarse grid.
+
+A head can be three times as wide as a dental scanner's field, and would take ten times the voxels. So NMAR first
+reconstructs all of it from binned and continued projections. What lies outside is projected and taken from the
+readings, and the rays through metal out there are ignored. A method then sees a body that ends within its grid.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmar.completion import MetalTrace
+from torchmar.completion.interpolation import fill_gaps
+from torchmar.geometry import ConeBeam, VolumeGrid
+from torchmar.geometry.rays import ray_spacing_mm
+from torchmar.methods.field import Field, rays_through_body, widened
+from torchmar.methods.parts import Parts
+from torchmar.methods.steps import Completion
+from torchmar.physics.calibration import Measurement
+from torchmar.projection import Projector
+from torchmar.support.filters import pooled
+from torchmar.support.tensors import look_at
+
+_BINS = 96  # across the field, at the most
+_SEAM = 1.5  # coarse voxels on each side of the border, over which the inside fades into the outside
+
+
+class Surroundings(NamedTuple):
+    """A constant for autograd. The tensors are on the image's grid, and are 0 well inside the field of view."""
+
+    field: Field
+    image: Tensor
+    metal: Tensor
+
+    @classmethod
+    def split(cls, parts: Parts, beam: ConeBeam, data: Measurement, met: np.ndarray) -> tuple[Self, Measurement]:
+        """The surroundings of ``parts``' image, and the readings without them."""
+        image, backend = parts.projector.grid, parts.projector.backend
+        assert isinstance(image, VolumeGrid)
+        grid, tissue, whole, metal = _reconstructed(parts, beam, data.corrected.detach(), image)
+        seam, radius = _SEAM * grid.pixel_mm, float(np.abs(beam.ray_offsets_mm()).max())
+        (x, y), (columns, rows) = grid.coordinates_mm(), image.coordinates_mm()
+        edges = rows.max(), -columns.min(), -rows.min(), columns.max()
+        beyond = np.hypot(x, y) - radius + seam
+        for distance, edge in zip((y, -x, -y, x), edges, strict=True):
+            beyond = np.maximum(beyond, distance - edge - seam)
+        outside = tissue.new_tensor((0.5 + beyond / seam).clip(0, 1))
+
+        projector, metal = Projector(beam, grid, backend=backend), metal & (outside > 0.5)
+        background = projector(tissue * outside)
+        data = dataclasses.replace(data, corrected=data.corrected - background, background=background)
+        if look_at(metal, lambda each: bool(each.any())):
+            ignored = MetalTrace(projector, margin_bins=parts.settings.margin_bins)(metal)
+            ignored = ignored if data.ignored is None else ignored | data.ignored
+            corrected, weights = fill_gaps(data.corrected, ignored, rows=True), data.weights * ~ignored
+            data = dataclasses.replace(data, corrected=corrected, weights=weights, ignored=ignored)
+        field = Field.reaching(image, beam, tuple(min(edge + 2 * seam, radius - seam / 3) for edge in edges))
+        shown, shown_metal = (_resampled(each, grid, image) for each in (whole * outside, metal.to(whole)))
+        return cls(field.as_tall_as(beam, met), shown, shown_metal >= 0.5), data
+
+
+def _reconstructed(
+    parts: Parts, beam: ConeBeam, readings: Tensor, image: VolumeGrid
+) -> tuple[VolumeGrid, Tensor, Tensor, Tensor]:
+    """A coarse grid that holds the whole body, and on it NMAR without the metal, NMAR with it, and the metal."""
+    across = 2 * max(beam.central_bin, beam.bins - beam.central_bin)
+    times = max(min(math.ceil(across / _BINS), beam.bins // 2), 1)
+    coarse = beam.resampled((0, -(-beam.rows // times) * times), (0, -(-beam.bins // times) * times), times)
+    binned = parts.calibration.of_corrected(pooled(readings, times))
+    wide, binned, _ = widened(coarse, parts.calibration, binned, parts.projector.backend)
+    pixel, z = ray_spacing_mm(coarse), image.center_mm[2]
+    seed = VolumeGrid(size=2, pixel_mm=pixel, slices=2, slice_mm=pixel * beam.row_mm / beam.bin_mm, center_mm=(0, 0, z))
+    grid = Field.around(seed, wide, rays_through_body(wide, binned.corrected)).grid
+    assert isinstance(grid, VolumeGrid)
+    steps = Completion(dataclasses.replace(parts, projector=Projector(wide, grid, backend=parts.projector.backend)))
+    found = steps.to(readings.device).find(binned)
+    tissue = steps.by_nmar(binned.corrected, found, steps.prior(binned.corrected, found))
+    return grid, tissue, steps.put_back(tissue, found), found.metal
+
+
+def _resampled(volume: Tensor, grid: VolumeGrid, other: VolumeGrid) -> Tensor:
+    """Trilinear interpolation, which fades to 0 past the grid's edges."""
+    axes = [(each.heights_mm(), *(np.ravel(side) for side in each.coordinates_mm()[::-1])) for each in (grid, other)]
+    for dim, own, wanted, step in zip(grid.dims, *axes, (grid.slice_mm, grid.pixel_mm, grid.pixel_mm), strict=True):
+        shares = volume.new_tensor((1 - np.abs(wanted - own[:, None]) / step).clip(0))
+        volume = torch.matmul(volume.movedim(dim, -1), shares).movedim(-1, dim)
+    return volume

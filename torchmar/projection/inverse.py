@@ -1,0 +1,116 @@
+"""Plain images from the readings of any scan: by FBP where that applies, and else by iteration."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor, nn
+
+from torchmar.geometry import ConeBeam, VolumeGrid
+from torchmar.geometry.rays import ray_spacing_mm
+from torchmar.projection.fbp import FBP, WINDOWS, ramp_response
+from torchmar.projection.projector import ALL_VIEWS, Projector
+from torchmar.support.tensors import divide, per_item
+
+_ITERATIONS, _POWER_STEPS = 12, 4
+_GLIMPSED = 0.3  # of the most rays that cross a voxel: one with fewer is updated less
+_MOST_GAIN = 1.3  # of any pattern, in one step that momentum may follow
+
+
+def has_fbp(projector: Projector) -> bool:
+    return not (isinstance(projector.geometry, ConeBeam) and projector.geometry.why_not_circular())
+
+
+def inverse(projector: Projector, window: str = "ramp") -> nn.Module:
+    """A module that maps all views to images, as :class:`FBP` does, for a body that may be longer than the cone."""
+    if not isinstance(projector.geometry, ConeBeam):
+        return FBP(projector, window=window)
+    return _LongBodyFDK(projector, window) if has_fbp(projector) else _ConjugateGradients(projector, window)
+
+
+def rough_inverse(projector: Projector, window: str) -> nn.Module:
+    """A linear module for the residuals of an iteration, which takes ``views``. It need not be exact."""
+    return FBP(projector, window=window) if has_fbp(projector) else _MeanBackprojection(projector, window)
+
+
+class _LongBodyFDK(nn.Module):
+    """The top and the bottom row are repeated, so that a voxel which only some views see keeps its level."""
+
+    def __init__(self, projector: Projector, window: str) -> None:
+        super().__init__()
+        beam, grid = projector.geometry, projector.grid
+        assert isinstance(beam, ConeBeam)
+        assert isinstance(grid, VolumeGrid)
+        rows, reach = beam.locate(grid.corners_mm())[0], min(grid.radius_mm / beam.source_to_center_mm, 0.35)
+        edges = abs(beam.central_row), abs(beam.rows - 1 - beam.central_row)
+        self._added = [
+            max(math.ceil(min(wanted, edge * 2 * reach / (1 - reach))), 0)
+            for wanted, edge in zip((-rows.min(), rows.max() + 1 - beam.rows), edges, strict=True)
+        ]
+        taller = beam.resampled((-self._added[0], beam.rows + self._added[1]), (0, beam.bins))
+        self.fbp = FBP(Projector(taller, grid, backend=projector.backend), window=window)
+
+    def forward(self, projections: Tensor) -> Tensor:
+        top, bottom = (
+            projections.narrow(-2, row, 1).expand(*projections.shape[:-2], count, -1)
+            for row, count in zip((0, -1), self._added, strict=True)
+        )
+        return self.fbp(torch.cat([top, projections, bottom], dim=-2) if any(self._added) else projections)
+
+
+class _MeanBackprojection(nn.Module):
+    """``π · Aᵀ R r / Aᵀ 1``, with R the ramp filter: FBP's integral as a mean over the rays that cross a voxel.
+
+    That is right where all directions are seen equally often. Elsewhere it overshoots, so it is scaled down until no
+    pattern grows by more than a little (power iteration).
+    """
+
+    def __init__(self, projector: Projector, window: str) -> None:
+        super().__init__()
+        self.projector, self._length = projector, next_fast_len(2 * projector.geometry.bins, real=True)
+        response = ramp_response(self._length) * WINDOWS[window](2 * np.fft.rfftfreq(self._length))
+        self._response = response * 10 * np.pi / ray_spacing_mm(projector.geometry)
+        self._shares: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def forward(self, residual: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
+        spread = self.projector.adjoint(self.filter(residual), views=views)
+        return spread * self.shares(residual) * (self.projector.geometry.views / residual.shape[-3])
+
+    def filter(self, residual: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft(residual, n=self._length) * residual.new_tensor(self._response)
+        return torch.fft.irfft(spectrum, n=self._length)[..., : residual.shape[-1]]
+
+    @torch.no_grad()
+    def shares(self, like: Tensor) -> Tensor:
+        if (key := (like.device, like.dtype)) not in self._shares:
+            projector = self.projector
+            crossed = projector.adjoint(like.new_ones(projector.sinogram_shape))
+            shares = divide(1, crossed.maximum(_GLIMPSED * crossed.max()))
+            pattern = (torch.arange(crossed.numel(), device=like.device).to(like) * 0.01).square().sin()
+            pattern = pattern.reshape(crossed.shape)
+            for _ in range(_POWER_STEPS):
+                pattern = shares * projector.adjoint(self.filter(projector(divide(pattern, pattern.norm()))))
+            self._shares[key] = shares / (pattern.norm() / _MOST_GAIN).clamp_min(1)
+        return self._shares[key]
+
+
+class _ConjugateGradients(nn.Module):
+    """Minimises ``(A x - b)ᵀ R (A x - b)``. The ramp filter R evens out the scales, so few iterations serve."""
+
+    def __init__(self, projector: Projector, window: str) -> None:
+        super().__init__()
+        self.rough = _MeanBackprojection(projector, window)
+
+    def forward(self, projections: Tensor) -> Tensor:
+        rough, projector, dims = self.rough, self.rough.projector, (-3, -2, -1)
+        gradient, shares = projector.adjoint(rough.filter(projections)), rough.shares(projections)
+        image = direction = torch.zeros_like(gradient)
+        before = torch.zeros_like(gradient.sum(dims))
+        for _ in range(_ITERATIONS):
+            power = (shares * gradient.square()).sum(dims)
+            direction, before = shares * gradient + per_item(divide(power, before), image) * direction, power
+            curved = projector.adjoint(rough.filter(projector(direction)))
+            length = per_item(divide(power, (direction * curved).sum(dims)), image)
+            image, gradient = image + length * direction, gradient - length * curved
+        return image
