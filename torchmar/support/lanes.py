@@ -145,16 +145,15 @@ def look_up(_: Any, array: Any, base: Any, offsets: Any) -> Any:
 
 
 @intrinsic
-def transpose(_: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
-    """Copy a square of ``COUNT`` rows from one 2-D array to another, as its columns."""
+def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, place: Any, step: Any) -> Any:
+    """Copy a square of ``COUNT`` rows, ``stride`` apart, to another array as the columns of rows ``step`` apart."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        def rows(kind: Any, array: Any, index: Any) -> list[Any]:
-            stride = builder.extract_value(context.make_array(kind)(context, builder, array).shape, 1)
+        def rows(kind: Any, array: Any, index: Any, stride: Any) -> list[Any]:
             indices = (builder.add(index, builder.mul(stride, stride.type(row))) for row in range(COUNT))
             return [_pointer(context, builder, kind, array, each) for each in indices]
 
-        half, square = COUNT // 2, [builder.load(row, align=4) for row in rows(source, *values[:2])]
+        half, square = COUNT // 2, [builder.load(row, align=4) for row in rows(source, *values[:3])]
         zips = [[start + lane // 2 + lane % 2 * COUNT for lane in range(COUNT)] for start in (0, half)]
         for _ in range(half.bit_length()):  # each round interleaves the upper rows with the lower
             square = [
@@ -162,10 +161,10 @@ def transpose(_: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
                 for row in range(half)
                 for order in zips
             ]
-        for column, row in zip(square, rows(target, *values[2:]), strict=True):
+        for column, row in zip(square, rows(target, *values[3:]), strict=True):
             builder.store(column, row, align=4)
 
-    return types.void(source, types.int64, target, types.int64), emit
+    return types.void(source, types.int64, types.int64, target, types.int64, types.int64), emit
 
 
 @intrinsic
@@ -183,6 +182,22 @@ def integer(_: Any, number: Any) -> Any:
         return builder.sext(builder.trunc(builder.bitcast(values[0], _INDEX), ir.IntType(16)), ir.IntType(64))
 
     return types.int64(types.float32), emit
+
+
+@intrinsic
+def first(_: Any, lanes: Any) -> Any:
+    return types.float32(_FLOATS), lambda _, builder, __, values: builder.extract_element(values[0], _INDEX(0))
+
+
+@intrinsic
+def is_zero(_: Any, lanes: Any) -> Any:
+    """Whether every lane is 0. NaN is not."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        others = builder.fcmp_unordered("!=", values[0], ir.Constant(values[0].type, None))
+        return builder.icmp_unsigned("==", builder.bitcast(others, ir.IntType(COUNT)), ir.IntType(COUNT)(0))
+
+    return types.boolean(_FLOATS), emit
 
 
 @intrinsic

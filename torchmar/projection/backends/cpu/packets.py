@@ -147,7 +147,7 @@ def _pack(image: np.ndarray, band: int, planes: np.ndarray, filled: np.ndarray) 
         return
     for row in range(0, height if axis else 0, COUNT):
         for line in range(0, len(lines), COUNT):
-            lanes.transpose(image, row * width + low + line, lines, line * stride + _MARGIN + row)
+            lanes.transpose(image, row * width + low + line, width, lines, line * stride + _MARGIN + row, stride)
     for line in range(len(lines)):
         for place in range(0, stride, COUNT):
             pixels = lanes.fill(0)
