@@ -17,7 +17,8 @@ from torchmar.io.images.dicom.files import is_dicom
 from torchmar.io.images.dicom.series import DicomSeries
 from torchmar.io.images.dicom.study import Study, may_be_dicom, study_in, study_of
 from torchmar.io.images.volumes.nifti import DATA as PAIR_DATA
-from torchmar.io.projections.finding import scans_in
+from torchmar.io.projections.described import is_nikon
+from torchmar.io.projections.finding import nikon_scans, scans_in
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Found, Stack
 from torchmar.io.walking import walk
@@ -73,7 +74,7 @@ def contents(source: Path, reader: Reader) -> Contents:
 
 def _is_named(path: Path) -> bool:
     """Whether its name tells its format."""
-    return formats.suffix(path) in formats.SUFFIXES or volumes.is_volume(path)
+    return formats.suffix(path) in formats.SUFFIXES or volumes.is_volume(path) or is_nikon(path)
 
 
 def _folder(source: Path, reader: Reader) -> Contents:
@@ -135,11 +136,19 @@ def _dicom(study: Study, reader: Reader) -> Contents:
 
 
 def _arrays(source: Path, named: list[Path], reader: Reader) -> Contents:
-    """Volumes and scans. With a scanner, a NIfTI file is a scan, and so is the data file of any other volume."""
+    """Volumes and scans. With a scanner, a NIfTI file is a scan, and so is the data file of any other volume.
+
+    With a cone's scanner, NRRD and MetaImage files are scans too. A ``.xtekct`` stands for all that is in its folder.
+    """
+    nikon = nikon_scans(list(filter(is_nikon, named)), reader)
+    owned = {folder for each in nikon for folder in (each.path.parent, each.files[0].parent)}
+    named = [path for path in named if path.parent not in owned and not is_nikon(path)]
     images = [path for path in named if volumes.suffix(path)]
-    if reader.describes_scanner:
-        named = [path for path in named if formats.suffix(path) in formats.SUFFIXES]
-        if not named:
+    if reader.describes_scanner and named:
+        stacks = list(filter(volumes.holds_projections, images)) if reader.describes_cone else []
+        data = {path for stack in stacks for path in volumes.files_of(stack)[0]}
+        named = stacks + [path for path in named if formats.suffix(path) in formats.SUFFIXES and path not in data]
+        if not named and not nikon:
             raise InputError(
                 f"{images[0]}: is read as CT images ({volumes.format_of(images[0])}), not as sinograms; "
                 "leave --scanner out, or save the sinograms as .npy, TIFF or HDF5"
@@ -150,8 +159,8 @@ def _arrays(source: Path, named: list[Path], reader: Reader) -> Contents:
     found = scans_in(source, scans, reader) if (scans := [path for path in named if path not in taken]) else []
     for path, (files, _) in held.items():
         found.append(Found(path, files, functools.partial(volumes.open_volume, path, reader.pixel_mm)))
-    found.sort(key=lambda each: each.path)
-    alone = len(found) == 1 and (not source.is_dir() or found[0].path.is_dir())
+    found = sorted(found + nikon, key=lambda each: each.path)
+    alone = len(found) == 1 and (not source.is_dir() or found[0].path.is_dir() or bool(nikon))
     places = [Path()] if alone else _places(source, [each.path for each in found])
     items = [
         Item(place, each.files, each.open, held[each.path][1] if each.path in held else ())

@@ -8,8 +8,10 @@ from PIL import Image
 
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import StoredArray
+from torchmar.io.images import volumes
 from torchmar.io.images.dicom.kinds import MASKS
 from torchmar.io.inputs import contents
+from torchmar.io.projections.panels import binned
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice, Stack
 from torchmar.support.errors import InputError, blaming, parsing
@@ -21,6 +23,8 @@ _PICTURES = (".png", ".bmp", ".gif")
 def metal_masks(path: Path, stack: Stack) -> Masks:
     """An array with the shape of ``image.npy`` or of one slice, or an image file that is laid out like the input."""
     size = tuple(stack.tables["image"]["size"])
+    if "slices" in stack.tables["image"]:
+        return _volume_mask(path, (stack.tables["image"]["slices"], *size))
     if formats.suffix(path) in {*formats.SUFFIXES, *_PICTURES} - {*formats.NIFTI_SUFFIXES}:
         array = _array(path)
         shape = _squeezed(array.shape)
@@ -38,6 +42,8 @@ def metal_masks(path: Path, stack: Stack) -> Masks:
 
 def ray_masks(path: Path, stack: Stack) -> Masks:
     """For each bin, each ray of a sinogram, each pixel of the detector, or each ray of the stack."""
+    if "rows" in stack.tables["geometry"]:
+        return _cone_mask(path, stack)
     array, count = _array(path), len(stack)
     views, bins = stack.tables["geometry"]["views"], stack.tables["geometry"]["bins"]
     shape = _squeezed(array.shape)
@@ -50,6 +56,48 @@ def ray_masks(path: Path, stack: Stack) -> Masks:
         return lambda number: whole[:, number]
     more = f", ({count}, {bins}) or ({count}, {views}, {bins})" if stack.leading else ""
     raise InputError(f"{path}: has shape {shape}; a mask of rays should be ({bins},), ({views}, {bins}){more}")
+
+
+def _volume_mask(path: Path, shape: tuple[int, ...]) -> Masks:
+    array = _upright(path) if volumes.suffix(path) else _array(path)
+    if _squeezed(array.shape) != _squeezed(shape):
+        raise InputError(f"{path}: has shape {array.shape}, but the volume has {shape}; give a mask of that shape")
+    return lambda number: _by_slice(path, array, ())(0).reshape(shape)
+
+
+def _upright(path: Path) -> StoredArray:
+    """``(slices, H, W)``, by the directions in the file's header. Without any, its axes are those reversed."""
+    from nibabel import orientations
+
+    with blaming(path), parsing("a mask"):
+        header, mask = volumes.header_of(path), volumes.voxels_of(path)
+        values = np.atleast_3d(mask.fetch((slice(None),) * len(mask.shape)))
+        values = values if (header.slope, header.intercept) == (1, 0) else values * header.slope + header.intercept
+        if header.affine is not None:
+            own, ours = orientations.io_orientation(header.affine), orientations.axcodes2ornt("RPI")
+            values = orientations.apply_orientation(values, orientations.ornt_transform(own, ours))
+    return StoredArray(values.T.shape, values.dtype, values.T.__getitem__)
+
+
+def _cone_mask(path: Path, stack: Stack) -> Masks:
+    """``(rows, bins)`` or ``(views, rows, bins)``. One of the detector before binning marks each block it touches."""
+    array = _array(path)
+    views, rows, bins = (stack.tables["geometry"][name] for name in ("views", "rows", "bins"))
+    shape = _squeezed(array.shape) if rows > 1 else array.shape
+    for binning in (1, getattr(stack, "binning", 1)):
+        if shape[:-2] in ((), (views,)) and [side // binning for side in shape[-2:]] == [rows, bins]:
+            break
+    else:
+        raise InputError(
+            f"{path}: has shape {shape}; a mask of rays should be ({rows}, {bins}) or ({views}, {rows}, {bins})"
+        )
+    of_view = _by_slice(path, array, shape[:-2])
+
+    def mask(number: int) -> np.ndarray:
+        each = (of_view(view).reshape(shape[-2:]) for view in range(views if shape[:-2] else 1))
+        return np.reshape([binned(view, binning) > 0 for view in each], (*shape[:-2], rows, bins))
+
+    return mask
 
 
 def _array(path: Path) -> StoredArray:

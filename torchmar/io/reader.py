@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from torchmar.io.descriptions.scanners import Tables
+from torchmar.io.descriptions.scanners import Tables, is_cone, merge
 
 
 @dataclass(frozen=True)
@@ -23,4 +23,8 @@ class Reader:
 
     @property
     def describes_scanner(self) -> bool:
-        return bool(self.scanner) or "kind" in self.config.get("geometry", {})
+        return bool(self.scanner) or "kind" in self.config.get("geometry", {}) or "foreign" in self.config
+
+    @property
+    def describes_cone(self) -> bool:
+        return is_cone(merge(self.config, self.scanner))

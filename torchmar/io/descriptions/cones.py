@@ -1,6 +1,5 @@
 """What a cone's scanner file may leave out or add: its volume, and the binning of its detector."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -22,19 +21,17 @@ def binned(beam: ConeBeam, binning: Any) -> ConeBeam:
 
 
 def field_of_view(beam: ConeBeam) -> VolumeGrid:
-    """The cylinder about z that the outermost rays touch, as high as the rows reach on the axis.
-
-    A voxel is a detector's pixel as it appears on the axis.
-    """
+    """The volume that the detector sweeps, and a voxel for each of its pixels, as they appear on the axis."""
     radius, scale = beam.source_to_center_mm, beam.source_to_center_mm / beam.source_to_detector_mm
     pixel_mm, slice_mm = beam.bin_mm * scale, beam.row_mm * scale
-    reach = (max(beam.central_bin, beam.bins - 1 - beam.central_bin) + 0.5) * pixel_mm / radius
-    half = radius * min(math.sin(min(reach, 1) if beam.detector == "arc" else math.atan(reach)), 0.69)  # under 1/√2
+    reach = (max(beam.central_bin, beam.bins - 1 - beam.central_bin) + 0.5) * pixel_mm
+    half = min(reach, 0.69 * radius)  # under 1/√2, so that the source passes outside the corners
     heights, down = beam.vectors()[:, 2], slice_mm if beam.reverse_rows else -slice_mm
     height = beam.rows * slice_mm + np.ptp(heights)
     middle = (heights.max() + heights.min()) / 2 + ((beam.rows - 1) / 2 - beam.central_row) * down
+    side = _count(2 * half, pixel_mm)
     return VolumeGrid(
-        size=_count(2 * half, pixel_mm),
+        size=(side, side),
         pixel_mm=pixel_mm,
         slices=_count(height, slice_mm),
         slice_mm=slice_mm,

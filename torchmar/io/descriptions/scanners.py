@@ -1,12 +1,17 @@
-"""Scanner files, presets and config files. All are TOML with some of the same tables."""
+"""Scanner files, presets and config files. All are TOML with some of the same tables.
 
+Another program's geometry file becomes the further table ``foreign``, which lies under all the others.
+"""
+
+import math
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from torchmar.geometry import Beam, ConeBeam, FanBeam, ImageGrid, ParallelBeam
 from torchmar.geometry.poses import OWN_FIELDS
-from torchmar.io.descriptions import cones
+from torchmar.io.descriptions import cones, nikon, numbers, rtk
+from torchmar.io.descriptions.foreign import Foreign
 from torchmar.io.descriptions.spectra import read_spectrum
 from torchmar.io.descriptions.text import read_toml
 from torchmar.methods.settings import Settings
@@ -27,6 +32,7 @@ _WORDS = (
     "implants",
     "center_bin",
 )  # whose values may be in any case
+_FOREIGN = {nikon.SUFFIX: nikon.read_nikon, ".xml": rtk.read_rtk}
 _PRESETS = Path(str(resources.files("torchmar.io.descriptions") / "presets"))
 _EXAMPLE = f"for an example, see {_PRESETS / 'aapm.toml'}"
 
@@ -34,7 +40,7 @@ Tables = dict[str, dict[str, Any]]
 
 
 def load_scanner(source: str | Path) -> Scanner:
-    """The scanner of a preset's name (``"aapm"``, ``"syndeeplesion"``) or of a TOML file."""
+    """The scanner of a preset's name (``"aapm"``, ``"syndeeplesion"``) or of a TOML or Nikon ``.xtekct`` file."""
     tables = scanner_tables(source)
     with blaming(source):
         return from_tables(tables)
@@ -50,7 +56,9 @@ def scanner_tables(source: str | Path) -> Tables:
 
 
 def read_tables(path: Path) -> Tables:
-    """The tables of a scanner or config file, with a spectrum file's name replaced by its rows."""
+    """The tables of a scanner or config file, with the names of other files replaced by what those hold."""
+    if path.suffix.lower() in _FOREIGN:
+        return {"foreign": _foreign(path)}
     known = (*SCANNER_TABLES, "method", "simulation")
     with blaming(path):
         if not (tables := read_toml(path)):
@@ -67,6 +75,10 @@ def read_tables(path: Path) -> Tables:
                     row.update({key: row[key].strip().lower() for key in _WORDS if isinstance(row.get(key), str)})
         if isinstance(spectrum := tables.get("data", {}).get("spectrum"), str):
             tables["data"]["spectrum"] = read_spectrum(path.parent / spectrum)
+        geometry = tables.get("geometry", {})
+        if "file" in geometry:
+            tables["foreign"] = _foreign(path.parent / str(geometry.pop("file")))
+        _read_lists(geometry, path.parent)
         for name, record in (("data", DataFormat), ("method", Settings), ("simulation", Simulation)):
             with blaming(f"[{name}]"):
                 record(**tables.get(name, {}))
@@ -77,10 +89,15 @@ def merge(*layers: Tables) -> Tables:
     """Later layers win, key by key. A value of ``None`` stands for a flag that was not given."""
     merged: Tables = {}
     for layer in layers:
+        if "foreign" in layer:  # it replaces a whole description, and takes the keys of a partial one
+            merged.pop("foreign", None)
+            if {"kind", "views"} <= merged.get("geometry", {}).keys():
+                del merged["geometry"]
         for name, table in layer.items():
             given = {key: value for key, value in table.items() if value is not None}
-            if name == "geometry" and "kind" in given:
-                merged.pop(name, None)  # another kind of beam has other keys
+            if name == "geometry" and "kind" in given:  # another kind of beam has other keys
+                binning = merged.pop(name, {}).get("binning")
+                given = given if binning is None else {"binning": binning} | given
             for one, other in (("kvp", "spectrum"), ("spectrum", "kvp")):
                 if name == "data" and one in given:
                     merged.get(name, {}).pop(other, None)
@@ -89,17 +106,22 @@ def merge(*layers: Tables) -> Tables:
 
 
 def from_tables(tables: Tables) -> Scanner:
-    cone = is_cone(tables)
+    cone, foreign = is_cone(tables), Foreign(**tables["foreign"]) if "foreign" in tables else None
+    if foreign is not None:
+        own = foreign.data | ({"photons": None} if tables.get("data", {}).get("kind", "counts") != "counts" else {})
+        with blaming("[geometry]"):
+            tables = merge({"data": own}, tables) | {"geometry": foreign.geometry(tables.get("geometry", {}))}
     for name in SCANNER_TABLES:
         if not tables.get(name) and not (cone and name == "image"):
             raise InputError(f"the table [{name}] is missing; {_EXAMPLE}")
     with blaming("[geometry]"):
         find_center = tables["geometry"].get("center_bin") == "auto"
         fields = tables["geometry"] | ({"center_bin": None} if find_center else {})
-        binning = fields.pop("binning", 1) if cone else 1
+        binning: Any = fields.pop("binning", 1) if cone else 1
         geometry = _beam(fields)
         default = cones.field_of_view(cones.binned(geometry, binning)) if isinstance(geometry, ConeBeam) else None
     with blaming("[image]"):
+        default = (foreign and foreign.grid(binning)) or default
         image = ImageGrid(**tables["image"]) if default is None else cones.volume(tables.get("image", {}), default)
     with blaming("[data]"):
         if "kind" not in tables["data"]:
@@ -109,7 +131,7 @@ def from_tables(tables: Tables) -> Scanner:
 
 
 def is_cone(tables: Tables) -> bool:
-    return str(tables.get("geometry", {}).get("kind")).startswith("cone")
+    return "foreign" in tables or str(tables.get("geometry", {}).get("kind")).startswith("cone")
 
 
 def to_tables(scanner: Scanner) -> Tables:
@@ -126,6 +148,23 @@ def to_tables(scanner: Scanner) -> Tables:
         "image": scanner.image.model_dump(mode="json"),
         "data": scanner.data.model_dump(mode="json", exclude_none=True),
     }
+
+
+def _foreign(path: Path) -> dict[str, Any]:
+    with blaming(path):
+        if path.suffix.lower() not in _FOREIGN:
+            raise InputError("is neither Nikon's .xtekct nor RTK's .xml; for ASTRA's vectors write poses = \"...\"")
+        return dict(vars(_FOREIGN[path.suffix.lower()](path)))
+
+
+def _read_lists(geometry: dict[str, Any], folder: Path) -> None:
+    if isinstance(geometry.get("angles_deg"), str):
+        geometry["angles_deg"] = numbers.read_angles(folder / geometry["angles_deg"])
+    if isinstance(geometry.get("poses"), str):
+        unit_mm = geometry.pop("poses_unit_mm", 1)
+        if type(unit_mm) not in (int, float) or not 0 < unit_mm < math.inf:
+            raise InputError(f"poses_unit_mm = {unit_mm!r:.40} should be a length above 0, such as 10 for cm")
+        geometry["poses"] = (numbers.read_poses(folder / geometry["poses"]) * unit_mm).tolist()
 
 
 def _beam(fields: dict[str, Any]) -> Beam:

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from torchmar.geometry import Beam
+from torchmar.geometry import Beam, ConeBeam
 from torchmar.io.arrays.stored import StoredArray
 from torchmar.io.projections.frames import PROJECTION, Frames
 from torchmar.support.errors import InputError
@@ -43,7 +43,11 @@ def with_own_angles(beam: Beam, stored: StoredArray, frames: Frames | None, kept
 
 
 def with_views(beam: Beam, kept: np.ndarray) -> Beam:
-    return beam if len(kept) == beam.views else _with_angles(beam, np.degrees(beam.view_angles())[kept])
+    if len(kept) == beam.views:
+        return beam
+    if isinstance(beam, ConeBeam) and (beam.poses is not None or beam.feed_mm):
+        return ConeBeam(rows=beam.rows, bins=beam.bins, detector=beam.detector, poses=beam.vectors()[kept])
+    return _with_angles(beam, np.degrees(beam.view_angles())[kept])
 
 
 def _degrees(stored: StoredArray, frames: Frames | None, views: int, arc_deg: float) -> np.ndarray | str:

@@ -28,6 +28,7 @@ class Projections(Sinograms):
     """Opening it reads no pixels of the views. ``scanner`` has the detector as it is after binning."""
 
     _noun = "stack of projections"
+    _has_our_order = False
 
     def read(self, number: int) -> tuple[Scan, list[str]]:
         data = self.scanner.data
@@ -66,15 +67,18 @@ class Projections(Sinograms):
         placements = [axes for axes in placements if axes[0] in declared] or placements
         self._array, self._axes = array, placements[0]
         order = tuple(sorted(self._axes).index(axis) for axis in self._axes)
-        if len(placements) > 1 and min(beam.shape) > 1 and (order != self._usual() or self._suffix == ".mat"):
+        maybe_astra = beam.poses is not None and beam.views == beam.rows and self._usual() == (0, 1, 2)
+        settled = self._has_our_order or ((by_view or declared) and order == (0, 1, 2))
+        doubtful = order != self._usual() or self._suffix == ".mat" or maybe_astra
+        if len(placements) > 1 and min(beam.shape) > 1 and doubtful and not settled:
             taken = ", ".join(_NAMES[order.index(place)] for place in range(3))
             self.notes += (f"the shape {shape} leaves it open, so its axes were taken for ({taken})",)
         views, rows, bins = self._axes
         self._layout = Layout(Planes(shape, (views, bins)), (rows,) if beam.rows > 1 else (), by_view=True)
-        self.leading, self._files, self._binning = (), [], self.scanner.binning
+        self.leading, self._files, self.binning = (), [], self.scanner.binning
 
     def _as_read(self) -> Scanner:
-        beam, data, binning = self.scanner.geometry, self.scanner.data, self._binning
+        beam, data, binning = self.scanner.geometry, self.scanner.data, self.binning
         assert isinstance(beam, ConeBeam)
         if data.photons and data.kind != "counts":  # a block has the noise of all its pixels' photons
             data = data.replace(photons=data.photons * binning**2)
@@ -97,14 +101,14 @@ class Projections(Sinograms):
             view = planes.oriented(slicer.fetch(planes.index(int(number))))
             if self._suffix == ".raw" and place == len(numbers) // 2:
                 readings.check_bytes(view)
-            values[place] = panels.binned(view, self._binning)
+            values[place] = panels.binned(view, self.binning)
         return values
 
     def _mean(self, role: str) -> np.ndarray | None:
         """A field as ``(rows, bins)``, or as ``(views, rows, bins)`` if each view has its own."""
         if fields := self._fields[role]:
             lines = [np.asarray(averaged(fields, row)) for row in range(self._layout.rows)]
-            return panels.binned(np.stack(lines, axis=-2), self._binning)
+            return panels.binned(np.stack(lines, axis=-2), self.binning)
         framed = self._frames is not None and FIELD_KEYS[role] in self._frames.keys
         return self._views(FIELD_KEYS[role]).mean(0) if framed and self.scanner.data.kind == "counts" else None
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Index, StoredArray, mapped, stacked
+from torchmar.io.images import volumes
 from torchmar.io.projections.fields import Field, Layout
 from torchmar.support.errors import InputError, blaming, parsing
 
@@ -90,6 +91,9 @@ def _only_array(path: Path, layout: Layout, dtype: str | None, *, alone: bool) -
         if rest or layout.rows == 1 or (lines.shape[0] == views and not layout.by_view):
             return lines
         return mapped(path, (frames, layout.rows, bins), lines.dtype)
+    if volumes.holds_projections(path):
+        stored = volumes.voxels_of(path)
+        return StoredArray(stored.shape[::-1], stored.dtype, lambda index: stored.fetch(index[::-1]).T)
     if not alone and formats.suffix(path) in formats.TIFF_SUFFIXES:
         from torchmar.io.arrays.tiff import own_pages
 

@@ -12,12 +12,13 @@ import numpy as np
 from torchmar.geometry import ConeBeam
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Planes, StoredArray
-from torchmar.io.descriptions.scanners import from_tables, load_scanner, to_tables
+from torchmar.io.descriptions.scanners import Tables, from_tables, scanner_tables, to_tables
 from torchmar.io.limits import check_loadable
+from torchmar.io.projections import described
 from torchmar.io.projections.cones import Projections
 from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.sinograms import Sinograms
-from torchmar.io.projections.views import ViewFiles, series_in
+from torchmar.io.projections.views import open_views, series_in
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.support.errors import InputError, blaming, parsing
 from torchmar.support.files import atomic
@@ -46,16 +47,23 @@ def load_scan(
 ) -> Scan:
     """Read a scan file, or any sinogram file together with its scanner (a preset's name, a file or a ``Scanner``).
 
-    ``path`` may be a folder with a TIFF for each view. All slices are read. Repaired readings raise a warning, and so
-    do angles in the file that differ from the scanner's; the scan's own scanner has those that were used.
+    ``path`` may be a folder with a TIFF for each view. Nikon's ``.xtekct``, or its folder, needs no scanner. All slices
+    are read. Repaired readings raise a warning, and so do angles in the file that differ from the scanner's; the scan's
+    own scanner has those that were used.
 
     Args:
         dtype: the type of a ``.raw`` file's numbers, in NumPy's words. By default, little-endian float32.
         flat, dark: for counts, files or folders with these fields, or the names of arrays in the same file.
     """
-    if scanner is not None and not isinstance(scanner, Scanner):
-        scanner = load_scanner(scanner)
-    stack = open_sinograms(Path(path), scanner, dtype=dtype, flat=flat, dark=dark)
+    path, tables = Path(path), Tables()
+    if path.is_dir() and len(inside := list(filter(described.is_nikon, path.glob("[!.]*")))) == 1:
+        path = inside[0]
+    if not isinstance(scanner, Scanner) and (scanner is not None or described.is_nikon(path)):
+        tables = described.tables_for(path, {} if scanner is None else scanner_tables(scanner))
+        with blaming(scanner or path):
+            scanner = from_tables(tables)
+    stack = open_sinograms(path, scanner, dtype=dtype, flat=flat, dark=dark)
+    stack.notes += described.notes_of(tables)
     if stack.leading:
         with blaming(path):
             check_loadable((len(stack), *stack.scanner.geometry.shape))
@@ -84,6 +92,8 @@ def open_sinograms(path: Path, scanner: Scanner | None, **options: Any) -> Sinog
         return kind(path, scanner, stored, **options)
     if scanner is None:
         raise InputError(f"{path}: does not describe its scanner; give --scanner with a preset's name or a file")
+    if described.is_nikon(path):
+        return open_views(described.nikon_views(path), scanner, **options)
     if not path.is_dir():
         return (Projections if isinstance(scanner.geometry, ConeBeam) else Sinograms)(path, scanner, **options)
     shown = (file for file in path.rglob("*") if not any(part[0] == "." for part in file.relative_to(path).parts))
@@ -93,7 +103,7 @@ def open_sinograms(path: Path, scanner: Scanner | None, **options: Any) -> Sinog
         raise InputError(
             f"{path}: holds {len(found) or 'no'} series of a TIFF for each view; give the folder of one, or a file"
         )
-    return ViewFiles(found[0], scanner, **options)
+    return open_views(found[0], scanner, **options)
 
 
 def stored_scanner(path: Path) -> Scanner | None:
@@ -135,5 +145,7 @@ class _ScanFile(Sinograms):
 
 
 class _ConeScanFile(_ScanFile, Projections):
+    _has_our_order = True
+
     def _truth(self, array: StoredArray, number: int) -> np.ndarray:
         return array.fetch((slice(None),) * len(array.shape)).reshape(self.scanner.image.shape)

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from torchmar.geometry import ConeBeam
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Arrays, StoredArray
+from torchmar.io.projections.cones import Projections
 from torchmar.io.projections.field_files import role_in, stack_of, words
 from torchmar.io.projections.members import closeness, is_own
 from torchmar.io.projections.numbering import Numbering, pattern
@@ -16,6 +18,7 @@ from torchmar.physics.scan import Scanner
 from torchmar.support.errors import InputError, blaming, parsing
 
 _VIEW_WORDS = {"proj", "projs", "projection", "projections", "view", "views", "radio", "radios", "radiograph"}
+_LIST_WORDS = {"angle", "angles", "theta", "poses", "vectors"}
 _QUALIFIERS = {"field", "fields", "pre", "post", "before", "after", "start", "end"}
 
 
@@ -26,14 +29,15 @@ class Series:
     views: list[Path]
     fields: dict[str, list[Path]] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    described_by: tuple[Path, ...] = ()
 
     @property
     def files(self) -> tuple[Path, ...]:
-        return (*self.views, *(path for paths in self.fields.values() for path in paths))
+        return (*self.views, *(path for paths in self.fields.values() for path in paths), *self.described_by)
 
 
-def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, int]) -> tuple[list[Series], list[Path]]:
-    """The scans of ``shape`` (views, bins) among the files in ``top``, and the files that are inputs of their own."""
+def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple[list[Series], list[Path]]:
+    """The scans of ``shape``, a beam's, among the files in ``top``, and the files that are inputs of their own."""
     groups = collections.defaultdict(list)
     for path in paths:
         groups[path.parent, pattern(path), formats.suffix(path) in formats.TIFF_SUFFIXES].append(path)
@@ -94,7 +98,7 @@ def _nearest(fields: dict[Path, str], mine: str, rivals: list[str]) -> list[Path
     return [path for path in own if own[path] == max(own.values())]
 
 
-def _are_views(files: list[Path], shape: tuple[int, int]) -> bool:
+def _are_views(files: list[Path], shape: tuple[int, ...]) -> bool:
     """By a few headers. Where a file is as tall as there are views and files, only its name can tell."""
     sides = [found for path in {files[0], files[len(files) // 2], files[-1]} if (found := _shape(path))]
     if not sides or any(len(each) > 2 for each in sides):
@@ -104,7 +108,7 @@ def _are_views(files: list[Path], shape: tuple[int, int]) -> bool:
     return len(files) == shape[0] and bool(_VIEW_WORDS & {*words(files[0].stem), *words(files[0].parent.name)})
 
 
-def may_be_views(paths: Sequence[Path], shape: tuple[int, int]) -> set[Path]:
+def may_be_views(paths: Sequence[Path], shape: tuple[int, ...]) -> set[Path]:
     """The TIFFs that are taken for sinograms, though there is one for each view and their names do not tell."""
     groups = collections.defaultdict(list)
     for path in paths:
@@ -114,9 +118,9 @@ def may_be_views(paths: Sequence[Path], shape: tuple[int, int]) -> set[Path]:
     return {path for files in alike for path in files}
 
 
-def _holds_sinograms(path: Path, shape: tuple[int, int]) -> bool:
+def _holds_sinograms(path: Path, shape: tuple[int, ...]) -> bool:
     if formats.suffix(path) not in formats.TIFF_SUFFIXES:
-        return not {"angle", "angles", "theta"} & set(words(path.stem))
+        return not _LIST_WORDS & set(words(path.stem))
     return not collections.Counter(shape) - collections.Counter(_shape(path))
 
 
@@ -147,10 +151,10 @@ class ViewFiles(Sinograms):
                 self.notes += (f"took {len(files)} file(s) for the {role} field, by their names",)
         super().__init__(series.views[0].parent, scanner, suffix=".tif", **options)
         self.format = "folder of TIFF projections"
-        self._files += series.views
+        self._files += [*series.views, *series.described_by]
 
     def _list(self) -> Arrays:
-        numbering, (views, bins) = Numbering(self._series.views), self.scanner.geometry.shape
+        numbering = Numbering(self._series.views)
         files, gaps = numbering.files, numbering.gaps()
         if pair := numbering.repeated():
             raise InputError(f"{pair[0].name} and {pair[1].name} have the same number; remove or rename one")
@@ -164,10 +168,10 @@ class ViewFiles(Sinograms):
             raise InputError(
                 f"{odd[0].name} has shape {pages[odd[0]].shape}, and the other views {usual}; replace or remove it"
             )
-        if len(files) != views or bins not in usual[1:]:
+        if not self._are_its_views(len(files), usual[1:]):
             raise InputError(
-                f"has {len(files)} TIFF files of {' × '.join(map(str, usual[1:]))}, but the scanner has {views} views "
-                f"of {bins} bins, so they are neither its views nor its sinograms; "
+                f"has {len(files)} TIFF files of {' × '.join(map(str, usual[1:]))}, but the scanner has "
+                f"{self._wanted()}, so they are neither its views nor its sinograms; "
                 + (f"{skipping}, so restore what is missing" if gaps else "check the scanner, or pick with --pattern")
             )
         if gaps:
@@ -175,3 +179,17 @@ class ViewFiles(Sinograms):
                 "the files' numbers have gaps, though there is one for each view; check that none is missing",
             )
         return {"": dataclasses.replace(stack_of(pages), axes="theta:y:x")}
+
+    def _are_its_views(self, count: int, shape: tuple[int, ...]) -> bool:
+        views, bins = self.scanner.geometry.shape
+        return count == views and bins in shape
+
+
+class ConeViewFiles(ViewFiles, Projections):
+    def _are_its_views(self, count: int, shape: tuple[int, ...]) -> bool:
+        """A file for each detector row will do too."""
+        return bool(self._placements((count, *shape), self.scanner.geometry.views))
+
+
+def open_views(series: Series, scanner: Scanner, **options: Any) -> ViewFiles:
+    return (ConeViewFiles if isinstance(scanner.geometry, ConeBeam) else ViewFiles)(series, scanner, **options)

@@ -24,6 +24,7 @@ class Header(abc.ABC):
     axes: tuple[int, ...] = (0, 1, 2)  # those that lie in space; any past the end of `shape` has one voxel
     spacing_mm: np.ndarray | None = None  # along `axes`
     affine: np.ndarray | None = None  # from `axes` to right, front and head, if the file gives their directions
+    origin_mm = np.zeros(3)  # as ITK counts it, for a file that gives an origin but no directions
     slope, intercept = 1.0, 0.0
 
     def __init__(self, path: Path) -> None:

@@ -71,11 +71,12 @@ class MetaImageHeader(Header):
         count, spacing = len(self.shape), self._numbers("ElementSpacing", "ElementSize")
         if spacing is not None:
             self.spacing_mm = np.abs(spacing[:3]) * _MM.get(self._fields.get("DistanceUnits", ""), 1.0)
+        if (origin := self._numbers("Offset", "Position", "Origin")) is not None:
+            self.origin_mm = origin[:3]
         matrix = self._numbers("TransformMatrix", "Rotation", "Orientation")
         if count >= 3 and matrix is not None:
             steps = matrix.reshape(count, count)[:3, :3] * (1 if spacing is None else spacing[:3, None])
-            origin = self._numbers("Offset", "Position", "Origin")
-            self.affine = affine_of(steps * LPS, np.zeros(3) if origin is None else origin[:3] * LPS)
+            self.affine = affine_of(steps * LPS, self.origin_mm * LPS)
 
     def _says(self, name: str, default: bool) -> bool:
         return self._fields[name].upper().startswith(("T", "1")) if name in self._fields else default
