@@ -1,5 +1,6 @@
 """The Triton kernels compiled without a GPU. ``python -m tests.projection.ptx`` counts what is in their loops."""
 
+import importlib
 import re
 import sys
 import types
@@ -19,8 +20,7 @@ def compiled(name, tensor, layout, architecture):
     """Triton's own launch, up to the point where it would need the device."""
     from triton.backends.compiler import GPUTarget
 
-    from torchmar.projection.backends import gpu
-
+    gpu = importlib.import_module("torchmar.projection.backends.gpu" + ".cone" * (len(layout.grid.shape) == 3))
     driver = types.SimpleNamespace(
         get_current_device=lambda: f"sm_{architecture}",
         get_current_stream=lambda device: 0,
@@ -72,10 +72,14 @@ def count(pattern, instructions):
 
 if __name__ == "__main__":
     scanner = torchmar.load_scanner("syndeeplesion")
-    print("| Kernel | Loop | Instructions | Loads | Divisions | Shuffles and reductions | Barriers |")
-    for name in MAPS:
-        shape = scanner.image.size if name in ("project", "backproject_adjoint") else scanner.geometry.shape
-        kernel = compiled(name, torch.empty(4, *shape), Layout(scanner.geometry, scanner.image), 80)
-        for number, loop in enumerate(loops(kernel.asm["ptx"])):
-            counts = [count(each, loop) for each in ("", r"ld\.global", r"\b(div|rcp)\.", "shfl|redux", r"\bbar")]
-            print(f"| `{name}` | {number} |", *(f"{each} |" for each in counts))
+    distances = {"source_to_center_mm": 1000, "source_to_detector_mm": 1500}
+    cone = torchmar.ConeBeam(views=192, rows=192, bins=192, row_mm=2.0, bin_mm=2.0, **distances)
+    volume = torchmar.VolumeGrid(size=192, pixel_mm=1.3, slices=192, slice_mm=1.3)
+    for layout in (Layout(scanner.geometry, scanner.image), Layout(cone, volume)):
+        print("| Kernel | Loop | Instructions | Loads | Divisions | Shuffles and reductions | Barriers |")
+        for name in MAPS:
+            shape = layout.grid.shape if name in ("project", "backproject_adjoint") else layout.beam.shape
+            kernel = compiled(name, torch.empty(4, *shape), layout, 80)
+            for number, loop in enumerate(loops(kernel.asm["ptx"])):
+                counts = [count(each, loop) for each in ("", r"ld\.global", r"\b(div|rcp)\.", "shfl|redux", r"\bbar")]
+                print(f"| `{name}` | {number} |", *(f"{each} |" for each in counts))

@@ -12,6 +12,7 @@ import torch
 import torchmar
 from tests.helpers import KINDS, awkward_projector, beam, noise, relative_error
 from tests.projection.ptx import MAPS, compiled, count, loops
+from tests.projection.test_gpu_cone import cone_layout
 from torchmar.geometry import Layout
 from torchmar.geometry.rays import detector, pixel_table
 from torchmar.projection import backends
@@ -36,16 +37,16 @@ def run():
 
 
 def given(name, layout, views, items):
-    rays = len(range(layout.beam.views)[views]), layout.beam.bins
-    return noise(items, *(layout.grid.size if name in ("project", "backproject_adjoint") else rays))
+    rays = len(range(layout.beam.views)[views]), *layout.beam.shape[1:]
+    return noise(items, *(layout.grid.shape if name in ("project", "backproject_adjoint") else rays))
 
 
 def errors(layout, views, items, dtype):
-    found = {}
+    found, (ours, plain) = {}, (backends.load(each, torch.device(DEVICE), layout) for each in ("triton", "torch"))
     for name in MAPS:
-        tensor, ours = given(name, layout, views, items), getattr(backends.load("triton", torch.device(DEVICE)), name)
-        expected = getattr(reference, name)(tensor, layout, views)
-        found[name] = relative_error(ours(tensor.to(DEVICE, dtype), layout, views).cpu(), expected)
+        tensor = given(name, layout, views, items)
+        expected = getattr(plain, name)(tensor, layout, views)
+        found[name] = relative_error(getattr(ours, name)(tensor.to(DEVICE, dtype), layout, views).cpu(), expected)
     return found
 
 
@@ -76,6 +77,30 @@ EXTREMES = {
 def test_the_kernels_agree_in_extreme_geometries(run, case):
     found = run(errors, EXTREMES[case], slice(None), 3 if "groups" in case else 2, torch.float64)
     assert max(found.values()) < 1e-12, found
+
+
+CONES = {
+    "some views, three items": (
+        cone_layout((2, 1, 1), rows=2, bins=2, row_mm=3, angles_deg=[7, 100, 200, 290], reverse_bins=True),
+        slice(1, 4, 2), 3, torch.float32,
+    ),
+    "an arc with rays along every axis": (
+        cone_layout((2, 2, 3), (0.44, -0.44, 0), 1.5, detector="arc", rows=3, bins=4, angles_deg=[45], tilt_deg=10),
+        slice(None), 2, torch.float64,
+    ),
+    "two tiles across, two groups": (
+        cone_layout((1, 1, 9), rows=1, bins=9, bin_mm=2.4, angles_deg=[80]), slice(None), 3, torch.float64,
+    ),
+    "two tiles down": (
+        cone_layout((17, 1, 1), rows=17, bins=2, row_mm=1.6, angles_deg=[10]), slice(None), 1, torch.float64,
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("case", CONES)
+def test_the_kernels_for_cones_agree_with_the_reference(run, case):
+    found = run(errors, *CONES[case])
+    assert max(found.values()) < (1e-5 if CONES[case][-1] == torch.float32 else 1e-12), found
 
 
 def adjoint_error(layout, views):

@@ -1,22 +1,20 @@
 """The Triton back end: lays tensors out for the kernels, and launches them. It never waits for the device."""
 
-import contextlib
 import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchmar.geometry import ImageGrid, Layout, ParallelBeam
 from torchmar.geometry.rays import ONE, SPAN_BITS, detector, pixel_table, ray_table, step_lengths_cm
 from torchmar.projection.backends.gpu import bounds, kernels
+from torchmar.projection.backends.gpu.shared import launch, upload
 from torchmar.projection.backends.reference import padded_planes
 from torchmar.projection.backends.tables import device_table
 
 _RAYS, _ROWS, _COLUMNS = 128, 8, 16  # of one program; its four warps have a thread for each ray or pixel
-_LOAD_BYTES = 16  # the widest load of one thread
 
 
 def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
@@ -55,7 +53,7 @@ def _to_sinograms(
 ) -> Tensor:
     count, bins = len(range(layout.beam.views)[views]), layout.beam.bins
     out, programs = images.new_empty(len(images), count, bins), count * math.ceil(bins / _RAYS)
-    return _launch(kernel, programs, padded_planes(images), tables, out, layout, views, RAYS=_RAYS, **more)
+    return launch(kernel, programs, padded_planes(images), tables, out, layout, views, RAYS=_RAYS, **more)
 
 
 def _to_images(
@@ -65,62 +63,43 @@ def _to_images(
     out = sinograms.new_empty(len(sinograms), height, width)
     programs = math.ceil(height / _ROWS) * math.ceil(width / _COLUMNS)
     constants = {"CURVED": detector(layout)[2], "ROWS": _ROWS, "COLUMNS": _COLUMNS} | more
-    return _launch(kernel, programs, sinograms.flatten(1), tables, out, layout, views, **constants)
-
-
-def _launch(
-    kernel: Any, programs: int, items: Tensor, tables: list[Tensor], out: Tensor, layout: Layout, views: slice,
-    **constants: Any,
-) -> Tensor:  # fmt: skip
-    """Interleave the rows of ``items`` in groups, and run ``programs`` programs on each group to fill ``out``."""
-    channels = min(1 << (len(items) - 1).bit_length(), _LOAD_BYTES // items.element_size())
-    filled = pad(items, (0, 0, 0, spare)) if (spare := -len(items) % channels) else items
-    groups, chosen = filled.unflatten(0, (-1, channels)).mT.contiguous(), range(layout.beam.views)[views]
-    sizes = len(items), chosen.start, chosen.step, len(chosen), layout.beam.bins, *layout.grid.size
-    with torch.cuda.device(out.device) if out.is_cuda else contextlib.nullcontext():
-        launch = kernel[(len(groups) * programs,)]
-        launch(groups, *tables, out, *sizes, CHANNELS=channels, enable_fp_fusion=True, **constants)
-    return out
-
-
-def _upload(table: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
-    return torch.from_numpy(np.ascontiguousarray(table)).to(device, dtype)
+    return launch(kernel, programs, sinograms.flatten(1), tables, out, layout, views, **constants)
 
 
 @device_table
 def _walks(layout: Layout, device: torch.device) -> Tensor:
     start, slope, span = np.moveaxis(ray_table(layout), -1, 0)
     marked = start + (span >> 2 * SPAN_BITS) * (kernels.SIDEWAYS * ONE)
-    return _upload(np.stack([marked, slope], axis=-1), device, torch.int64)
+    return upload(np.stack([marked, slope], axis=-1), device, torch.int64)
 
 
 @device_table
 def _spans(layout: Layout, device: torch.device) -> Tensor:
-    return _upload(ray_table(layout)[..., 2].astype(np.int32), device, torch.int32)
+    return upload(ray_table(layout)[..., 2].astype(np.int32), device, torch.int32)
 
 
 @device_table
 def _counts(layout: Layout, device: torch.device) -> Tensor:
-    return _upload(bounds.rays_per_pixel(layout), device, torch.int32)
+    return upload(bounds.rays_per_pixel(layout), device, torch.int32)
 
 
 @device_table
 def _lengths(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
-    return _upload(step_lengths_cm(layout, np.float64), device, dtype)
+    return upload(step_lengths_cm(layout, np.float64), device, dtype)
 
 
 @device_table
 def _frames(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
     (center, pitch, _), views = detector(layout), layout.beam.views
     table = np.hstack([pixel_table(layout).reshape(views, -1), np.tile([center, 1 / pitch], (views, 1))])
-    return _upload(table, device, dtype)
+    return upload(table, device, dtype)
 
 
 @device_table
 def _ratios(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
-    return _upload(bounds.ratios(layout), device, dtype)
+    return upload(bounds.ratios(layout), device, dtype)
 
 
 @device_table
 def _wedges(layout: Layout, device: torch.device, dtype: torch.dtype) -> Tensor:
-    return _upload(bounds.wedges(layout, _RAYS), device, dtype)
+    return upload(bounds.wedges(layout, _RAYS), device, dtype)

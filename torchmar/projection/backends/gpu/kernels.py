@@ -14,6 +14,7 @@ import triton.language as tl
 
 from torchmar.geometry import rays as tables
 from torchmar.projection.backends.gpu import bounds
+from torchmar.projection.backends.gpu.shared import kernel, polar, read, write
 
 SIDEWAYS = 1 << 24  # far beyond any start
 
@@ -24,10 +25,6 @@ _SPAN_MASK = tl.constexpr(tables.SPAN_MASK)
 _FRAME = tl.constexpr(8)
 _SIDEWAYS = tl.constexpr(SIDEWAYS)
 _BLOCK = tl.constexpr(bounds.BLOCK)
-
-# Triton compiles anew for an integer that is 1 or a multiple of 16, and subsets would meet every combination.
-_SIZES = ["items", "first_view", "view_step", "views", "bins", "height", "width", "all_views"]
-_kernel = triton.jit(do_not_specialize=_SIZES)
 
 
 @triton.jit
@@ -57,36 +54,14 @@ def _walk(walks: tl.tensor, ray: tl.tensor) -> tuple:
 
 
 @triton.jit
-def _read(source: tl.tensor, position: tl.tensor, wanted: tl.tensor, CHANNELS: tl.constexpr) -> tl.tensor:
-    return tl.load(source + position[:, None] * CHANNELS + tl.arange(0, CHANNELS)[None, :], wanted[:, None], 0.0)
-
-
-@triton.jit
-def _write(
-    out: tl.tensor, group: tl.tensor, items: tl.tensor, size: tl.tensor, position: tl.tensor, wanted: tl.tensor,
-    total: tl.tensor, CHANNELS: tl.constexpr,
-) -> None:  # fmt: skip
-    item = group * CHANNELS + tl.arange(0, CHANNELS)[None, :]
-    tl.store(out + item * size + position[:, None], total, wanted[:, None] & (item < items))
-
-
-@triton.jit
 def _land(frame: tl.tensor, column: tl.tensor, row: tl.tensor, CURVED: tl.constexpr, SQUARED: tl.constexpr) -> tuple:
     """The bin on which each pixel lands, and 1 / depth² or 1 / depth."""
     x, y = column.to(frame.dtype.element_ty), row.to(frame.dtype.element_ty)
     across = tl.load(frame) * x + tl.load(frame + 1) * y + tl.load(frame + 2)
     along = tl.load(frame + 3) * x + tl.load(frame + 4) * y + tl.load(frame + 5)
     if CURVED:
-        # Triton's own arctangent is a vendor's library call, which its interpreter lacks. So quarter the angle, and
-        # sum enough of the series for the dtype.
-        depth_squared = across * across + along * along
-        half = across / (along + tl.sqrt(depth_squared))
-        quarter = half / (1 + tl.sqrt(1 + half * half))
-        TERMS: tl.constexpr = 19 if frame.dtype.element_ty == tl.float64 else 9
-        square, series = quarter * quarter, tl.full(quarter.shape, 0, quarter.dtype)
-        for term in tl.static_range(TERMS):
-            series = 1 / (2 * (TERMS - term) - 1) - square * series
-        offset, weight = 4 * quarter * series, 1 / depth_squared
+        offset, depth_squared = polar(across, along)
+        weight = 1 / depth_squared
     else:
         weight = 1 / along
         offset = across * weight
@@ -95,7 +70,7 @@ def _land(frame: tl.tensor, column: tl.tensor, row: tl.tensor, CURVED: tl.conste
     return tl.load(frame + 6) + offset * tl.load(frame + 7), weight
 
 
-@_kernel
+@kernel
 def project(
     planes: tl.tensor, walks: tl.tensor, spans: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor,
     view_step: tl.tensor, views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
@@ -115,13 +90,13 @@ def project(
     position, total = start + lowest * step, tl.full((RAYS, CHANNELS), 0, out.dtype.element_ty)
     for line in range(lowest, tl.max(tl.where(first < stop, stop, 0))):  # all rays keep to one line of the image
         inside, index = (line >= first) & (line < stop), origin + (position >> _FRACTION_BITS)
-        left, right = _read(planes, index, inside, CHANNELS), _read(planes, index + 1, inside, CHANNELS)
+        left, right = read(planes, index, inside, CHANNELS), read(planes, index + 1, inside, CHANNELS)
         total += left + (right - left) * (position.to(tl.uint32).to(total.dtype) * _UNIT)[:, None]
         position += step
-    _write(out, group, items, views * bins, slot * bins + ray, wanted, total, CHANNELS)
+    write(out, group, items, views * bins, slot * bins + ray, wanted, total, CHANNELS)
 
 
-@_kernel
+@kernel
 def project_adjoint(
     values: tl.tensor, walks: tl.tensor, frames: tl.tensor, counts: tl.tensor, out: tl.tensor, items: tl.tensor,
     first_view: tl.tensor, view_step: tl.tensor, views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
@@ -146,12 +121,12 @@ def project_adjoint(
             position = start + slope * tl.where(upright, row, column).to(tl.uint32)
             past = (position >> _FRACTION_BITS).to(tl.int32) - tl.where(upright, column, row + _SIDEWAYS)
             fraction = position.to(tl.uint32).to(total.dtype) * _UNIT
-            value = _read(view_values, first + tap, (past >= 0) & (past <= 1), CHANNELS)  # 1 of it is the padding
+            value = read(view_values, first + tap, (past >= 0) & (past <= 1), CHANNELS)  # 1 of it is the padding
             total += tl.where(past == 0, fraction, 1 - fraction)[:, None] * value
-    _write(out, group, items, height * width, row * width + column, wanted, total, CHANNELS)
+    write(out, group, items, height * width, row * width + column, wanted, total, CHANNELS)
 
 
-@_kernel
+@kernel
 def backproject(
     values: tl.tensor, frames: tl.tensor, out: tl.tensor, items: tl.tensor, first_view: tl.tensor, view_step: tl.tensor,
     views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
@@ -166,10 +141,10 @@ def backproject(
         landing = tl.minimum(tl.maximum(landing, -1.0), bins.to(landing.dtype))
         whole = tl.floor(landing)
         ray, origin = whole.to(tl.int32), (group * views + slot) * bins
-        left = _read(values, origin + ray, (ray >= 0) & (ray < bins), CHANNELS)
-        right = _read(values, origin + ray + 1, ray + 1 < bins, CHANNELS)
+        left = read(values, origin + ray, (ray >= 0) & (ray < bins), CHANNELS)
+        right = read(values, origin + ray + 1, ray + 1 < bins, CHANNELS)
         total += (left + (right - left) * (landing - whole)[:, None]) * weight[:, None]
-    _write(out, group, items, height * width, row * width + column, wanted, total, CHANNELS)
+    write(out, group, items, height * width, row * width + column, wanted, total, CHANNELS)
 
 
 @triton.jit
@@ -180,7 +155,7 @@ def _line_of(frame: tl.tensor, ratio: tl.tensor, upright: tl.tensor) -> tuple:
     return tl.where(upright, per_column, per_row), tl.where(upright, per_row, per_column), constant
 
 
-@_kernel
+@kernel
 def backproject_adjoint(
     planes: tl.tensor, frames: tl.tensor, ratios: tl.tensor, wedges: tl.tensor, out: tl.tensor, items: tl.tensor,
     first_view: tl.tensor, view_step: tl.tensor, views: tl.tensor, bins: tl.tensor, height: tl.tensor, width: tl.tensor,
@@ -214,5 +189,5 @@ def backproject_adjoint(
             near, column, row = place < stop, tl.where(upright, place, line), tl.where(upright, line, place)
             landing, weight = _land(frame, tl.where(near, column, 0), tl.where(near, row, 0), CURVED, SQUARED)
             weight *= tl.maximum(1 - tl.abs(landing - ray.to(landing.dtype)), 0.0)
-            total += weight[:, None] * _read(planes, origin + line * (places + 2) + place, near, CHANNELS)
-    _write(out, group, items, views * bins, slot * bins + ray, wanted, total, CHANNELS)
+            total += weight[:, None] * read(planes, origin + line * (places + 2) + place, near, CHANNELS)
+    write(out, group, items, views * bins, slot * bins + ray, wanted, total, CHANNELS)
