@@ -155,6 +155,17 @@ def test_flats_and_darks_come_from_files_arrays_and_frames():
     assert "14 projections" in check("a.nxs", counts)
 
 
+def test_fields_fit_a_scan_whose_lengths_all_tie():
+    part, described = np.s_[..., :VIEWS, 1 : 2 * VIEWS : 2], scanner("counts", rows=VIEWS, bins=VIEWS)
+    Path("scan").mkdir()
+    for number, view in enumerate(COUNTS[part]):
+        tifffile.imwrite(f"scan/{number}.tif", view)
+    for name, array in {"a": COUNTS, "flat": np.stack([FLAT - 50, FLAT + 50]), "dark": DARK}.items():
+        np.save(name, array[part])
+    for name in ("a.npy", "scan"):
+        assert not check(name, described, LOGS[part], flat="flat.npy", dark="dark.npy")
+
+
 def test_an_invalid_frame_takes_its_pose_with_it():
     hdf5("a.nxs", {"entry/data": LOGS, "entry/image_key": [0, 3] + [0] * (VIEWS - 2)})
     scan, _ = load("a.nxs", scanner(poses=BEAM.vectors().tolist()))

@@ -70,6 +70,8 @@ def test_the_axis_lands_on_the_centres_of_rotation():
     assert beam_of(ObjectOffsetX=2).locate(np.zeros((1, 3)))[1] == pytest.approx((BINS - 1) / 2 + 2)
     shifted = beam_of(DetectorOffsetX=4, DetectorOffsetY=3)
     assert (shifted.poses, shifted.center_bin, shifted.center_row) == (None, 14.5 - 2, 11.5 + 2)
+    assert torchmar.load_scanner(xtekct(AutomaticCentreOfRotation=1)).find_center
+    assert not torchmar.load_scanner(xtekct(AutomaticCentreOfRotation=1, ObjectOffsetX=2)).find_center
     assert abs(beam_of(ObjectRoll=1).tilt_deg) == pytest.approx(1)
     assert np.abs(beam_of(ObjectTilt=30).vectors()[:, 2]) == pytest.approx(100)
 

@@ -141,6 +141,7 @@ def test_astras_vectors_are_our_poses(name):
         ("poses", "1 " * 12 + "\n" + "1 " * 11, "line 2 should be 12"),
         ("poses", "nan " + "1 " * 11 + "\n" + "1 " * 12, "line 1 should be"),
         ("poses", "1 " * 12, "lie in one plane"),
+        ("angles_deg", "angle\nabout 0.5\n10", "line 2 should be 1 plain"),
         ("angles_deg", "1 0\n2 10", "one angle for each view"),
         ("angles_deg", "\n".join(map(str, np.arange(30) / 10)), "save them in degrees"),
     ],

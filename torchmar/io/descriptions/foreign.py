@@ -37,6 +37,7 @@ class Foreign:
         planes: for each view the source, the point (0, 0) of the detector's plane, and the directions of u and v.
         panel: what is known of the :class:`Panel`.
         rigid: the views differ only by their angle, so that the nearest circle may stand for them.
+        find_center: ``center_bin`` is "auto" by default.
         volume, data: defaults for ``[image]`` and ``[data]``.
     """
 
@@ -44,6 +45,7 @@ class Foreign:
     kind: str = "cone-flat"
     panel: dict[str, Any] = field(default_factory=dict)
     rigid: bool = False
+    find_center: bool = False
     volume: dict[str, Any] | None = None
     data: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
@@ -55,6 +57,7 @@ class Foreign:
             raise InputError(f'kind = "{given["kind"]}" does not go with a cone\'s geometry file; leave it out')
         if "poses" in given:
             return {name: self.panel[name] for name in ("rows", "bins") if name in self.panel} | given
+        given = {"center_bin": "auto"} | given if self.find_center else given
         sizes = {name: given.pop(name) for name in ("rows", "bins", "bin_mm", "row_mm") if name in given}
         known: dict[str, Any] = self.panel | sizes | ({"first_mm": None} if {"bin_mm", "row_mm"} & sizes.keys() else {})
         if missing := [name for name in ("rows", "bins", "bin_mm", "row_mm") if name not in known]:

@@ -23,6 +23,7 @@ from torchmar.support.errors import InputError, blaming
 
 SUFFIX = ".xtekct"
 _MM = {"mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "µm": 1e-3, "in": 25.4, "inch": 25.4}
+_OF_THE_AXIS = ("CentreOfRotationTop", "CentreOfRotationBottom", "ObjectOffsetX", "ObjectTilt")
 _ALIASES = {"aluminium": "Al", "aluminum": "Al", "brass": "Cu", "steel": "Fe"}
 _LEAST_ALUMINIUM_MM = 1.0  # for the tube's window, the air and the detector's cover
 _LEAST_KEV = 30.0  # above the K edges of silver and tin
@@ -73,7 +74,11 @@ def read_nikon(path: Path) -> Foreign:
     turns = Rotation.from_euler("z", _angles(file, notes)[:, None] - 180, degrees=True).as_matrix()
     planes = np.einsum("vij,pj->vpi", turns, _plane(file, panel["rows"] * panel["row_mm"], notes)).reshape(-1, 12)
     volume, data = _volume(file, notes), _data(file, notes)
-    return Foreign(planes.tolist(), panel=panel, rigid=True, volume=volume, data=data, notes=tuple(notes))
+    placed = any(file.number(key, 0) for key in _OF_THE_AXIS)
+    find = bool(file.number("AutomaticCentreOfRotation", 0)) and not placed
+    return Foreign(
+        planes.tolist(), panel=panel, rigid=True, find_center=find, volume=volume, data=data, notes=tuple(notes)
+    )
 
 
 def _plane(file: Xtekct, height_mm: float, notes: list[str]) -> np.ndarray:
@@ -87,10 +92,6 @@ def _plane(file: Xtekct, height_mm: float, notes: list[str]) -> np.ndarray:
     shift_x, shift_y = (file.length_mm(f"DetectorOffset{axis}", 0) for axis in "XY")
     if shift_x or shift_y:
         notes.append("readers differ on the sign of DetectorOffsetX and Y; if edges are doubled, set center_bin")
-    if not offset and file.number("AutomaticCentreOfRotation", 0):
-        notes.append(
-            'the .xtekct leaves the centre of rotation to be found; if edges are doubled, set center_bin = "auto"'
-        )
     axis = Rotation.from_euler("XY", [-file.number("ObjectTilt", 0), roll], degrees=True).as_matrix()
     source, detector = [offset, -to_axis, 0], [offset - shift_x, to_detector - to_axis, shift_y]
     return np.array([source, detector, [-1, 0, 0], [0, 0, -1]]) @ axis
@@ -100,7 +101,7 @@ def _angles(file: Xtekct, notes: list[str]) -> np.ndarray:
     """A list of angles beside the file gives the steps. Its own start and direction vary, and are not used."""
     views, start, step = file.count("Projections"), file.number("InitialAngle", 0), file.number("AngularStep")
     even = start + step * np.arange(views)
-    if (path := _angle_file(file)) is None or views == 1:
+    if (path := angle_file(file)) is None or views == 1:
         return even
     with blaming(path.name):
         listed = _listed(path)
@@ -115,7 +116,7 @@ def _angles(file: Xtekct, notes: list[str]) -> np.ndarray:
     return angles
 
 
-def _angle_file(file: Xtekct) -> Path | None:
+def angle_file(file: Xtekct) -> Path | None:
     beside = {path.name.lower(): path for path in file.path.parent.iterdir()}
     stems = file.text("Name").lower(), file.path.stem.lower(), ""
     return next(

@@ -14,11 +14,12 @@ from torchmar.support.errors import InputError, blaming, parsing
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A or #DIV/0!
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand times 1.234
+_APART = re.compile(r"(?<![\w.])\d+(?:\.\d*)?(?:[eE][-+]?\d+)?(?![\w.])")
 _NO_NUMBER = re.compile(r"(?i)[-+]?(nan|inf)|n/?a|#.*|\W*\d.*")  # what stands in a damaged cell, and in no heading
 
 
 def read_poses(path: Path) -> np.ndarray:
-    """``(views, 12)``. Any other shape with one axis of 12 is turned to that."""
+    """``(views, 12)``. The file may hold its transpose."""
     with blaming(path):
         table = _table(path, lambda shape: len(shape) == 2 and 12 in shape, "12 numbers for each view")
         return table if table.shape[1] == 12 else table.T
@@ -72,16 +73,24 @@ def _table(path: Path, fits: Callable[[tuple[int, ...]], bool], wanted: str) -> 
 def _text_table(path: Path) -> np.ndarray:
     """Comments, blank rows and headings are skipped."""
     rows: dict[int, list[str]] = {}
+    heading = 0, ""
     for number, line in enumerate(read_text(path).splitlines(), 1):
         cells = cells_of(line)
         if cells and all(map(NUMBER.fullmatch, cells)) and len(cells) == len(next(iter(rows.values()), cells)):
+            if not rows and len(_APART.findall(heading[1])) >= len(cells):  # it is a first row with a stray word
+                raise _bad_line(*heading, len(cells))
             rows[number] = cells
         elif cells and (rows or sum(bool(_NO_NUMBER.fullmatch(cell)) for cell in cells) > len(cells) / 2):
-            count = f"{len(next(iter(rows.values())))} " if rows else ""
-            raise InputError(
-                f"line {number} should be {count}plain number(s), not {line!r:.60}; "
-                "mend it, or start it with # if it is a remark"
-            )
+            raise _bad_line(number, line, len(next(iter(rows.values()), ())))
+        elif cells:
+            heading = number, line
     if not rows:
         raise InputError("has no line of plain numbers; check the path")
     return np.array([column_of(dict(zip(rows, cells, strict=True))) for cells in zip(*rows.values(), strict=True)]).T
+
+
+def _bad_line(number: int, line: str, count: int) -> InputError:
+    return InputError(
+        f"line {number} should be {count or 'only'} plain number(s), not {line!r:.60}; "
+        "mend it, or start it with # if it is a remark"
+    )

@@ -55,7 +55,8 @@ def nikon_views(path: Path) -> Series:
             )
         numbering = Numbering(own or whole[0])
         repeats = len(numbering.files) == views + 1 and not numbering.gaps()
-        return Series(numbering.files[:views] if repeats else numbering.files, described_by=(path,))
+        texts = tuple(filter(None, (path, nikon.angle_file(file))))
+        return Series(numbering.files[:views] if repeats else numbering.files, described_by=texts)
 
 
 def _of_header(path: Path) -> dict[str, Any]:
