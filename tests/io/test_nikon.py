@@ -6,7 +6,7 @@ import tifffile
 
 import torchmar
 from tests.helpers import DATA, needs_data
-from tests.io.cones import BINS, LOGS, ROWS, VIEWS, check, logs_of, stack_of, toml
+from tests.io.cones import BINS, LOGS, ROWS, VIEWS, check, logs_of, scanner, stack_of, toml
 from torchmar import InputError
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
@@ -100,6 +100,14 @@ def test_the_users_keys_win():
     assert stack_of(path, pixel_mm=4).scanner.image.shape == (3, 4, 5)
     own = torchmar.load_scanner(toml(geometry={"file": path, "center_bin": 13, "arc_deg": -360}, data={"kind": "log"}))
     assert (own.geometry.center_bin, own.geometry.arc_deg, own.data.photons, own.data.kvp) == (13, -360, None, 160)
+
+
+def test_a_whole_scanner_replaces_the_file():
+    path = xtekct(VIEWS, CentreOfRotationTop=2)
+    assert stack_of(path, scanner("counts")).scanner == torchmar.load_scanner("cone.toml")
+    fan = scanner("counts", {"size": 8, "pixel_mm": 1}, kind="fan-flat", rows=None, row_mm=None)
+    assert stack_of("scan", fan).leading == (ROWS,)
+    assert torchmar.load_scan("scan", fan).sinogram.shape == (ROWS, VIEWS, BINS)
 
 
 @pytest.mark.parametrize(

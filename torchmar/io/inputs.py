@@ -140,11 +140,14 @@ def _arrays(source: Path, named: list[Path], reader: Reader) -> Contents:
 
     With a cone's scanner, NRRD and MetaImage files are scans too. A ``.xtekct`` stands for all that is in its folder.
     """
-    nikon = nikon_scans(list(filter(is_nikon, named)), reader)
+    by_rows = source.is_dir() and reader.describes_scanner and not reader.describes_cone
+    nikon = [] if by_rows else nikon_scans(list(filter(is_nikon, named)), reader)
     owned = {folder for each in nikon for folder in (each.path.parent, each.files[0].parent)}
     named = [path for path in named if path.parent not in owned and not is_nikon(path)]
     images = [path for path in named if volumes.suffix(path)]
-    if reader.describes_scanner and named:
+    if by_rows and not named:
+        raise InputError(f"{source}: holds Nikon's .xtekct but no projections; check the path")
+    if reader.describes_scanner and images:
         stacks = list(filter(volumes.holds_projections, images)) if reader.describes_cone else []
         data = {path for stack in stacks for path in volumes.files_of(stack)[0]}
         named = stacks + [path for path in named if formats.suffix(path) in formats.SUFFIXES and path not in data]

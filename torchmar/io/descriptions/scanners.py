@@ -89,9 +89,9 @@ def merge(*layers: Tables) -> Tables:
     """Later layers win, key by key. A value of ``None`` stands for a flag that was not given."""
     merged: Tables = {}
     for layer in layers:
-        if "foreign" in layer:  # it replaces a whole description, and takes the keys of a partial one
+        if "foreign" in layer or _is_whole(layer):  # the two replace each other, while single keys add to either
             merged.pop("foreign", None)
-            if {"kind", "views"} <= merged.get("geometry", {}).keys():
+            if "foreign" in layer and _is_whole(merged):
                 del merged["geometry"]
         for name, table in layer.items():
             given = {key: value for key, value in table.items() if value is not None}
@@ -148,6 +148,11 @@ def to_tables(scanner: Scanner) -> Tables:
         "image": scanner.image.model_dump(mode="json"),
         "data": scanner.data.model_dump(mode="json", exclude_none=True),
     }
+
+
+def _is_whole(tables: Tables) -> bool:
+    keys = tables.get("geometry", {}).keys()
+    return {"kind", "bins"} <= keys and bool(keys & {"views", "angles_deg", "poses"})
 
 
 def _foreign(path: Path) -> dict[str, Any]:

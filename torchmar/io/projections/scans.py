@@ -12,7 +12,7 @@ import numpy as np
 from torchmar.geometry import ConeBeam
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Planes, StoredArray
-from torchmar.io.descriptions.scanners import Tables, from_tables, scanner_tables, to_tables
+from torchmar.io.descriptions.scanners import Tables, from_tables, is_cone, scanner_tables, to_tables
 from torchmar.io.limits import check_loadable
 from torchmar.io.projections import described
 from torchmar.io.projections.cones import Projections
@@ -56,10 +56,12 @@ def load_scan(
         flat, dark: for counts, files or folders with these fields, or the names of arrays in the same file.
     """
     path, tables = Path(path), Tables()
-    if path.is_dir() and len(inside := list(filter(described.is_nikon, path.glob("[!.]*")))) == 1:
+    given = {} if scanner is None else to_tables(scanner) if isinstance(scanner, Scanner) else scanner_tables(scanner)
+    by_rows = "kind" in given.get("geometry", {}) and not is_cone(given)
+    if path.is_dir() and not by_rows and len(inside := list(filter(described.is_nikon, path.glob("[!.]*")))) == 1:
         path = inside[0]
     if not isinstance(scanner, Scanner) and (scanner is not None or described.is_nikon(path)):
-        tables = described.tables_for(path, {} if scanner is None else scanner_tables(scanner))
+        tables = described.tables_for(path, given)
         with blaming(scanner or path):
             scanner = from_tables(tables)
     stack = open_sinograms(path, scanner, dtype=dtype, flat=flat, dark=dark)
