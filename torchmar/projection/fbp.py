@@ -12,10 +12,11 @@ from torch import Tensor, nn
 from torchmar.geometry import Beam, ConeBeam, FanBeam, Layout
 from torchmar.projection import operators
 from torchmar.projection.cone_weights import ConeWeights
+from torchmar.projection.levelling import Levelling, needs_levelling
 from torchmar.projection.projector import ALL_VIEWS, Projector
 from torchmar.projection.redundancy import ray_weights
 from torchmar.support.errors import InputError, suggest
-from torchmar.support.tensors import Constants, check_shape, widen
+from torchmar.support.tensors import Constants, check_shape, is_plain_cpu, widen
 
 # Each is a function of the frequency, as a fraction of the Nyquist frequency.
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -28,7 +29,8 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 _FADE = 0.08  # of the detector's width
 _WIDEST_FAN = math.radians(84)
-_BLOCK = 1 << 22  # filtered pixels that FDK backprojects at a time
+_BLOCK = 1 << 23  # filtered pixels that FDK backprojects at a time; or an eighth of the volume, if that is more
+_CACHED = 1 << 18  # those that a CPU filters at a time
 
 
 class FBP(nn.Module):
@@ -36,6 +38,9 @@ class FBP(nn.Module):
 
     Short scans, unevenly spaced views and off-centre detectors are weighted for. Views are continued past the
     detector's ends, fading to zero, so a body wider than the field of view gets no bright rim.
+
+    With a cone beam it is FDK, from projections ``(..., views, rows, bins)`` to volumes ``(..., slices, H, W)``. The
+    source must go round the z axis, near enough. A voxel gets nothing from a view whose top or bottom it lies beyond.
 
     Args:
         projector: gives the geometry, the grid and the back end.
@@ -57,6 +62,7 @@ class FBP(nn.Module):
         self._length = next_fast_len(2 * self._bins, real=True)
         self._layout = Layout(beam.padded(self._before, self._after), projector.grid).to_text()
         self._cone = ConeWeights(beam) if isinstance(beam, ConeBeam) else None
+        self._levelling = Levelling(beam) if isinstance(beam, ConeBeam) and needs_levelling(beam) else None
         tables = {
             "fade": np.cos(np.pi / 2 * np.minimum(np.arange(1, self._bins) / fade, 1)) ** 2,
             "response": _response(beam, self._length) * WINDOWS[window](2 * np.fft.rfftfreq(self._length)),
@@ -73,20 +79,31 @@ class FBP(nn.Module):
         count, (total, *detector) = len(range(*indices)), self.projector.sinogram_shape
         check_shape(sinogram, (count, *detector), "sinogram")
         if self._cone is not None:
-            return self._fdk(sinogram, self._cone, range(*indices), total / count).to(sinogram.dtype)
+            return self._fdk(sinogram, range(*indices), total / count).to(sinogram.dtype)
         wide = widen(sinogram)
         filtered = self._filter(wide * self._constants.like(wide)["weights"][views], total / count)
         return operators.backproject(filtered, self._layout, indices, self.projector.backend).to(sinogram.dtype)
 
-    def _fdk(self, projections: Tensor, weigh: ConeWeights, views: range, scale: float) -> Tensor:
+    def _fdk(self, projections: Tensor, views: range, scale: float) -> Tensor:
         """Filter and backproject in blocks of views, so that little is held beside the input and the output."""
-        volume, step = None, max(_BLOCK // (projections.shape[-2] * self._bins), 1)
-        for at in range(0, len(views), step):
-            some = views[at : at + step]
-            weighted = weigh(widen(projections[..., at : at + step, :, :]), slice(some.start, some.stop, some.step))
-            where = self._layout, [some.start, some.stop, some.step], self.projector.backend
-            volume = operators.add_backprojection(volume, self._filter(weighted, scale), *where)
+        volume, pixels = None, projections.shape[-2] * self._bins
+        block = max(max(_BLOCK, math.prod(self.projector.image_shape) // 8) // pixels, 1)
+        step = max(_CACHED // pixels, 1) if is_plain_cpu(projections) else block
+        for number, some in enumerate(projections.split(block, -3)):
+            chosen, parts = views[number * block : (number + 1) * block], enumerate(some.split(step, -3))
+            filtered = torch.cat(
+                [self._filter_cone(part, chosen[n * step : (n + 1) * step], scale) for n, part in parts], -3
+            )
+            where = self._layout, [chosen.start, chosen.stop, chosen.step], self.projector.backend
+            volume = operators.add_backprojection(volume, filtered, *where)
         return cast(Tensor, volume)
+
+    def _filter_cone(self, projections: Tensor, chosen: range, scale: float) -> Tensor:
+        views = slice(chosen.start, chosen.stop, chosen.step)
+        weighted = cast(ConeWeights, self._cone)(widen(projections), views)
+        if self._levelling is None:
+            return self._filter(weighted, scale)
+        return self._levelling.undo(self._filter(self._levelling(weighted, views), scale), views, self._before)
 
     def _filter(self, weighted: Tensor, scale: float) -> Tensor:
         constant = self._constants.like(weighted)

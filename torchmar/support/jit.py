@@ -4,12 +4,14 @@ import os
 import threading
 import types
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
 import torch
 
 _IMPORTING_PROCESS = os.getpid()
+_LEAST_SHARED = 1 << 20
 _POOL = threading.local()  # as Numba's own count of threads is
 _ONE_AT_A_TIME = threading.Lock()  # Numba's fallback thread pool aborts when two threads enter it
 
@@ -45,6 +47,26 @@ def summing_helper(function: Callable[..., Any]) -> Any:
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a serial function that may allocate, and that Python may call."""
     return _compile(function, parallel=False, no_cfunc_wrapper=True)
+
+
+def task(function: Callable[..., None]) -> Any:
+    """Compile a :func:`helper` that Python may call, for :func:`share_out`."""
+    return _compile(function, parallel=False, _nrt=False, no_cfunc_wrapper=True)
+
+
+def thread_count(samples: int) -> int:
+    """As many as torch uses; but one in a forked child, or for too few ``samples`` to repay starting them."""
+    return torch.get_num_threads() if samples >= _LEAST_SHARED and os.getpid() == _IMPORTING_PROCESS else 1
+
+
+def share_out(work: Callable[[int], None], parts: range, threads: int) -> None:
+    """Run ``work`` on each part, in Python's threads. A large :func:`kernel` would take seconds more to compile."""
+    if min(threads, len(parts)) == 1:
+        for part in parts:
+            work(part)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, parts))
 
 
 def kernel(function: Callable[..., None], least: int = 0) -> Callable[..., None]:

@@ -79,6 +79,7 @@ _Builder = ir.IRBuilder
 _binary(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=["contract"]), _Builder.add)
 _binary(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=["contract"]), _Builder.sub)
 _binary(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=["contract"]), _Builder.mul)
+_binary(operator.truediv, _Builder.fdiv, None)
 _binary(operator.and_, None, _Builder.and_)
 _binary(operator.rshift, None, _Builder.lshr)
 

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from torchmar.projection.backends.cpu.cone.lines import MARGIN, own, pitch
-from torchmar.projection.backends.cpu.cone.plain import clip
+from torchmar.projection.backends.cpu.cone.frames import clip
 from torchmar.support import lanes
 from torchmar.support.jit import helper, inlined_helper
 from torchmar.support.lanes import COUNT, NUMBERS, WHOLE
 
+SCRATCH_LINES = 5
 _SLACK = 1 / 64
 
 
@@ -37,67 +38,97 @@ def _reached(link: np.void, first: int, stop: int, low: int, high: int) -> tuple
     return math.ceil(near / (1 - near * link.bend) - 1e-6), math.floor(far / (1 - far * link.bend) + 1e-6) + 1
 
 
+@inlined_helper
+def _sample(values: np.ndarray, base: int, index: Any, share: Any) -> Any:
+    above = lanes.look_up(values, base, index)
+    return above + share * (lanes.look_up(values, base + 1, index) - above)
+
+
 @helper
-def gather(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, scratch: np.ndarray) -> None:
+def _run(link: np.void, samples: tuple, bank: tuple, target: tuple, scratch: np.ndarray) -> None:
+    (first, stop, packet), (values, origin, stride), (sums, at) = samples, bank, target
+    numbers, bend, lean, slope = (
+        lanes.load(NUMBERS, 0),
+        lanes.fill(link.bend),
+        lanes.fill(link.lean),
+        lanes.fill(link.slope),
+    )
+    side, place, room = np.float32(link.side), np.float32(link.place - 0.5), len(scratch) // SCRATCH_LINES
+    windows, places, firsts, lasts, sides = (
+        scratch,
+        scratch[room:],
+        scratch[2 * room :],
+        scratch[3 * room :],
+        scratch[4 * room :],
+    )
+
+    # For each packet: where its window starts, and the first and the last line that it touches.
+    for n in range(0, (stop - first - 1) // packet + 1, COUNT):
+        i = (numbers + n) * packet + first
+        j = lanes.lesser(i + (packet - 1), stop - 1)
+        g, h = i / (1 + i * bend), j / (1 + j * bend)
+        one, other = side + g * lean, side + h * lean
+        window, line = place + g * slope - _SLACK + WHOLE, lanes.greater(lanes.lesser(one, other) - 0.5, 0.0) + WHOLE
+        lanes.store(windows, n, window)
+        lanes.store(places, n, place - (window - WHOLE))
+        lanes.store(firsts, n, line)
+        lanes.store(sides, n, side - (line - WHOLE))
+        lanes.store(lasts, n, lanes.lesser(lanes.greater(one, other) + 0.5, link.count - 1) + WHOLE)
+
+    end, i, n, fall, weight = at + stop - first, numbers + first, np.uint64(0), link.fall, link.weight
+    held, beyond = lanes.load(sums, at), lanes.load(sums, end)
+    while at < end:
+        g, line = i / (1 + i * bend), lanes.integer(firsts[n])
+        within, across, more = g * slope + places[n], g * lean + sides[n], lanes.integer(lasts[n]) - line
+        index, base = within + WHOLE, origin + line * stride + lanes.integer(windows[n])
+        share, total = within - (index - WHOLE) + 0.5, lanes.fill(0.0)
+        if more == 1:
+            total = _hat(across) * _sample(values, base, index, share)
+            total = total + _hat(across - 1) * _sample(values, base + stride, index, share)
+        else:
+            last = base + more * stride
+            while base <= last:
+                total, base, across = (
+                    total + _hat(across) * _sample(values, base, index, share),
+                    base + stride,
+                    across - 1,
+                )
+        following, nearness = lanes.load(sums, at + packet), 1 - g * fall
+        lanes.store(sums, at, held + own(packet, total * nearness * nearness) * weight)
+        held, at, i, n = following, at + packet, i + packet, n + np.uint64(1)
+    lanes.store(sums, end, beyond)
+
+
+@helper
+def gather(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, room: tuple) -> None:
     """Add the links' samples to their single lines."""
-    (values, origin, length), (sums, start, size) = source, target
-    numbers, room = lanes.load(NUMBERS, 0), len(scratch) // 3
+    (values, length), (sums, size), (plans, scratch) = source, target, room
     for n in range(len(links)):
-        link = links[n]
+        link, plan, low, high = links[n], plans[n], length, 0
         end = link.side + link.lean * _bent(link, link.stop - link.first - 1)
-        low, high = length, 0
         for line in range(int(max(min(link.side, end), 0)), int(min(max(link.side, end) + 2, link.count))):
-            at = link.bank + line * link.stride
+            at = np.uint64(link.bank + line * link.stride)
             low, high = min(low, spans[at, 0]), max(high, spans[at, 1])
-        first, stop = _reached(link, 0, link.stop - link.first, low, high)
-        if first >= stop:
-            continue
-        flattest = min(1 + first * link.bend, 1 + (stop - 1) * link.bend)
-        packet = min(int((COUNT - 1 - 2 * _SLACK) * flattest * flattest / link.slope) + 1, COUNT)
-        bend, side, lean = lanes.fill(link.bend), lanes.fill(link.side), lanes.fill(link.lean)
-        place, slope = lanes.fill(link.place - 0.5), lanes.fill(link.slope)
-
-        # For each packet: where its window starts, and the first and the last line that it touches.
-        for at in range(0, (stop - first - 1) // packet + 1, COUNT):
-            i = (numbers + at) * packet + first
-            j = lanes.lesser(i + (packet - 1), stop - 1)
-            g, h = i * lanes.reciprocal(1 + i * bend), j * lanes.reciprocal(1 + j * bend)
-            one, other = side + g * lean, side + h * lean
-            lanes.store(scratch, at, place + g * slope - _SLACK + WHOLE)
-            lanes.store(scratch, room + at, lanes.greater(lanes.lesser(one, other) - 0.5, 0.0) + WHOLE)
-            lanes.store(scratch, 2 * room + at, lanes.lesser(lanes.greater(one, other) + 0.5, link.count - 1) + WHOLE)
-
-        at = start + link.single * pitch(size) + link.first + first
-        end, bank, stride = at + stop - first, origin + link.bank * pitch(length), link.stride * pitch(length)
-        held, beyond, i, number = lanes.load(sums, at), lanes.load(sums, end), numbers + first, 0
-        fall, weight, advance = lanes.fill(link.fall), lanes.fill(link.weight), lanes.fill(packet)
-        while at < end:
-            g = i * lanes.reciprocal(1 + i * bend)
-            window, line = scratch[np.uint64(number)], scratch[np.uint64(room + number)]
-            within, across = place + g * slope - (lanes.fill(window) - WHOLE), side + g * lean - (lanes.fill(line) - WHOLE)
-            index, above, below = within + WHOLE, lanes.fill(0.0), lanes.fill(0.0)
-            base = bank + lanes.integer(line) * stride + lanes.integer(window)
-            for _ in range(lanes.integer(line), lanes.integer(scratch[np.uint64(2 * room + number)]) + 1):
-                share = _hat(across)
-                above = above + share * lanes.look_up(values, base, index)
-                below = below + share * lanes.look_up(values, base + 1, index)
-                base, across = base + stride, across - 1
-            share, nearness = within - (index - WHOLE) + 0.5, 1 - g * fall
-            following = lanes.load(sums, at + packet)
-            lanes.store(sums, at, held + own(packet, (above + share * (below - above)) * (weight * nearness * nearness)))
-            held, at, i, number = following, at + packet, i + advance, number + 1
-        lanes.store(sums, end, beyond)
+        plan.first, plan.stop = _reached(link, np.int64(0), np.int64(link.stop - link.first), low, high)
+        flattest = min(1 + plan.first * link.bend, 1 + (plan.stop - 1) * link.bend)
+        plan.packet = min(int((COUNT - 1 - 2 * _SLACK) * flattest * flattest / link.slope) + 1, COUNT)
+    for n in range(len(links)):
+        link, plan = links[n], plans[n]
+        if plan.first < plan.stop:
+            bank = values, MARGIN + link.bank * pitch(length), link.stride * pitch(length)
+            at = MARGIN + link.single * pitch(size) + link.first + plan.first
+            _run(link, (plan.first, plan.stop, plan.packet), bank, (sums, at), scratch)
 
 
 @helper
-def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, scratch: np.ndarray) -> None:
+def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, room: tuple) -> None:
     """The transpose of :func:`gather`. Each packet of a line collects from the samples within one element of it."""
-    (values, origin, length), (sums, start, size) = source, target
-    numbers, room = lanes.load(NUMBERS, 0), len(scratch) // 3
+    (values, length), (sums, size), scratch = source, target, room[1]
+    numbers, half = lanes.load(NUMBERS, 0), len(scratch) // 2
     for n in range(len(links)):
         link = links[n]
         low, high = max(spans[link.single, 0], link.first), min(spans[link.single, 1], link.stop)
-        low, high = _reached(link, low - link.first, high - link.first, 0, size)
+        low, high = _reached(link, low - link.first, high - link.first, np.int64(0), size)
         if low >= high:
             continue
         bend, side, lean = lanes.fill(link.bend), lanes.fill(link.side), lanes.fill(link.lean)
@@ -107,7 +138,7 @@ def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, 
         packet, taps = min(int((COUNT - 1 - 2 * _SLACK) / density) + 1, COUNT), math.ceil(2 * density + _SLACK)
         near, far = _bent(link, low), _bent(link, high - 1)
         one, other = link.side + near * link.lean, link.side + far * link.lean
-        single = origin + link.single * pitch(length) + link.first
+        single = MARGIN + link.single * pitch(length) + link.first
         for line in range(int(max(min(one, other), 0)), int(min(max(one, other) + 2, link.count))):
             g, h = clip(near, far, link.side, link.lean, line - 1.0, line + 1.0)
             begin, end = math.ceil(g / (1 - g * link.bend) - 1e-6), math.floor(h / (1 - h * link.bend) + 1e-6) + 1
@@ -117,28 +148,30 @@ def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, 
             # What each sample gives to this line, and where.
             for at in range(begin, end, COUNT):
                 i = lanes.lesser(numbers + at, end - 1)
-                bent = i * lanes.reciprocal(1 + i * bend)
+                bent = i / (1 + i * bend)
                 nearness = 1 - bent * link.fall
                 amount = lanes.load(values, single + at) * _hat(side + bent * lean - line) * nearness * nearness
                 lanes.store(scratch, MARGIN + at - begin, amount * link.weight)
-                lanes.store(scratch, room + MARGIN + at - begin, place + bent * slope)
+                lanes.store(scratch, half + MARGIN + at - begin, place + bent * slope)
             for at in (MARGIN - COUNT, MARGIN + end - begin):
                 lanes.store(scratch, at, lanes.fill(0.0))
-                lanes.store(scratch, room + at, lanes.fill(0.0))
+                lanes.store(scratch, half + at, lanes.fill(0.0))
 
             first = math.ceil(max(link.place + g * link.slope - 1, 0.0))
             stop = math.floor(min(link.place + h * link.slope + 1, size - 1.0)) + 1
-            at = start + (link.bank + line * link.stride) * pitch(size)
+            at = MARGIN + (link.bank + line * link.stride) * pitch(size)
             held, beyond, z = lanes.load(sums, at + first), lanes.load(sums, at + stop), numbers + first
             inverse, advance, shift = lanes.fill(1 / link.slope), lanes.fill(packet), MARGIN - begin
             for element in range(at + first, at + stop, packet):
                 bent = lanes.greater((z - 1 - place) * inverse, g)
-                earliest = bent * lanes.reciprocal(1 - bent * bend) + (0.5 - _SLACK / 2) + WHOLE
+                earliest = bent / (1 - bent * bend) + (0.5 - _SLACK / 2) + WHOLE
                 window = lanes.first(earliest)
                 index, base = earliest - window + WHOLE, lanes.integer(window) + shift
                 following, total = lanes.load(sums, element + packet), lanes.fill(0.0)
                 for tap in range(base, min(base + taps, end + shift)):
-                    total = total + lanes.look_up(scratch, tap, index) * _hat(lanes.look_up(scratch, room + tap, index) - z)
+                    total = total + lanes.look_up(scratch, tap, index) * _hat(
+                        lanes.look_up(scratch, half + tap, index) - z
+                    )
                 lanes.store(sums, element, held + own(packet, total))
                 held, z = following, z + advance
             lanes.store(sums, at + stop, beyond)

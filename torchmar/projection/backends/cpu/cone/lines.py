@@ -1,14 +1,15 @@
-"""Lines in one flat float32 array, and the copying of columns into and out of them.
+"""Upright lines of float32, one after the other, and the copying of a matrix's columns into and out of them.
 
 Each line has a margin of zeros at both ends. Its span is the range outside which it is zero.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from torchmar.support import lanes
-from torchmar.support.jit import helper, inlined_helper, routine
+from torchmar.support.jit import helper, inlined_helper
 from torchmar.support.lanes import COUNT, NUMBERS
 
 MARGIN = 2 * COUNT
@@ -20,29 +21,30 @@ def pitch(length: int) -> int:
     return ((length + 2 * MARGIN + 15) // 16 | 1) * 16
 
 
+def zeros(shape: tuple[int, ...], length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lines ``(*shape, pitch)`` that start on cache lines, and room for their spans."""
+    size = math.prod(shape) * getattr(pitch, "py_func")(length)  # noqa: B009
+    room = np.zeros(size + 16, np.float32)
+    return room[-room.ctypes.data // 4 % 16 :][:size].reshape(*shape, -1), np.empty((*shape, 2), np.int64)
+
+
 @inlined_helper
 def own(packet: int, values: Any) -> Any:
     """``values`` in the first ``packet`` lanes, and 0 in the spare ones."""
     return lanes.where_less(lanes.load(NUMBERS, 0), packet, values, 0.0)
 
 
-@routine
-def zeros(count: int, length: int) -> np.ndarray:
-    lines = lanes.aligned(count * pitch(length))
-    clear(lines, 0, count * pitch(length))
-    return lines
-
-
 @helper
-def clear(lines: np.ndarray, start: int, stop: int) -> None:
-    for at in range(start, stop, COUNT):
+def clear(lines: np.ndarray) -> None:
+    for at in range(0, len(lines), COUNT):
         lanes.store(lines, at, lanes.fill(0.0))
 
 
 @helper
-def turn(source: np.ndarray, start: int, stride: int, shape: tuple, target: np.ndarray, place: int, step: int) -> None:
-    """Transpose a matrix of ``shape`` between flat arrays. Its rows are ``stride`` apart, and then its columns ``step``."""
-    rows, columns = shape
+def turn(matrix: tuple, shape: tuple, lines: tuple, inward: bool) -> None:
+    """Copy a matrix's columns into lines, or back. Each of the two is a flat array, a first offset and a stride."""
+    (source, start, stride), (target, place, step) = (matrix, lines) if inward else (lines, matrix)
+    rows, columns = shape if inward else (shape[1], shape[0])
     if rows < COUNT or columns < COUNT:
         for row in range(rows):
             for column in range(columns):
@@ -55,11 +57,11 @@ def turn(source: np.ndarray, start: int, stride: int, shape: tuple, target: np.n
 
 
 @helper
-def measure(lines: np.ndarray, start: int, length: int, spans: np.ndarray) -> bool:
-    """Find the spans of some lines, to a vector's width. Returns whether any line holds something."""
+def measure(lines: np.ndarray, length: int, spans: np.ndarray) -> bool:
+    """Find the lines' spans, to a vector's width. Returns whether any line holds something."""
     found = False
     for line in range(len(spans)):
-        at, low, high = start + line * pitch(length) + MARGIN, 0, (length + COUNT - 1) // COUNT * COUNT
+        at, low, high = line * pitch(length) + MARGIN, 0, (length + COUNT - 1) // COUNT * COUNT
         while low < high and lanes.is_zero(lanes.load(lines, at + low)):
             low += COUNT
         while low < high and lanes.is_zero(lanes.load(lines, at + high - COUNT)):

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from torchmar.projection.backends.cone_tables import DOWN, LEAD, SOURCE
-from torchmar.projection.backends.cpu.cone.plain import land, level_ray
+from torchmar.projection.backends.cpu.cone.frames import land, level_ray
 from torchmar.support.jit import helper, inlined_helper
 
 TILE = 16  # lines of voxels along each side. The tile is a small volume of its own, with zeros all round.

@@ -6,37 +6,55 @@
 import math
 
 import numpy as np
-from numba import prange
 
-from torchmar.projection.backends.cone_tables import ACROSS, DOWN, FOOT, LEAD, NORMAL, SOURCE
-from torchmar.support.jit import helper, inlined_helper, kernel
+from torchmar.projection.backends.cone_tables import DOWN, LEAD, SOURCE
+from torchmar.projection.backends.cpu.cone.frames import clip, land, level_ray
+from torchmar.support.jit import helper, share_out, task, thread_count
 
-BORDER = 2  # zeros round a box of voxels: one to interpolate with, and one for rounding
+_BORDER = 2  # zeros round a box of voxels: one to interpolate with, and one for rounding
 _BAND = 16  # slices that one thread adds to at a time
 _BITS = 44  # of a position's fraction
 _ONE = 1 << _BITS
 
 
-@helper
-def level_ray(frame: np.ndarray, bin_: int) -> tuple[float, float, float]:
-    """The direction of a bin's ray in row 0."""
-    u, pitch, forward = bin_ - frame[FOOT, 0], frame[FOOT, 2], 1.0
-    if pitch:
-        u, forward = math.sin(u * pitch) / pitch, math.cos(u * pitch)
-    return (
-        forward * frame[NORMAL, 0] + u * frame[ACROSS, 0] - frame[FOOT, 1] * frame[DOWN, 0],
-        forward * frame[NORMAL, 1] + u * frame[ACROSS, 1] - frame[FOOT, 1] * frame[DOWN, 1],
-        forward * frame[NORMAL, 2] + u * frame[ACROSS, 2] - frame[FOOT, 1] * frame[DOWN, 2],
-    )
+def project(volume: np.ndarray, rays: np.ndarray, voxel_cm: tuple, steep: bool, out: np.ndarray) -> None:
+    """Add the line integrals to ``out``. Only the box round what is not zero is walked."""
+    filled = volume != 0
+    places = [np.flatnonzero(filled.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
+    if len(places[0]):
+        box = np.pad(volume[tuple(slice(each[0], each[-1] + 1) for each in places)], _BORDER)
+        corner = tuple(int(each[0]) - _BORDER for each in places)
+
+        def fill(view: int) -> None:
+            _gather(out[view : view + 1], rays[view : view + 1], voxel_cm, steep, corner, box)
+
+        share_out(fill, range(len(out)), thread_count(box.size * len(out)))
 
 
-@inlined_helper
-def clip(first: float, last: float, start: float, slope: float, low: float, high: float) -> tuple[float, float]:
-    """The part of ``first`` to ``last`` in which ``start + slope · i`` is between ``low`` and ``high``."""
-    if slope == 0:
-        return first, last if low < start < high else first - 1
-    one, other = (low - start) / slope, (high - start) / slope
-    return max(first, min(one, other)), min(last, max(one, other))
+def project_adjoint(values: np.ndarray, rays: np.ndarray, voxel_cm: tuple, steep: bool, out: np.ndarray) -> None:
+    """Add the transpose of :func:`project` to the volume ``out``. Each band of slices is a box of its own."""
+
+    def fill(top: int) -> None:
+        box = np.zeros([side + 2 * _BORDER for side in out[top : top + _BAND].shape], out.dtype)
+        _scatter(values, rays, voxel_cm, steep, (top - _BORDER, -_BORDER, -_BORDER), box)
+        out[top : top + _BAND] += box[(slice(_BORDER, -_BORDER),) * 3]
+
+    share_out(fill, range(0, len(out), _BAND), thread_count(out.size * len(values)))
+
+
+def backproject(values: np.ndarray, voxels: np.ndarray, out: np.ndarray) -> None:
+    """Add FDK's sum over the views to the volume ``out``."""
+    padded, threads = np.pad(values, ((0, 0), (1, 1), (1, 1))), thread_count(out.size * len(values))
+    share_out(lambda z: _sweep(padded, voxels, out[z : z + 1], z, True), range(len(out)), threads)
+
+
+def backproject_adjoint(volume: np.ndarray, voxels: np.ndarray, out: np.ndarray) -> None:
+    def fill(view: int) -> None:
+        padded = np.zeros((1, out.shape[1] + 2, out.shape[2] + 2), out.dtype)
+        _sweep(padded, voxels[view : view + 1], volume, 0, False)
+        out[view] = padded[0, 1:-1, 1:-1]
+
+    share_out(fill, range(len(out)), thread_count(volume.size * len(out)))
 
 
 @helper
@@ -53,8 +71,8 @@ def _walk(frame: np.ndarray, level: tuple, row: int, box: tuple, voxel_cm: tuple
         return 0, 0.0, 0, 0, 0, 0, 0, 0, 0, 0
     behind, slope_a, slope_b = corner[m] - frame[SOURCE, m], d[a] / d[m], d[b] / d[m]
     start_a, start_b = frame[SOURCE, a] - corner[a] + behind * slope_a, frame[SOURCE, b] - corner[b] + behind * slope_b
-    first, last = clip(float(BORDER), shape[m] - 1.0 - BORDER, start_a, slope_a, BORDER - 1.0, shape[a] - 2.0)
-    first, last = clip(first, last, start_b, slope_b, BORDER - 1.0, shape[b] - 2.0)
+    first, last = clip(float(_BORDER), shape[m] - 1.0 - _BORDER, start_a, slope_a, _BORDER - 1.0, shape[a] - 2.0)
+    first, last = clip(first, last, start_b, slope_b, _BORDER - 1.0, shape[b] - 2.0)
     if first > last:
         return 0, 0.0, 0, 0, 0, 0, 0, 0, 0, 0
     plane = math.ceil(first)
@@ -66,14 +84,13 @@ def _walk(frame: np.ndarray, level: tuple, row: int, box: tuple, voxel_cm: tuple
     )  # fmt: skip
 
 
-@kernel
-def project(box: np.ndarray, corner: tuple, rays: np.ndarray, voxel_cm: tuple, steep: bool, out: np.ndarray) -> None:
-    """Add to ``out`` the integrals through a ``box`` that has a border. Its first element is the voxel ``corner``."""
-    flat, real, bins = box.reshape(-1), box.dtype.type, out.shape[2]
-    for column in prange(len(rays) * bins):
-        view, bin_ = np.int64(column) // bins, np.int64(column) % bins
+@task
+def _gather(values: np.ndarray, rays: np.ndarray, voxel_cm: tuple, steep: bool, corner: tuple, box: np.ndarray) -> None:
+    flat, real, bins = box.reshape(-1), box.dtype.type, values.shape[2]
+    for column in range(len(rays) * bins):
+        view, bin_ = column // bins, column % bins
         level = level_ray(rays[view], bin_)
-        for row in range(out.shape[1]):
+        for row in range(values.shape[1]):
             walk = _walk(rays[view], level, row, (corner, box.shape), voxel_cm, steep)
             steps, length, plane, stride, p, p_step, p_stride, q, q_step, q_stride = walk
             total = real(0)
@@ -85,17 +102,19 @@ def project(box: np.ndarray, corner: tuple, rays: np.ndarray, voxel_cm: tuple, s
                 far += g * (flat[np.uint64(at + p_stride + q_stride)] - far)
                 total += near + f * (far - near)
                 plane, p, q = plane + stride, p + p_step, q + q_step
-            out[view, row, bin_] += total * length
+            values[view, row, bin_] += total * length
 
 
-@helper
-def _scatter(values: np.ndarray, rays: np.ndarray, voxel_cm: tuple, steep: bool, box: tuple, flat: np.ndarray) -> None:
-    real = flat.dtype.type
+@task
+def _scatter(
+    values: np.ndarray, rays: np.ndarray, voxel_cm: tuple, steep: bool, corner: tuple, box: np.ndarray
+) -> None:
+    flat, real = box.reshape(-1), box.dtype.type
     for view in range(len(rays)):
         for bin_ in range(values.shape[2]):
             level = level_ray(rays[view], bin_)
             for row in range(values.shape[1]):
-                walk = _walk(rays[view], level, row, box, voxel_cm, steep)
+                walk = _walk(rays[view], level, row, (corner, box.shape), voxel_cm, steep)
                 steps, length, plane, stride, p, p_step, p_stride, q, q_step, q_stride = walk
                 amount = real(values[view, row, bin_] * length) if steps else real(0)
                 for _ in range(steps if amount else 0):
@@ -107,33 +126,6 @@ def _scatter(values: np.ndarray, rays: np.ndarray, voxel_cm: tuple, steep: bool,
                     flat[np.uint64(at + p_stride)] += far - g * far
                     flat[np.uint64(at + p_stride + q_stride)] += g * far
                     plane, p, q = plane + stride, p + p_step, q + q_step
-
-
-@kernel
-def project_adjoint(values: np.ndarray, rays: np.ndarray, voxel_cm: tuple, steep: bool, out: np.ndarray) -> None:
-    """Add the transpose of :func:`project` to the volume ``out``. Each band of slices is a box of its own."""
-    slices, height, width = out.shape
-    for band in prange((slices + _BAND - 1) // _BAND):
-        top = np.int64(band) * _BAND
-        box = np.zeros((min(_BAND, slices - top) + 2 * BORDER, height + 2 * BORDER, width + 2 * BORDER), out.dtype)
-        _scatter(values, rays, voxel_cm, steep, ((top - BORDER, -BORDER, -BORDER), box.shape), box.reshape(-1))
-        for z in range(len(box) - 2 * BORDER):
-            for y in range(height):
-                for x in range(width):
-                    out[top + z, y, x] += box[z + BORDER, y + BORDER, x + BORDER]
-
-
-@inlined_helper
-def land(frame: np.ndarray, z: float, y: float, x: float) -> tuple[float, float, float]:
-    """A voxel's bin and row, and the reciprocal of its depth."""
-    depth = frame[0, 0] * z + frame[0, 1] * y + frame[0, 3] + frame[0, 2] * x
-    u = frame[1, 0] * z + frame[1, 1] * y + frame[1, 3] + frame[1, 2] * x
-    v = frame[2, 0] * z + frame[2, 1] * y + frame[2, 3] + frame[2, 2] * x
-    nearness, pitch = 1 / depth, frame[3, 2]
-    u *= nearness
-    if pitch:
-        u, nearness = math.atan(u * pitch) / pitch, nearness / math.sqrt(1 + (u * pitch) ** 2)
-    return frame[3, 0] + u, frame[3, 1] + v * nearness, nearness
 
 
 @helper
@@ -160,10 +152,8 @@ def _exchange(padded: np.ndarray, frame: np.ndarray, z: int, plane: np.ndarray, 
                 flat[at + stride + one] += lower * right
 
 
-@kernel
-def backproject(padded: np.ndarray, voxels: np.ndarray, volume: np.ndarray, to_voxels: bool) -> None:
-    """Add FDK's sum over ``padded`` views to ``volume``; or without ``to_voxels``, the transpose to the views."""
-    for owned in prange(len(volume) if to_voxels else len(padded)):
-        for other in range(len(padded) if to_voxels else len(volume)):
-            z, view = (np.int64(owned), other) if to_voxels else (other, np.int64(owned))
-            _exchange(padded[view], voxels[view], z, volume[z], to_voxels)
+@task
+def _sweep(padded: np.ndarray, voxels: np.ndarray, volume: np.ndarray, top: int, to_voxels: bool) -> None:
+    for z in range(len(volume)):
+        for view in range(len(padded)):
+            _exchange(padded[view], voxels[view], top + z, volume[z], to_voxels)

@@ -1,10 +1,12 @@
 """Links under an upright detector: two whole lines are blended, and the blend is resampled at an even step.
 
 A packet of neighbouring samples falls within one vector's width, so it takes permutations and no gather. ``source`` and
-``target`` are ``(lines, where the first one's element 0 is, length)``, and ``spans`` are those of the source.
+``target`` are ``(lines, length)``, and ``spans`` are those of the source. All links
+are planned before any is run, so that the vector loops do not wait for a division.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,87 +18,119 @@ from torchmar.support.lanes import COUNT
 _BITS = 26  # of a position's fraction
 _ONE = 1 << _BITS
 _COUNTING = np.arange(COUNT, dtype=np.int32)
+# The lines `one` and `other` have the weights `left` and `right`. Element `first` of what is resampled lies at
+# `position` in what it is taken from, and the next ones `step` apart. Lines are offsets into their arrays.
+PLAN = np.dtype(
+    [
+        (name, np.int64)
+        for name in ("single", "one", "other", "first", "stop", "position", "step", "packet", "low", "high")
+    ]
+    + [(name, np.float32) for name in ("left", "right", "slope", "reach")]
+)
 
 
 @inlined_helper
-def _pair(link: np.void) -> tuple[int, int, float, float]:
-    """The two lines beside a link, and their weights. One that does not exist gives way to the other."""
+def _pair(link: np.void, plan: np.void) -> tuple[int, int]:
+    """The two lines beside a link, whose weights go into the plan. One that does not exist gives way to the other."""
     whole = math.floor(link.side)
     right = (link.side - whole) * link.weight
-    one, other = link.bank + max(whole, 0) * link.stride, link.bank + min(whole + 1, link.count - 1) * link.stride
-    return one, other, np.float32((link.weight - right) * (whole >= 0)), np.float32(right * (whole + 1 < link.count))
+    plan.left, plan.right = (link.weight - right) * (whole >= 0), right * (whole + 1 < link.count)
+    one, other = max(whole, 0), min(whole + 1, link.count - 1)
+    return link.bank + one * link.stride, link.bank + other * link.stride
+
+
+@inlined_helper
+def _split(fraction: Any, offsets: Any) -> tuple[Any, Any]:
+    """Each lane's element, counted from the first lane's, and how far past it the lane is, in parts of ``_ONE``."""
+    within = (fraction & (_ONE - 1)) + offsets
+    return within >> _BITS, lanes.to_float(within & (_ONE - 1))
 
 
 @helper
-def gather(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, blend: np.ndarray) -> None:
+def gather(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, room: tuple) -> None:
     """Add the links' samples to their single lines."""
-    (values, origin, length), (sums, start, size) = source, target
-    counting = lanes.load(_COUNTING, 0)
+    (values, length), (sums, size), (plans, blend), made = source, target, room, 0
     for n in range(len(links)):
-        link = links[n]
-        if not -1 < link.side < link.count:
-            continue
-        one, other, left, right = _pair(link)
-        low, high = min(spans[one, 0], spans[other, 0]), max(spans[one, 1], spans[other, 1])
-        density = 1 / link.slope
-        first = math.ceil(max((low - 1 - link.place) * density, 0.0))
-        stop = math.floor(min((high - link.place) * density, size - 1.0)) + 1
-        if low >= high or first >= stop:
-            continue
-        position, step = int((link.place + first * link.slope + MARGIN) * _ONE), int(link.slope * _ONE + 0.5)
-        one, other = origin + one * pitch(length) - MARGIN, origin + other * pitch(length) - MARGIN
-        for at in range((position >> _BITS) & -COUNT, ((position + (stop - 1 - first) * step) >> _BITS) + 2, COUNT):
-            lanes.store(blend, at, left * lanes.load(values, one + at) + right * lanes.load(values, other + at))
+        link, plan = links[n], plans[np.uint64(made)]
+        if -1 < link.side < link.count:
+            one, other = _pair(link, plan)
+            low = min(spans[np.uint64(one), 0], spans[np.uint64(other), 0])
+            high, density = max(spans[np.uint64(one), 1], spans[np.uint64(other), 1]), 1 / link.slope
+            first = math.ceil(max((low - 1 - link.place) * density, 0.0))
+            stop = math.floor(min((high - link.place) * density, size - 1.0)) + 1
+            plan.one, plan.other = one * pitch(length), other * pitch(length)
+            plan.single, plan.first, plan.stop = MARGIN + link.single * pitch(size), first, stop
+            plan.position, plan.step = (link.place + first * link.slope + MARGIN) * _ONE, link.slope * _ONE + 0.5
+            plan.packet = min(int((COUNT - 1.001) * density) + 1, COUNT)
+            made += (low < high) & (first < stop)
+    for n in range(made):
+        plan = plans[n]
+        position, step, packet, one, other = plan.position, plan.step, plan.packet, plan.one, plan.other
+        at, end, left, right = plan.single + plan.first, plan.single + plan.stop, plan.left, plan.right
+        for i in range((position >> _BITS) & -COUNT, ((position + (end - 1 - at) * step) >> _BITS) + 2, COUNT):
+            lanes.store(blend, i, left * lanes.load(values, one + i) + right * lanes.load(values, other + i))
 
         # Packets overlap. The next one is loaded before this one is stored, or it would wait for the store.
-        packet = min(int((COUNT - 1.001) * density) + 1, COUNT)
-        at, end = start + link.single * pitch(size) + first, start + link.single * pitch(size) + stop
-        offsets, fraction, step = counting * step, counting * 0 + position, step * packet
-        held, beyond = lanes.load(sums, at), lanes.load(sums, end)
+        counting, held = lanes.load(_COUNTING, 0), lanes.load(sums, at)
+        offsets, fraction, step, beyond = counting * step, counting * 0 + position, step * packet, lanes.load(sums, end)
         while at < end:
-            within = (fraction & (_ONE - 1)) + offsets
-            index, share = within >> _BITS, lanes.to_float(within & (_ONE - 1)) * (1 / _ONE)
-            above, below = lanes.look_up(blend, position >> _BITS, index), lanes.look_up(blend, (position >> _BITS) + 1, index)
+            index, share = _split(fraction, offsets)
+            above = lanes.look_up(blend, position >> _BITS, index)
+            rise = lanes.look_up(blend, (position >> _BITS) + 1, index) - above
             following = lanes.load(sums, at + packet)
-            lanes.store(sums, at, held + own(packet, above + share * (below - above)))
+            lanes.store(sums, at, held + own(packet, above + share * (1 / _ONE) * rise))
             held, at, position, fraction = following, at + packet, position + step, fraction + step
         lanes.store(sums, end, beyond)
 
 
+@inlined_helper
+def _collect(plan: np.void, values: np.ndarray, blend: np.ndarray, taps: int) -> None:
+    """Each element of the blend takes from the ``taps`` samples that may lie within one element of it."""
+    counting, position, step, slope = lanes.load(_COUNTING, 0), plan.position, plan.step, plan.slope
+    offsets, fraction, at, stop = counting * step, counting * 0 + position, plan.first, plan.stop
+    single, packet, low, high = plan.single, plan.packet, plan.low, plan.high
+    while at < stop:
+        (index, share), base = _split(fraction, offsets), position >> _BITS
+        rising, total, skipped, count = slope - share * (slope * np.float32(1 / _ONE)), lanes.fill(0.0), 0, taps
+        if taps > 4:  # so many may reach past the line's margins
+            skipped, count = max(low - COUNT - base, 0), min(taps, high - base)
+            rising = rising + skipped * slope
+        for tap in range(skipped, count):
+            weight = lanes.greater(lanes.lesser(rising, 2 - rising), 0.0)
+            total, rising = total + weight * lanes.look_up(values, single + base + tap, index), rising + slope
+        lanes.store(blend, at, total)
+        at, position, fraction = at + packet, position + step * packet, fraction + step * packet
+
+
 @helper
-def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, blend: np.ndarray) -> None:
-    """The transpose of :func:`gather`. Each element of the blend collects the samples within one element of it."""
-    (values, origin, length), (sums, start, size) = source, target
-    counting = lanes.load(_COUNTING, 0)
+def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, room: tuple) -> None:
+    """The transpose of :func:`gather`."""
+    (values, length), (sums, size), (plans, blend), made = source, target, room, 0
     for n in range(len(links)):
-        link = links[n]
-        low, high = spans[link.single, 0], spans[link.single, 1]
-        first = math.ceil(max(link.place + low * link.slope - 1, 0.0))
-        stop = math.floor(min(link.place + (high - 1) * link.slope + 1, size - 1.0)) + 1
-        if low >= high or first >= stop or not -1 < link.side < link.count:
-            continue
-        density, slope = 1 / link.slope, np.float32(link.slope)
-        packet, taps = min(int((COUNT - 1.001) * link.slope) + 1, COUNT), math.ceil(2 * density)
-        position, step = int(((first - 1 - link.place) * density + 1) * _ONE), int(density * _ONE + 0.5)
-        offsets, fraction, step = counting * step, counting * 0 + position, step * packet
-        line = origin + link.single * pitch(length)
-        lanes.store(blend, first & -COUNT, lanes.fill(0.0))
-        for at in range(first, stop, packet):
-            within, base = (fraction & (_ONE - 1)) + offsets, position >> _BITS
-            tap, last = max(base, low - COUNT), min(base + taps, high)
-            index, total = within >> _BITS, lanes.fill(0.0)
-            rising = lanes.to_float((_ONE - (within & (_ONE - 1)))) * (slope * np.float32(1 / _ONE))
-            if tap > base:
-                rising = rising + (tap - base) * link.slope
-            while tap < last:
-                share = lanes.greater(lanes.lesser(rising, 2 - rising), 0.0)
-                total, rising, tap = total + share * lanes.look_up(values, line + tap, index), rising + slope, tap + 1
-            lanes.store(blend, at, total)
-            position, fraction = position + step, fraction + step
-        lanes.store(blend, stop, lanes.fill(0.0))
-        one, other, left, right = _pair(link)
-        one, other = start + one * pitch(size), start + other * pitch(size)
-        for at in range(first & -COUNT, stop, COUNT):
+        link, plan = links[n], plans[np.uint64(made)]
+        low, high = spans[np.uint64(link.single), 0], spans[np.uint64(link.single), 1]
+        if low < high and -1 < link.side < link.count:
+            (one, other), density = _pair(link, plan), 1 / link.slope
+            first = math.ceil(max(link.place + low * link.slope - 1, 0.0))
+            stop = math.floor(min(link.place + (high - 1) * link.slope + 1, size - 1.0)) + 1
+            plan.one, plan.other = MARGIN + one * pitch(size), MARGIN + other * pitch(size)
+            plan.single, plan.first, plan.stop = MARGIN + link.single * pitch(length), first, stop
+            plan.position, plan.step = ((first - 1 - link.place) * density + 1) * _ONE, density * _ONE + 0.5
+            plan.packet, plan.slope = min(int((COUNT - 1.001) * link.slope) + 1, COUNT), link.slope
+            plan.low, plan.high, plan.reach = low, high, 2 * density
+            made += first < stop
+    for n in range(made):
+        plan = plans[n]
+        lanes.store(blend, plan.first & -COUNT, lanes.fill(0.0))
+        if plan.reach <= 2:
+            _collect(plan, values, blend, np.int64(2))
+        elif plan.reach <= 3:
+            _collect(plan, values, blend, np.int64(3))
+        else:
+            _collect(plan, values, blend, math.ceil(plan.reach))
+        lanes.store(blend, plan.stop, lanes.fill(0.0))
+        one, other, left, right = plan.one, plan.other, plan.left, plan.right
+        for at in range(plan.first & -COUNT, plan.stop, COUNT):
             blended = lanes.load(blend, at)
             lanes.store(sums, one + at, lanes.load(sums, one + at) + left * blended)
             lanes.store(sums, other + at, lanes.load(sums, other + at) + right * blended)

@@ -24,8 +24,13 @@ class Windows(NamedTuple):
     voxels: np.ndarray
     places: np.ndarray  # (views, 2): the first pixel's offset in its projection, and the stride of the rows
     shape: tuple[int, int]
+    voxel_cm: tuple[float, float, float]
     upright: bool
     steep: bool  # whether some rays may step from slice to slice
+
+    def of(self, views: slice) -> "Windows":
+        rays, voxels, places = (np.ascontiguousarray(table[views]) for table in (self.rays, self.voxels, self.places))
+        return self._replace(rays=rays, voxels=voxels, places=places)
 
 
 @functools.lru_cache(maxsize=32)
@@ -38,7 +43,10 @@ def windows(layout: Layout) -> Windows | None:
         return None
     if beam.detector == "arc":  # the nearest voxel may lie on a face, but is no nearer than the least depth
         pitch = rays[:, FOOT, 2:]
-        u, v = np.arctan(u / depth * pitch) / pitch, np.hstack([v / depth, v / np.hypot(u * pitch, depth).max(1)[:, None]])
+        u, v = (
+            np.arctan(u / depth * pitch) / pitch,
+            np.hstack([v / depth, v / np.hypot(u * pitch, depth).max(1)[:, None]]),
+        )
     else:
         u, v = u / depth, v / depth
     first_bin, bins = _cover(u + rays[:, FOOT, :1], beam.bins)
@@ -60,8 +68,12 @@ def windows(layout: Layout) -> Windows | None:
     leans = tipped * pixel_cm >= _MOST_LEAN * rays[:, DOWN, 0] * slice_cm
     if (leans | (4 * sway > ahead) | (4 * rise * tipped > ahead * rays[:, DOWN, 0])).any():
         return None
-    upright = (tipped * rows * depth.max(1)).max() < _UPRIGHT > (abs(voxels[:, 1, 0]) * grid.slices / depth.min(1)).max()
-    return Windows(rays, voxels, places, (rows, bins), bool(upright), bool((2 * rise > ahead - sway).any()))
+    upright = (
+        (tipped * rows * depth.max(1)).max() < _UPRIGHT > (abs(voxels[:, 1, 0]) * grid.slices / depth.min(1)).max()
+    )
+    return Windows(
+        rays, voxels, places, (rows, bins), voxel_cm(layout), bool(upright), bool((2 * rise > ahead - sway).any())
+    )
 
 
 def _cover(landings: np.ndarray, size: int) -> tuple[np.ndarray, int]:
