@@ -11,7 +11,7 @@ import numpy as np
 
 OWN_FIELDS = ("poses", "rows", "bins", "detector")
 _WOBBLE = 0.05  # of the field's height, and of the source's distance: what FDK takes for a circle
-_MOST_TILT = np.radians(10)  # the ramp filter runs along the rows, so they must be nearly level
+_MOST_TILT = np.radians(10.001)  # the ramp filter runs along the rows, so they must be nearly level
 _WIDEST = np.tan(np.radians(80))
 
 
