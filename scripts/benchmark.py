@@ -1,12 +1,14 @@
-"""Time and memory beside ASTRA and deepinv, in one run. It prints the tables of docs/speed.md.
+"""Time and memory beside ASTRA, deepinv and RTK, in one run. It prints the tables of docs/speed.md.
 
     pip install ".[test]" && pip install --no-deps deepinv
     python scripts/benchmark.py --xcist ../shared/data/xcist
+    pip install itk-rtk && python scripts/benchmark.py --only cone
 
 A pair is the time of one forward and one back projection by ASTRA's CPU line_fanflat. Run it on an idle machine.
 """
 
 import dataclasses
+import importlib.metadata
 import importlib.util
 import json
 import os
@@ -15,7 +17,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import click
@@ -202,13 +204,72 @@ def measure_growth() -> None:
         row(f"{size}²", "{} × {}".format(*projector(size, rays).sinogram_shape), *times, f"{peak:.2f} GB")
 
 
+def cone_projector(size: int, **changes: float) -> torchmar.Projector:
+    """``size``³ voxels, and as many views of ``size``². At 192 they are 1.3 mm, and the pixels 2 mm."""
+    scale = 192 / size
+    detector = {"rows": size, "bins": size, "row_mm": 2 * scale, "bin_mm": 2 * scale}
+    geometry = torchmar.ConeBeam(
+        views=size, source_to_center_mm=1000, source_to_detector_mm=1500, **detector, **changes
+    )
+    grid = torchmar.VolumeGrid(size=size, pixel_mm=1.3 * scale, slices=size, slice_mm=1.3 * scale)
+    return torchmar.Projector(geometry, grid)
+
+
+def cone_seconds(operator: torchmar.Projector, device: str = "cpu") -> tuple[float, ...]:
+    """Forward, adjoint and FDK."""
+    fdk, projections = torchmar.FBP(operator).to(device), 1 + torch.rand(operator.sinogram_shape, device=device)
+    return *ours(operator, 1, device), seconds(lambda: float(fdk(projections)[0, 0, 0]))
+
+
+def rtk_seconds(operator: torchmar.Projector, threads: int) -> list[float]:
+    volume, grid = 1 + torch.rand(operator.image_shape), operator.grid.model_dump()
+    with tempfile.TemporaryDirectory() as name:
+        given, found, arrays = Path(name) / "given.npz", Path(name) / "found.npz", {"projections": operator(volume)}
+        np.savez(given, poses=operator.geometry.vectors(), volume=volume, threads=threads, **arrays, **grid)
+        alone(Path(__file__).with_name("rtk_peer.py"), given, found)
+        return np.load(found)["seconds"].tolist()
+
+
+def compare_cones(size: int, threads: int = 2) -> None:
+    def report(name: str, times: Sequence[float]) -> None:
+        ratios = [f", {peer / mine:.1f}×" for peer, mine in zip(rtk, times, strict=True)] if rtk else [""] * 3
+        row(name, *(f"{mine:.2f} s{ratio}" for mine, ratio in zip(times, ratios, strict=True)))
+
+    torch.set_num_threads(threads)
+    rtk = rtk_seconds(cone_projector(size), threads) if any(importlib.metadata.distributions(name="itk-rtk")) else []
+    header(f"{size}³, on {threads} threads", "Forward", "Adjoint", "FDK")
+    if rtk:
+        report("RTK", rtk)
+    report("torchmar", cone_seconds(cone_projector(size)))
+    report("torchmar, detector tilted by 1°", cone_seconds(cone_projector(size, tilt_deg=1)))
+    if torch.cuda.is_available():
+        report(f"torchmar on {torch.cuda.get_device_name()}", cone_seconds(cone_projector(size), "cuda"))
+
+
+def measure_cones(compared: int = 192, size: int = 512) -> None:
+    compare_cones(compared)
+    _, peak, output = alone(__file__, "--fdk", size)
+    print(
+        f"\nFDK of {size}³ from {size} views of {size}² takes {float(output):.1f} s. "
+        f"The process peaks at {peak:.2f} GB, of which input and output are {8e-9 * size**3:.2f} GB."
+    )
+
+
 @click.command(help=__doc__)
 @click.option("--xcist", type=click.Path(exists=True, path_type=Path), help="The folder of the XCIST scans.")
-@click.option("--only", type=click.Choice(["projectors", "commands", "growth"]), help="Just this table.")
+@click.option("--only", type=click.Choice(["projectors", "commands", "growth", "cone"]), help="Just this table.")
 @click.option("--one", type=(int, float), hidden=True)
-def main(xcist: Path | None, only: str | None, one: tuple[int, float] | None) -> None:
+@click.option("--fdk", type=int, hidden=True)
+def main(xcist: Path | None, only: str | None, one: tuple[int, float] | None, fdk: int | None) -> None:
+    if fdk:
+        operator, projections = torchmar.FBP(cone_projector(fdk)), torch.rand(fdk, fdk, fdk)
+        print(seconds(lambda: operator(projections), 1))
+        return
     if one:
         print(json.dumps(ours(projector(*one), 1)))
+        return
+    if only == "cone":
+        measure_cones()
         return
     astra, threads = astra_seconds(projector()), torch.get_num_threads()
     print(f"{os.cpu_count()} cores, {threads} threads. A pair is {sum(astra):.1f} s.")
@@ -219,6 +280,8 @@ def main(xcist: Path | None, only: str | None, one: tuple[int, float] | None) ->
         time_commands(sum(astra), xcist)
     if only in (None, "growth"):
         measure_growth()
+    if only is None:
+        measure_cones()
 
 
 if __name__ == "__main__":

@@ -14,20 +14,28 @@ from torch.utils._pytree import tree_leaves
 
 import torchmar
 from tests.helpers import noise, relative_error, tiny_projector
+from tests.projection.cones import cone, posed
 from torchmar.geometry import Layout
 from torchmar.projection import backends
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 IMAGE, SINOGRAM = (8, 9), (12, 14)
+VOLUME, PROJECTIONS = (3, 5, 4), (6, 5, 7)
 
 
 class Adjoint(nn.Module):
-    def __init__(self):
+    def __init__(self, make=tiny_projector):
         super().__init__()
-        self.projector = tiny_projector()
+        self.projector = make()
 
     def forward(self, sinogram):
         return self.projector.adjoint(sinogram)
+
+
+def tiny_cone():
+    """It wobbles and is off centre, so that FDK takes all its steps."""
+    beam = posed(cone(views=6, rows=5, bins=7, row_mm=9, bin_mm=9, center_bin=2, tilt_deg=4), wobble_mm=0.1)
+    return torchmar.Projector(beam, torchmar.VolumeGrid(size=(5, 4), pixel_mm=6, slices=3, slice_mm=7))
 
 
 def polyenergetic():
@@ -59,6 +67,9 @@ OPERATORS = {
     "projector": (tiny_projector, IMAGE),
     "adjoint": (Adjoint, SINOGRAM),
     "fbp": (lambda: torchmar.FBP(tiny_projector("arc")), SINOGRAM),
+    "cone": (tiny_cone, VOLUME),
+    "cone adjoint": (lambda: Adjoint(tiny_cone), PROJECTIONS),
+    "fdk": (lambda: torchmar.FBP(tiny_cone()), PROJECTIONS),
     "polyenergetic": (polyenergetic, IMAGE),
     "solver": (solver, SINOGRAM),
     "wpsart-pics": (whole_method, SINOGRAM),
@@ -79,18 +90,20 @@ def value_and_gradient(module, tensor):
 each_operator = pytest.mark.parametrize("name", OPERATORS)
 
 
-@pytest.mark.parametrize("name", ["projector", "adjoint", "fbp", "polyenergetic"])
+@pytest.mark.parametrize("name", ["projector", "adjoint", "fbp", "cone", "cone adjoint", "fdk", "polyenergetic"])
 def test_derivatives_of_first_and_second_order_and_in_forward_mode(name):
     module, tensor = example(name, torch.float64)
     assert torch.autograd.gradcheck(module, tensor.requires_grad_(), fast_mode=True, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(lambda each: module(each).square(), tensor, fast_mode=True)
 
 
+@pytest.mark.parametrize("make", [tiny_projector, tiny_cone])
 @pytest.mark.parametrize("name", ["project", "project_adjoint", "backproject", "backproject_adjoint"])
-def test_the_operators_are_registered_as_torch_expects(name):
-    projector = tiny_projector()
-    tensor = noise(2, *IMAGE if name in ("project", "backproject_adjoint") else (4, 14)).to(DEVICE).requires_grad_()
-    arguments = tensor, Layout(projector.geometry, projector.grid).to_text(), [1, 12, 3], "auto"
+def test_the_operators_are_registered_as_torch_expects(name, make):
+    projector = make()
+    shape = projector.image_shape if name in ("project", "backproject_adjoint") else (2, *projector.sinogram_shape[1:])
+    tensor = noise(2, *shape).to(DEVICE).requires_grad_()
+    arguments = tensor, Layout(projector.geometry, projector.grid).to_text(), [1, 6, 3], "auto"
     checks = "test_schema", "test_autograd_registration", "test_faketensor"
     outcome = torch.library.opcheck(getattr(torch.ops.torchmar, name).default, arguments, test_utils=checks)
     assert set(outcome.values()) == {"SUCCESS"}
@@ -107,7 +120,9 @@ def test_any_batch_and_any_strides(name):
     module, tensor = example(name)
     expected = module(tensor)
     torch.testing.assert_close(module(tensor.mT.contiguous().mT), expected)
-    torch.testing.assert_close(module(tensor[1].expand(2, 1, -1, -1)), expected[1].expand(2, 1, -1, -1))
+    torch.testing.assert_close(
+        module(tensor[1].expand(2, 1, *tensor.shape[1:])), expected[1].expand(2, 1, *expected.shape[1:])
+    )
     assert module(tensor[:0]).shape == expected[:0].shape
     with torch.inference_mode():
         torch.testing.assert_close(module(tensor.clone()), expected)
@@ -147,7 +162,7 @@ def test_threads_share_a_module(name):
     torch.testing.assert_close(found, [value_and_gradient(module, each) for each in tensor])
 
 
-@pytest.mark.parametrize("name", ["polyenergetic", "solver"])  # between them, they use all four kernels
+@pytest.mark.parametrize("name", ["polyenergetic", "solver", "cone", "fdk"])  # each two use all four kernels
 def test_it_compiles_to_one_graph(name):
     # In float32 the eager sum over energies is a fused kernel, which rounds otherwise than the traced formula.
     module, tensor = example(name, torch.float64 if name == "polyenergetic" else torch.float32)

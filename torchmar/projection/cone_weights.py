@@ -23,7 +23,8 @@ class ConeWeights(nn.Module):
         view = poses.frames(beam.vectors(), beam.rows, beam.bins)
         radius, distance = np.linalg.norm(view.source[:, :2], axis=1), np.linalg.norm(view.normal, axis=1)
         inward, up = -view.source * [1, 1, 0] / radius[:, None], np.broadcast_to([0.0, 0.0, 1.0], view.source.shape)
-        sideways = np.cross(up, inward) * (1 if beam.reverse_bins else -1)  # the way that bins count
+        fan = beam.fan().replace(reverse_bins=beam.reverse_bins != (abs(beam.tilt_deg) > 90))
+        sideways = np.cross(up, inward) * (1 if fan.reverse_bins else -1)  # the way that bins count
         axes = np.stack([inward, sideways, up], axis=2)
         vectors = np.stack([view.normal, view.across, view.down], axis=1) @ axes
         foot = np.stack([view.foot_bin, view.foot_row, np.linalg.norm(view.across, axis=1) / distance], axis=1)
@@ -32,24 +33,26 @@ class ConeWeights(nn.Module):
         self._rows, self._bins, self._curved = beam.rows, beam.bins, beam.detector == "arc"
         self._alike = beam.poses is None
         frames = np.hstack([vectors, foot[:, None]])
-        fan = beam.fan() if self._alike and not beam.tilt_deg else self._common_fan(beam.fan(), frames)
+        square = self._alike and not beam.tilt_deg
+        fan = fan if square else self._common_fan(fan, frames)
         shares = ray_weights(fan)
-        if np.ptp(shares, axis=1).max() < 1e-12:
-            shares = shares[:, :1]
-        self._by_angle = shares.shape[1] > 1 and (fan != beam.fan() or not self._alike)
+        self.even = bool(np.ptp(shares, axis=1).max() < 1e-12)  # a full turn, with a centred detector
+        shares, self._by_angle = shares[:, :1] if self.even else shares, not (self.even or square)
         self._central_bin, self._per_radian = fan.central_bin, fan.source_to_detector_mm / fan.bin_mm
         scale = 10 * radius / (distance * np.linalg.norm(level, axis=1))
         self._constants = Constants({"frames": frames, "shares": shares * scale[:, None]})
 
-    def forward(self, projections: Tensor, views: slice) -> Tensor:
+    def forward(self, projections: Tensor, views: slice, rows: slice) -> Tensor:
         constant, device = self._constants.like(projections), projections.device
         frames, shares = constant["frames"][slice(1) if self._alike else views], constant["shares"][views, None]
-        inward, sideways, up = self._rays(frames, *(torch.arange(n, device=device) for n in (self._rows, self._bins)))
+        inward, sideways, up = self._rays(
+            frames, torch.arange(self._rows, device=device)[rows], torch.arange(self._bins, device=device)
+        )
         if self._by_angle:
             last = shares.shape[-1] - 1
             position = (self._central_bin + self._per_radian * self._turn(inward, sideways)).clamp(0, last)
             whole = position.floor().clamp(max=last - 1)
-            index, shares = whole.long().expand(len(shares), -1, -1), shares.expand(-1, self._rows, -1)
+            index, shares = whole.long().expand(len(shares), -1, -1), shares.expand(-1, whole.shape[1], -1)
             shares = shares.gather(2, index).lerp(shares[..., 1:].gather(2, index), position - whole)
         return projections * (inward * (inward * inward + sideways * sideways + up * up).rsqrt() * shares)
 

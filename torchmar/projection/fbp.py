@@ -9,7 +9,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
-from torchmar.geometry import Beam, ConeBeam, FanBeam, Layout
+from torchmar.geometry import Beam, ConeBeam, FanBeam, Layout, VolumeGrid, poses
 from torchmar.projection import operators
 from torchmar.projection.cone_weights import ConeWeights
 from torchmar.projection.levelling import Levelling, needs_levelling
@@ -60,18 +60,26 @@ class FBP(nn.Module):
         self._before, self._after = _margins(beam, projector.grid.radius_mm, fade)
         self._bins = self._before + beam.bins + self._after
         self._length = next_fast_len(2 * self._bins, real=True)
-        self._layout = Layout(beam.padded(self._before, self._after), projector.grid).to_text()
-        self._cone = ConeWeights(beam) if isinstance(beam, ConeBeam) else None
-        self._levelling = Levelling(beam) if isinstance(beam, ConeBeam) and needs_levelling(beam) else None
+        self._cone: ConeWeights | None = None
+        self._levelling: Levelling | None = None
+        self._rows = slice(None)
         tables = {
             "fade": np.cos(np.pi / 2 * np.minimum(np.arange(1, self._bins) / fade, 1)) ** 2,
             "response": _response(beam, self._length) * WINDOWS[window](2 * np.fft.rfftfreq(self._length)),
         }
-        if self._cone is None:
+        if isinstance(beam, ConeBeam):
+            self._cone = ConeWeights(beam)
+            if needs_levelling(beam, even=self._cone.even):
+                self._levelling = Levelling(beam)
+            else:
+                self._rows = _shadow(beam, cast(VolumeGrid, projector.grid))
+                beam = beam.resampled((self._rows.start, self._rows.stop), (0, beam.bins))
+        else:
             tables["weights"] = ray_weights(beam) * np.cos(beam.fan_angles())
             if isinstance(beam, FanBeam):  # the kernels divide by depth²
                 tables["response"] *= (beam.source_to_center_mm / projector.grid.pixel_mm) ** 2
         self._constants = Constants(tables)
+        self._layout = Layout(beam.padded(self._before, self._after), projector.grid).to_text()
 
     def forward(self, sinogram: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
         """The image from all views, or from a sinogram of just every n-th, which then stand for the others."""
@@ -79,7 +87,7 @@ class FBP(nn.Module):
         count, (total, *detector) = len(range(*indices)), self.projector.sinogram_shape
         check_shape(sinogram, (count, *detector), "sinogram")
         if self._cone is not None:
-            return self._fdk(sinogram, range(*indices), total / count).to(sinogram.dtype)
+            return self._fdk(sinogram[..., self._rows, :], range(*indices), total / count).to(sinogram.dtype)
         wide = widen(sinogram)
         filtered = self._filter(wide * self._constants.like(wide)["weights"][views], total / count)
         return operators.backproject(filtered, self._layout, indices, self.projector.backend).to(sinogram.dtype)
@@ -100,7 +108,7 @@ class FBP(nn.Module):
 
     def _filter_cone(self, projections: Tensor, chosen: range, scale: float) -> Tensor:
         views = slice(chosen.start, chosen.stop, chosen.step)
-        weighted = cast(ConeWeights, self._cone)(widen(projections), views)
+        weighted = cast(ConeWeights, self._cone)(widen(projections), views, self._rows)
         if self._levelling is None:
             return self._filter(weighted, scale)
         return self._levelling.undo(self._filter(self._levelling(weighted, views), scale), views, self._before)
@@ -117,6 +125,14 @@ class FBP(nn.Module):
 
     def extra_repr(self) -> str:
         return f"window={self.window}"
+
+
+def _shadow(beam: ConeBeam, grid: VolumeGrid) -> slice:
+    """The rows that the volume lands on. On an arc it reaches no further than on the flat detector that touches it."""
+    where = beam.vectors(), beam.rows, beam.bins, grid.corners_mm()
+    rows = np.array([poses.locate(*where, curved=curved)[0] for curved in (False, beam.detector == "arc")])
+    low, high = np.clip([rows.min() - 1, rows.max() + 2], 0, beam.rows - 1)
+    return slice(int(low), int(high) + 1)
 
 
 def _margins(beam: Beam, radius_mm: float, fade: int) -> tuple[int, int]:

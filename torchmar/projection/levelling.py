@@ -9,17 +9,19 @@ from torch import Tensor, nn
 from torchmar.geometry import ConeBeam, poses
 from torchmar.support.tensors import Constants, pick
 
-LEAST_TILT = math.radians(0.2)  # below it, interpolating does more harm than the tilt
+# Below these, interpolating does more harm than the tilt. Where opposite rays count alike, their errors nearly cancel.
+_LEAST_TILT, _LEAST_EVEN_TILT = math.radians(0.2), math.radians(2)
 
 
-def slopes(beam: ConeBeam) -> np.ndarray:
+def _slopes(beam: ConeBeam) -> np.ndarray:
     """For each view, the rows by which a level line on the detector descends from one bin to the next."""
     _, _, across, down = poses.parts(beam.vectors())
     return -across[:, 2] / down[:, 2]
 
 
-def needs_levelling(beam: ConeBeam) -> bool:
-    return beam.rows > 1 and np.abs(slopes(beam)).max() * beam.row_mm / beam.bin_mm > LEAST_TILT
+def needs_levelling(beam: ConeBeam, *, even: bool) -> bool:
+    tilt = np.abs(_slopes(beam)).max() * beam.row_mm / beam.bin_mm
+    return beam.rows > 1 and tilt > (_LEAST_EVEN_TILT if even else _LEAST_TILT)
 
 
 class Levelling(nn.Module):
@@ -28,8 +30,8 @@ class Levelling(nn.Module):
     def __init__(self, beam: ConeBeam) -> None:
         super().__init__()
         self._rows, self._middle, self._alike = beam.rows, (beam.bins - 1) / 2, beam.poses is None
-        self._extra = math.ceil(np.abs(slopes(beam)).max() * self._middle) + 1
-        self._constants = Constants({"slopes": slopes(beam)[:, None, None]})
+        self._extra = math.ceil(np.abs(_slopes(beam)).max() * self._middle) + 1
+        self._constants = Constants({"slopes": _slopes(beam)[:, None, None]})
 
     def forward(self, projections: Tensor, views: slice) -> Tensor:
         """Projections in level rows, of which there are more."""

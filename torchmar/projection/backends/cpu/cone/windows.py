@@ -68,12 +68,10 @@ def windows(layout: Layout) -> Windows | None:
     leans = tipped * pixel_cm >= _MOST_LEAN * rays[:, DOWN, 0] * slice_cm
     if (leans | (4 * sway > ahead) | (4 * rise * tipped > ahead * rays[:, DOWN, 0])).any():
         return None
-    upright = (
-        (tipped * rows * depth.max(1)).max() < _UPRIGHT > (abs(voxels[:, 1, 0]) * grid.slices / depth.min(1)).max()
-    )
-    return Windows(
-        rays, voxels, places, (rows, bins), voxel_cm(layout), bool(upright), bool((2 * rise > ahead - sway).any())
-    )
+    strays = tipped * rows * depth.max(1), abs(voxels[:, 1, 0]) * grid.slices / depth.min(1)
+    if upright := bool(np.max(strays) < _UPRIGHT):
+        rays[:, DOWN, 1:] = 0
+    return Windows(rays, voxels, places, (rows, bins), voxel_cm(layout), upright, bool((2 * rise > ahead - sway).any()))
 
 
 def _cover(landings: np.ndarray, size: int) -> tuple[np.ndarray, int]:
