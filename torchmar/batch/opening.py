@@ -19,6 +19,7 @@ from torchmar.methods.known import Known, spread
 from torchmar.methods.levels import WINDOW_HU, Levels, find_levels
 from torchmar.methods.memory import Room
 from torchmar.methods.settings import Settings
+from torchmar.report.pictures import CONE_HU
 from torchmar.support.errors import InputError, blaming
 from torchmar.support.stages import announce
 
@@ -48,6 +49,7 @@ class Surveyed(Stack):
         self._stack, self._settings, self.scanner = stack, settings, getattr(stack, "scanner", None)
         self.format, self.tables, self.leading, self.path = stack.format, stack.tables, stack.leading, stack.path
         self.notes, self.levels, self._cone = stack.notes, None, volume_grid(stack) is not None
+        self.window = CONE_HU if self._cone else None
         self._kept: tuple[Subject, list[str]] | None = None  # a cone's projections, from the survey to the work
         if reader.ignore_rays and self.scanner is None:
             raise InputError(f"{self.path}: is an image, and has no rays; leave --ignore-rays out")

@@ -55,7 +55,10 @@ class Projections:
         rows = rows.clip(0, beam.rows - 1)
         first = max(int(rows.min()) - 1, 0)
         band = self.lines(slice(None), slice(first, int(rows.max()) + 3))
-        return np.stack([ndimage.map_coordinates(each, [rows - first, bins], order=1, mode="nearest") for each in band])
+        places = [rows - first, bins]
+        lines = np.stack([ndimage.map_coordinates(view, places, order=1, mode="nearest") for view in band])
+        air = np.median(lines[:, [0, -1]], axis=0).min()  # beside a small object, air that is not 0 would match itself
+        return lines - air if air < VARIES else lines
 
     def _kept(self, index: slice | tuple[int | slice, ...]) -> torch.Tensor:
         return torch.from_numpy(np.where(self.ignored[index], 0, self.readings[index]).astype(np.float32, copy=False))

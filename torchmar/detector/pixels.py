@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from torchmar.detector.air import VARIES
 from torchmar.detector.bins import NEAR_AXIS, find_faults
 from torchmar.geometry import ConeBeam
 
 _COLUMNS = 24  # so many are searched for faulty rows
-_ACROSS = 0.85  # of them show a faulty row, since the edge of a plate stays in its row too
-_SOME = 0.33  # of a line's pixels must stand out, if none of them responds
+_MOST, _SOME = 0.6, 0.33  # of a faulty line's pixels stand out; and of a line in which none responds
+_END, _BLACK = 3, 6.0  # pixels at each end of the detector; a line integral that no outline has
+_EDGE_ON = 8  # rows from the central one, where a thin level plate stays in its rows as a fault does
 
 
 def find_pixels(lines: np.ndarray, beam: ConeBeam) -> np.ndarray:
@@ -22,7 +24,9 @@ def find_pixels(lines: np.ndarray, beam: ConeBeam) -> np.ndarray:
     for row, centre in enumerate(axis.tolist()):
         for fault in find_faults(lines[:, row], fans[centre]):
             faulty[row, fault.bins] = True
-    columns = (faulty.mean(0) > _ACROSS) | ((faulty.mean(0) > _SOME) & frozen.all(0))
+    airy = np.abs(usual) < VARIES
+    faulty &= ~_at_ends(beam.bins) | (frozen & ~airy) | (usual < -VARIES) | (usual > _BLACK)
+    columns = (faulty.mean(0) > _MOST) | ((faulty.mean(0) > _SOME) & frozen.all(0))
 
     around = np.pad(usual, 1, "reflect")
     darker = usual - (around[1:-1, :-2] + around[1:-1, 2:]) / 2
@@ -30,7 +34,7 @@ def find_pixels(lines: np.ndarray, beam: ConeBeam) -> np.ndarray:
     on_axis = np.abs(np.arange(beam.bins) - axis[:, None]) <= NEAR_AXIS + 1
     faulty &= ~(on_axis & (darker > 0)) | (frozen & (alone | columns))
     faulty[:, columns & (frozen.all(0) | ~on_axis.any(0))] = True
-    faulty[_faulty_rows(lines, beam, frozen)] = True
+    faulty[_faulty_rows(lines, beam, frozen.all(1), airy.all(1))] = True
     return faulty
 
 
@@ -56,13 +60,20 @@ def _axis_bins(beam: ConeBeam) -> np.ndarray:
     return (np.rint(4 * crossing) / 4).clip(0, beam.bins - 1)
 
 
-def _faulty_rows(lines: np.ndarray, beam: ConeBeam, frozen: np.ndarray) -> np.ndarray:
+def _faulty_rows(lines: np.ndarray, beam: ConeBeam, frozen: np.ndarray, airy: np.ndarray) -> np.ndarray:
     if beam.rows < 2:
         return np.zeros(beam.rows, bool)
-    # Nothing is mirrored about a row, so the centre is put at the detector's edge.
-    upright = beam.fan().replace(bins=beam.rows, center_bin=-0.5, bin_mm=beam.source_to_detector_mm / beam.rows)
-    share = np.zeros(beam.rows)
-    for column in np.linspace(0, beam.bins - 1, _COLUMNS).round().astype(int):
+    upright = beam.fan().replace(bins=beam.rows, center_bin=None, bin_mm=beam.source_to_detector_mm / beam.rows)
+    found = np.zeros((beam.rows, _COLUMNS), bool)
+    for place, column in enumerate(np.linspace(0, beam.bins - 1, _COLUMNS).round().astype(int)):
         for fault in find_faults(lines[:, :, column], upright):
-            share[fault.bins] += 1 / _COLUMNS
-    return (share > _ACROSS) | ((share > _SOME) & frozen.all(1))
+            found[fault.bins, place] = True
+    across = (found.mean(1) > _MOST) & found[:, :2].any(1) & found[:, -2:].any(1)
+    edge_on = np.abs(np.arange(beam.rows) - beam.central_row) <= _EDGE_ON
+    doubtful = edge_on | _at_ends(beam.rows)
+    return (across & ~doubtful) | ((found.mean(1) > _SOME) & frozen & ~(airy & doubtful))
+
+
+def _at_ends(count: int) -> np.ndarray:
+    """The outline of a round object may stay there, with air on its only other side."""
+    return np.minimum(np.arange(count), np.arange(count)[::-1]) < _END

@@ -11,9 +11,9 @@ from torchmar.physics.scan import Scanner
 from torchmar.support.errors import InputError
 from torchmar.support.room import free_bytes
 
-_BASE = 0.3e9  # bytes for kernels, tables and blocks of views, beyond what is loaded already
+_BASE = 0.4e9  # bytes for kernels, tables and blocks of views, beyond what is loaded already
 _COPIES = {  # at the peak, in float32: of the volume, and of the projections
-    "fbp": (1.5, 2.0),
+    "fbp": (1.2, 1.3),
     "li": (7, 9),
     "nmar": (7, 9),
     "wpsart-tv": (16, 12),

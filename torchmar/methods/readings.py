@@ -78,7 +78,7 @@ def corrected_in_place(projections: Tensor, ignored: np.ndarray | None, calibrat
             projections[views] = calibration(projections[views]).corrected
         else:
             corrected = calibration(projections[views].masked_fill(gaps[views], 0)).corrected
-            projections[views] = fill_gaps(corrected, gaps[views])
+            projections[views] = fill_gaps(corrected, gaps[views], rows=True)
     lost = np.array([ignored is not None and bool(view.all()) for view in gaps])
     for view in np.flatnonzero(lost & ~lost.all()):
         kept = np.flatnonzero(~lost)

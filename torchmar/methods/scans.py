@@ -19,6 +19,7 @@ from torchmar.methods import readings
 from torchmar.methods.base import Method, Result, told
 from torchmar.methods.factory import make_method
 from torchmar.methods.known import Known, spread
+from torchmar.methods.large_fdk import fdk
 from torchmar.methods.levels import Levels, find_levels
 from torchmar.methods.memory import Room
 from torchmar.methods.settings import Settings
@@ -26,8 +27,8 @@ from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.physics.materials import attenuation
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.projection import Projector
+from torchmar.projection.inverse import has_fbp, inverse
 from torchmar.solvers import Callback
-from torchmar.solvers.inverse import inverse
 from torchmar.support.errors import InputError
 from torchmar.support.stages import announce
 from torchmar.support.tensors import as_mask
@@ -113,7 +114,7 @@ def solve_scan(
     del scan
     stage(_FIRST_STAGES.get(settings.method, "finding metal"))
     convert = _to_units(method, known.levels)
-    result = method.solve_in_field(data, None, told(callback, convert))
+    result = fdk(method, data) if lean else method.solve_in_field(data, None, told(callback, convert))
 
     image, uncorrected, prior = result.image, None, None
     if lean:
@@ -196,10 +197,11 @@ method_for = functools.lru_cache(maxsize=2)(_method)
 
 def _uncorrected(method: Method, scanner: Scanner, data: Measurement) -> Tensor:
     projector, window, device = method.projector, method.settings.window, data.corrected.device
-    if isinstance(projector.geometry, ConeBeam) and projector.geometry.why_not_circular():
+    if not has_fbp(projector):
         return inverse(projector, window).to(device)(data.corrected)
     fbp = method_for(scanner, Settings(method="fbp", window=window), device, projector.backend)
-    return fbp.solve_in_field(data, None, None).image
+    cone = isinstance(scanner.geometry, ConeBeam)
+    return (fdk(fbp, data) if cone else fbp.solve_in_field(data, None, None)).image
 
 
 def _on_scale(

@@ -10,6 +10,7 @@ from torchmar.report.planes import Cut
 from torchmar.support.files import atomic
 
 SOFT_TISSUE_HU = (-200.0, 300.0)
+CONE_HU = (-500.0, 1000.0)  # cone beams are noisy, and mostly for bone and teeth
 _LABEL_HEIGHT, _GAP, _LEAST_WIDTH = 26, 4, 256
 
 
