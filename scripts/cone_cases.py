@@ -13,7 +13,7 @@ from torchmar.geometry import ConeBeam, VolumeGrid
 # The width of the field and the source's distance in mm, the tube's voltages, and the photons of a ray in air.
 BODIES = {
     "jaw": ((95, 130), (350, 500), (80, 90, 100, 120), (5e4, 1e6)),
-    "spine": ((300, 330), (600, 1000), (100, 120, 140), (3e5, 5e6)),
+    "spine": ((180, 240), (600, 1000), (100, 120, 140), (3e5, 5e6)),
 }
 METALS = {"jaw": [None, None, "amalgam", "titanium"], "spine": [None, None, "titanium", "steel", "cobalt-chrome"]}
 WALNUT_IMPLANTS = [

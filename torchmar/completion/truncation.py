@@ -31,12 +31,17 @@ def farthest_mm(beam: Beam) -> float:
 
 
 def margins(beam: Beam, longest_mm: float) -> tuple[int, int]:
-    """The bins to add at each end, if the outermost rays cross at most so much water.
+    """The bins to add at each end, if the outermost rays cross at most so much water."""
+    radius = np.abs(beam.ray_offsets_mm()).max()
+    return added_bins(beam, min(_ROOM * math.hypot(radius, longest_mm / 2), 3 * radius))
+
+
+def added_bins(beam: Beam, radius_mm: float) -> tuple[int, int]:
+    """The bins to add at each end, for the rays to cover a circle.
 
     The short side of a detector that is far off centre gets none, since the opposite rays cover it.
     """
-    ends, spacing = np.abs(beam.ray_offsets_mm()[[0, -1]]), ray_spacing_mm(beam)
-    reach = min(_ROOM * math.hypot(ends.max(), longest_mm / 2), 3 * ends.max(), farthest_mm(beam))
+    reach, spacing = min(radius_mm, farthest_mm(beam)), ray_spacing_mm(beam)
     if isinstance(beam, FanBeam):
         angle = math.asin(reach / beam.source_to_center_mm)
         reach = beam.source_to_center_mm * (math.tan(angle) if beam.detector == "flat" else angle)

@@ -38,14 +38,20 @@ def widened(beam: Beam, calibration: Calibration, data: Measurement, backend: st
     if not before + after:
         return beam, data, measured
     wide = beam.padded(before, after)
-    guessed = calibration.of_corrected(extend(data.corrected, wide, before, calibration.water_per_cm, backend))
-    guessed = replace(guessed, weights=_GUESSED * guessed.weights)
-    corrected, target, weights = (
-        torch.cat([guess[..., :before], own, guess[..., measured.stop :]], dim=-1)
-        for guess, own in zip(guessed, data, strict=True)
+    continued = extend(data.corrected, wide, before, calibration.water_per_cm, backend)
+    return wide, with_guesses(data, calibration, continued, measured), measured
+
+
+def with_guesses(data: Measurement, calibration: Calibration, continued: Tensor, measured: slice) -> Measurement:
+    """The readings on a wider detector. Its new bins are those of ``continued``, and have almost no weight."""
+    sides = measured.start, continued.shape[-1] - measured.stop
+    guessed = calibration.of_corrected(torch.cat([continued[..., : sides[0]], continued[..., measured.stop :]], dim=-1))
+    target, weights = (
+        torch.cat([guess[..., : sides[0]], own, guess[..., sides[0] :]], dim=-1)
+        for guess, own in ((guessed.target, data.target), (_GUESSED * guessed.weights, data.weights))
     )
-    ignored = None if data.ignored is None else pad(data.ignored, (before, after))
-    return wide, Measurement(corrected, target, weights, ignored, data.metal), measured
+    ignored, background = (None if each is None else pad(each, sides) for each in (data.ignored, data.background))
+    return Measurement(continued, target, weights, ignored, data.metal, background)
 
 
 def rays_through_body(beam: Beam, readings: Tensor) -> np.ndarray:

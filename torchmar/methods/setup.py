@@ -8,7 +8,7 @@ from torchmar.completion.closeup import of_rows, shadow_rows
 from torchmar.geometry import Beam, ConeBeam, VolumeGrid
 from torchmar.methods.field import Field, longest_cut, rays_through_body, widened
 from torchmar.methods.parts import Parts
-from torchmar.methods.surroundings import Surroundings
+from torchmar.methods.surroundings import Surroundings, split
 from torchmar.physics.calibration import Measurement
 
 _SPARE_ROWS = 8  # beyond those that see the volume, for the trace to be filled in from
@@ -39,8 +39,9 @@ def set_up(parts: Parts, data: Measurement, *, whole_body: bool) -> Setup:
         allowed = max(_MOST_GROWTH * math.prod(Field.of(image).as_tall_as(beam, met).grid.shape), _SMALL)
         if not longest_cut(beam, data.corrected) and math.prod(field.grid.shape) <= allowed:
             return Setup(beam, data, bins, rows, field)
-        around, data = Surroundings.split(parts, beam, data, met)
-        return Setup(beam, data, bins, rows, around.field, around)
+        around, beam, data, bins, reach = split(parts, beam, data)
+        field = Field.reaching(image, beam, reach).as_tall_as(beam, rays_through_body(beam, data.corrected))
+        return Setup(beam, data, bins, rows, field, around)
     wide, data, bins = widened(beam, parts.calibration, data, parts.projector.backend)
     field = Field.around(image, wide, rays_through_body(wide, data.corrected)) if whole_body else Field.of(image)
     return Setup(wide, data, bins, rows, field)

@@ -7,7 +7,7 @@ readings, and the rays through metal out there are ignored. A method then sees a
 
 import dataclasses
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,52 +15,78 @@ from torch import Tensor
 
 from torchmar.completion import MetalTrace
 from torchmar.completion.interpolation import fill_gaps
+from torchmar.completion.truncation import AIR, added_bins
 from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.geometry.rays import ray_spacing_mm
-from torchmar.methods.field import Field, rays_through_body, widened
+from torchmar.methods.field import Field, longest_cut, rays_through_body, widened, with_guesses
 from torchmar.methods.parts import Parts
 from torchmar.methods.steps import Completion
 from torchmar.physics.calibration import Measurement
 from torchmar.projection import Projector
-from torchmar.support.filters import pooled
+from torchmar.support.filters import blur, pooled
 from torchmar.support.tensors import look_at
 
 _BINS = 96  # across the field, at the most
-_SEAM = 1.5  # coarse voxels on each side of the border, over which the inside fades into the outside
+_SMOOTH = 4.0
+_SEAM = 4.0  # coarse voxels past the field of view, over which the inside fades into the outside
 
 
 class Surroundings(NamedTuple):
-    """A constant for autograd. The tensors are on the image's grid, and are 0 well inside the field of view."""
+    """A constant for autograd. The tensors are on the image's grid, and are 0 inside the field of view."""
 
-    field: Field
     image: Tensor
     metal: Tensor
 
-    @classmethod
-    def split(cls, parts: Parts, beam: ConeBeam, data: Measurement, met: np.ndarray) -> tuple[Self, Measurement]:
-        """The surroundings of ``parts``' image, and the readings without them."""
-        image, backend = parts.projector.grid, parts.projector.backend
-        assert isinstance(image, VolumeGrid)
-        grid, tissue, whole, metal = _reconstructed(parts, beam, data.corrected.detach(), image)
-        seam, radius = _SEAM * grid.pixel_mm, float(np.abs(beam.ray_offsets_mm()).max())
-        (x, y), (columns, rows) = grid.coordinates_mm(), image.coordinates_mm()
-        edges = rows.max(), -columns.min(), -rows.min(), columns.max()
-        beyond = np.hypot(x, y) - radius + seam
-        for distance, edge in zip((y, -x, -y, x), edges, strict=True):
-            beyond = np.maximum(beyond, distance - edge - seam)
-        outside = tissue.new_tensor((0.5 + beyond / seam).clip(0, 1))
 
-        projector, metal = Projector(beam, grid, backend=backend), metal & (outside > 0.5)
-        background = projector(tissue * outside)
-        data = dataclasses.replace(data, corrected=data.corrected - background, background=background)
-        if look_at(metal, lambda each: bool(each.any())):
-            ignored = MetalTrace(projector, margin_bins=parts.settings.margin_bins)(metal)
-            ignored = ignored if data.ignored is None else ignored | data.ignored
-            corrected, weights = fill_gaps(data.corrected, ignored, rows=True), data.weights * ~ignored
-            data = dataclasses.replace(data, corrected=corrected, weights=weights, ignored=ignored)
-        field = Field.reaching(image, beam, tuple(min(edge + 2 * seam, radius - seam / 3) for edge in edges))
-        shown, shown_metal = (_resampled(each, grid, image) for each in (whole * outside, metal.to(whole)))
-        return cls(field.as_tall_as(beam, met), shown, shown_metal >= 0.5), data
+def split(
+    parts: Parts, beam: ConeBeam, data: Measurement
+) -> tuple[Surroundings, ConeBeam, Measurement, slice, tuple[float, ...]]:
+    """The surroundings, and the scan without them.
+
+    That has a detector wide enough for the seam, its readings, the bins that were measured, and how far the body now
+    reaches, as :meth:`Field.reaching` takes it.
+    """
+    image, backend = parts.projector.grid, parts.projector.backend
+    assert isinstance(image, VolumeGrid)
+    grid, tissue, whole, metal = _reconstructed(parts, beam, data.corrected.detach(), image)
+    seam, radius = _SEAM * grid.pixel_mm, float(np.abs(beam.ray_offsets_mm()).max())
+    (x, y), (columns, rows) = grid.coordinates_mm(), image.coordinates_mm()
+    edges, beyond = (rows.max(), -columns.min(), -rows.min(), columns.max()), np.hypot(x, y) - radius
+    for distance, edge in zip((y, -x, -y, x), edges, strict=True):
+        beyond = np.maximum(beyond, distance - edge)
+    outside = tissue.new_tensor(np.sin(np.pi / 2 * (beyond / seam).clip(0, 1)) ** 2)
+    all_metal, metal = metal, metal & (outside > 0)
+    around = Surroundings(_resampled(whole * outside, grid, image), _resampled(metal.to(whole), grid, image) >= 0.5)
+
+    projector, finer = Projector(beam, grid, backend=backend), grid.pixel_mm / ray_spacing_mm(beam)
+    background, inside = (blur(projector(tissue * share), finer / 2) for share in (outside, 1 - outside))
+    unexplained = fill_gaps(data.corrected.detach() - background - inside, MetalTrace(projector)(all_metal), rows=True)
+    background = background + blur(unexplained, _SMOOTH * finer)
+    data = dataclasses.replace(data, corrected=data.corrected - background, background=background)
+    if look_at(metal, lambda each: bool(each.any())):
+        ignored = MetalTrace(projector, margin_bins=1)(metal)
+        ignored = ignored if data.ignored is None else ignored | data.ignored
+        corrected, weights = fill_gaps(data.corrected, ignored, rows=True), data.weights * ~ignored
+        data = dataclasses.replace(data, corrected=corrected, weights=weights, ignored=ignored)
+
+    sides = added_bins(beam, radius + seam) if longest_cut(beam, data.corrected) else (0, 0)
+    wide, bins = beam.padded(*sides), slice(sides[0], sides[0] + beam.bins)
+    if any(sides):
+        rough = blur(Projector(wide, grid, backend=backend)(tissue * (1 - outside)), finer / 2)
+        data = with_guesses(data, parts.calibration, _joined(data.corrected, rough, bins), bins)
+    return around, wide, data, bins, tuple(min(edge, radius) + seam + grid.pixel_mm / 2 for edge in edges)
+
+
+def _joined(readings: Tensor, rough: Tensor, bins: slice) -> Tensor:
+    """``rough``, shifted at each end to meet the last reading, and ever less as it falls to 0."""
+    before, after = (
+        part + (readings[..., end, None].detach() - edge) * (part / edge.clamp_min(AIR)).clamp(0, 1)
+        for part, edge, end in (
+            (rough[..., : bins.start], rough[..., bins.start, None], 0),
+            (rough[..., bins.stop :], rough[..., bins.stop - 1, None], -1),
+        )
+    )
+    return torch.cat([before, readings, after], dim=-1)
 
 
 def _reconstructed(

@@ -79,6 +79,7 @@ class Calibration(nn.Module):
         super().__init__()
         self.kind, self.photons, self.reference_kev = data.kind, data.photons, data.reference_kev
         self.kvp, self.spectrum_given = data.kvp, spectrum is not None or data.spectrum is not None
+        self.aluminium_mm = data.aluminium_mm
         self.spectrum = data.make_spectrum().binned(_BIN_KEV) if spectrum is None else spectrum
         self.correction = WaterCorrection(self.spectrum, reference_kev=data.reference_kev)
         water = float(attenuation("water", data.reference_kev))

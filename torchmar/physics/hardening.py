@@ -13,6 +13,7 @@ from torchmar.support.filters import ramp
 from torchmar.support.fusion import fused
 
 _BONE_LEVELS = (1.1, 2.5)  # of water's attenuation: a pixel's share of bone grows from 100 to 1500 HU
+_THIN_CM = 0.3
 SECANT = 0.2  # the line integral over which a slope is taken
 
 
@@ -59,6 +60,15 @@ class Hardening:
     def bone_excess(self, filter_mm: Tensor, tissue: Tensor, bone: Tensor) -> Tensor:
         """What bone adds to a water-corrected reading, beyond its line integral at the reference energy."""
         return _bone_excess(self.integral, filter_mm, tissue, bone)
+
+    def apparent(self, filter_mm: Tensor, tissue: Tensor) -> Tensor:
+        """What a water-corrected reading gains from a few mm of the lighter metal, over their line integral.
+
+        It is near 1 in a hospital's beam, and several times that in a laboratory's soft one.
+        """
+        none, as_water = torch.zeros_like(tissue), self(filter_mm, tissue)
+        added = self(filter_mm, tissue, none, none + _THIN_CM) - as_water
+        return SECANT * added / (self(filter_mm, tissue + SECANT) - as_water) / (_THIN_CM * self.excess_per_cm[0])
 
     def mixture(self, excess_per_cm: Tensor) -> Tensor:
         """``(2, ...)``: how much of the two metals makes one that attenuates so much more than water."""

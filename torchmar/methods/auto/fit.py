@@ -15,17 +15,15 @@ from torchmar.physics.noise import log_bias
 from torchmar.support.fusion import fused
 from torchmar.support.tensors import item_median
 
-CLINICAL_MM = 20.0  # stands for a scanner's filter, its bowtie, and a detector that weighs photons by energy
 # The mean and the standard deviation of each of Parameters' fields, before the scan is seen.
+_FILTER_SPREAD, _BOWTIE = 0.45, (0.0, 0.5)
 _BELIEFS = (
-    (math.log(CLINICAL_MM), 0.45),
-    (0.0, 0.5),
     (math.log(0.45), 0.4),
     (0.0, 0.007),
     (7.0, 1.0),
     (3.0, 1.0),
-    *((0.0, 0.02),) * len(SCATTER_MM),
 )
+_SCATTER = {1: 0.02, 2: 0.06}  # the standard deviation of its amplitudes, on a detector with so many axes
 _KNOWN_BEAM = ((math.log(0.001), 0.001), (0.0, 0.001))
 _LEAST_SCATTER = 0.002  # the belief in scatter narrows toward this if the fit finds none
 _BOUND = 6.0  # standard deviations from its belief that a parameter may go
@@ -36,6 +34,7 @@ _FIT_VIEWS, _SHAPE_VIEWS = 50, 110  # about so many serve for one step
 _INDEPENDENT_VIEWS = 7.0  # errors in the tissue are shared by neighbouring views, so all of them weigh as this many
 _MOST_RAYS, _FEWEST_VIEWS = 30_000, 5  # a cone's views are large, so fewer serve for the parameters
 _INDEPENDENT_RAYS = 1000  # and more than so many in one view tell nothing new
+_GRAZING = 1.5  # a line integral through metal
 _UNSETTLED = 4  # steps before the beliefs follow the fit
 
 _WELL_FITTED = 0.03  # a typical misfit at which the fitted filter is half believed for bone
@@ -46,12 +45,14 @@ class Fit:
 
     Args:
         band: the rays that may meet metal, and their neighbours.
-        beam_known: whether the spectrum was given, so that no filter is added to it.
+        filter_mm: the likeliest filter, or 0 if the spectrum was given.
     """
 
-    def __init__(self, model: Model, implants: Implants, band: Band, *, beam_known: bool) -> None:
+    def __init__(self, model: Model, implants: Implants, band: Band, *, filter_mm: float) -> None:
         self.model, self.implants, self._band, self._steps = model, implants, band, 0
-        like, beliefs = model.noise.quantum, (*_KNOWN_BEAM, *_BELIEFS[2:]) if beam_known else _BELIEFS
+        like, self._scatter = model.noise.quantum, _SCATTER[len(band.detector)]
+        beam = ((math.log(filter_mm), _FILTER_SPREAD), _BOWTIE) if filter_mm else _KNOWN_BEAM
+        beliefs = (*beam, *_BELIEFS, *((0.0, self._scatter),) * len(SCATTER_MM))
         self._mean, self._spread = like.new_tensor(beliefs).unbind(-1)
         self._vector = self._mean.repeat(len(like), 1)
         trials = torch.eye(1 + len(beliefs) + 2 * len(implants.present), device=like.device)
@@ -90,6 +91,8 @@ class Fit:
         some = self._few(rays, _SHAPE_VIEWS)
         found = self._predict(some)
         residual = found.residual * self._errors.shape_weights(found)
+        if len(found.band.detector) == 2:
+            residual = _with_lost_metal(residual, found.residual, found.shadow)
         residual = found.band.put(residual, torch.zeros_like(some.tissue)).unflatten(-1, found.band.detector)
         self.implants.reshape(residual, some.views, solid=solid)
         self._gauss_newton(self._few(rays, self._fit_views), solid)
@@ -162,13 +165,20 @@ class Fit:
         offsets, settled = (self._mean - self._vector) / self._spread, self._steps >= _UNSETTLED
         precisions, scatter = torch.ones_like(offsets), slice(-len(SCATTER_MM), None)
         precisions[:, :1], precisions[:, scatter] = _heavy_tails(
-            offsets[:, :1], offsets[:, scatter, None].unbind(1), settled
+            offsets[:, :1], offsets[:, scatter, None].unbind(1), self._scatter, settled
         )
         alloy, sure = _alloy(self.implants.excess_per_cm.T, self.model.beam.excess_per_cm[0], settled)
         return (
             torch.cat([offsets, alloy, torch.zeros_like(alloy)], dim=1),
             torch.cat([precisions, sure, torch.ones_like(alloy)], dim=1),
         )
+
+
+@fused
+def _with_lost_metal(weighted: Tensor, residual: Tensor, shadow: Tensor) -> Tensor:
+    """A ray that grazes the shape and is dark has a large error, and no weight. But it is sure that metal is lacking."""
+    grazing = (shadow > 0.001) / (1 + (shadow / _GRAZING) ** 4)
+    return torch.where(residual > 0, weighted.maximum(residual.clamp_max(_GRAZING) * grazing), weighted)
 
 
 @fused
@@ -183,13 +193,14 @@ def _stepped(vector: Tensor, step: Tensor, mean: Tensor, spread: Tensor) -> Tens
 
 
 @fused
-def _heavy_tails(of_filter: Tensor, of_scatter: tuple[Tensor, ...], settled: bool) -> tuple[Tensor, Tensor]:
+def _heavy_tails(
+    of_filter: Tensor, of_scatter: tuple[Tensor, ...], spread: float, settled: bool
+) -> tuple[Tensor, Tensor]:
     """The precisions of the beliefs in the filter and in no scatter, from their offsets."""
     power = weighted_sum(of_scatter, of_scatter) / len(of_scatter)
-    least = (_LEAST_SCATTER / _BELIEFS[-1][1]) ** 2
-    return 1 / (1 + of_filter.square() / 4), 1 / (least + power.clamp_max(1)) if settled else torch.zeros_like(
-        power
-    ) + 1
+    least = (_LEAST_SCATTER / spread) ** 2
+    in_none = 1 / (least + power.clamp_max(1)) if settled else torch.zeros_like(power) + 1
+    return 1 / (1 + of_filter.square() / 4), in_none
 
 
 @fused

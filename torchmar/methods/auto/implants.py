@@ -16,6 +16,7 @@ _MOST_FINE_VOXELS = 1 << 25  # metal that spreads over more stays on the volume'
 _REACH = 2  # pixels by which an outline may grow past the first mask
 _MOST_MATERIALS = 8  # the smallest of more implants than this share one
 _MOST_PATCHES = 16
+_OTHER_METAL = 1.6  # times as bright in FBP: steel beside titanium is more
 _UNDERREAD = 1.5  # metal is drawn at most so much brighter than in FBP: no ray can tell how dense opaque metal is
 _SWOLLEN, _SHRUNK, _POOR_FIT = 0.25, -0.1, 0.15  # the error in an edge pixel's share, from this typical misfit on
 _VERY_DENSE = (30.0, 90.0)  # in 1/cm: from amalgam to past gold
@@ -35,19 +36,20 @@ class Implants:
         mask: ``(N, H, W)`` or ``(N, slices, H, W)``, the metal as first found.
         excess: its FBP less water, in 1/cm.
         lightest: the least that an implant's excess can be.
+        gain: ``(N,)``, how many times brighter FBP shows metal in this beam than in a hospital's.
     """
 
-    def __init__(self, projector: Projector, mask: Tensor, excess: Tensor, lightest: float) -> None:
-        self._lightest, self._dims = lightest, projector.grid.dims
+    def __init__(self, projector: Projector, mask: Tensor, excess: Tensor, lightest: float, gain: Tensor) -> None:
+        self._lightest, self._gain, self._dims = lightest, gain, projector.grid.dims
         self._brightest = (_UNDERREAD * excess).clamp_min(lightest)
-        filled, labels = _label(mask.cpu().numpy())
+        filled, labels = _label(mask.cpu().numpy(), excess.cpu().numpy() if mask.ndim == 4 else None)
         groups, self._count = _groups(labels), int(labels.max())
         size = sum(own.size * _FINER ** len(box) for box, own in groups)
         finer = _FINER if size <= _MOST_FINE_VOXELS or len(self._dims) == 2 else 1
         self.patches = [Patch(projector, box, own, filled, mask, excess, finer) for box, own in groups]
         room, total, area = self._by_implant([patch.totals for patch in self.patches], 1)
         self.present = room > 0
-        self.excess_per_cm = (total / area.clamp_min(1) / HARDENED).clamp(lightest, _DENSEST)
+        self.excess_per_cm = (total / area.clamp_min(1) / (HARDENED * gain)).clamp(lightest, _DENSEST)
 
     def project(self, amounts: Tensor, views: slice) -> Tensor:
         """Line integrals along sub-rays, of the shapes filled with ``amounts`` ``(..., K, N)``."""
@@ -70,8 +72,9 @@ class Implants:
 
     def reshape(self, residual: Tensor, views: slice, *, solid: bool) -> None:
         """One step of iterative FBP toward what the rays still lack."""
+        apparent = self.excess_per_cm * self._gain
         for patch in self.patches:
-            patch.reshape(residual, views, self.excess_per_cm[patch.numbers], self._lightest, solid=solid)
+            patch.reshape(residual, views, apparent[patch.numbers], self._lightest, solid=solid)
 
     def share(self) -> Tensor:
         """How much of each of the image's pixels is metal."""
@@ -106,7 +109,7 @@ class Implants:
         return image
 
 
-def _label(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _label(masks: np.ndarray, excess: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The masks without holes, and the region within reach of each implant, numbered in each scan by falling size."""
     within = np.zeros((3,) * masks.ndim, bool)  # neighbours within a scan, and none along the batch
     within[1] = True
@@ -117,6 +120,8 @@ def _label(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     filled[near] = ndimage.binary_fill_holes(masks[near], axial)
     reach = ndimage.maximum_filter(filled[near], (1, *(2 * _REACH + 1 for _ in spans)))
     labels, count = ndimage.label(reach, axial)
+    if excess is not None:
+        labels, count = _by_material(labels, filled[near], excess[near])
     scans = np.array([box[0].start for box in ndimage.find_objects(labels)])
     order = np.lexsort((-np.bincount(labels.ravel())[1:], scans))
     ranks = np.zeros(count + 1, np.int8)
@@ -125,12 +130,29 @@ def _label(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return filled, numbered
 
 
+def _by_material(labels: np.ndarray, filled: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, int]:
+    """In a volume, rods join their screws and crowns their posts. So each region's brighter part is set apart."""
+    count = int(labels.max())
+    for number, box in enumerate(ndimage.find_objects(labels), 1):
+        region = labels[box] == number
+        peaks = ndimage.maximum_filter(excess[box] * region, (1, 5, 5, 5))
+        dim, bright = np.quantile(peaks[region & filled[box]], [0.15, 0.85])
+        if bright > _OTHER_METAL * dim > 0:
+            count += 1
+            labels[box][region & (peaks > math.sqrt(dim * bright))] = count
+    return labels, count
+
+
 def _groups(labels: np.ndarray) -> list[tuple[tuple[slice, ...], np.ndarray]]:
     """Boxes, each with the labels that belong to it. Of too many, the two that waste least are joined."""
-    groups = labels.any(0).astype(np.int32)
-    if groups.ndim == 3:
-        groups = ndimage.label(groups)[0]
-    boxes = {(number,): box for number, box in enumerate(ndimage.find_objects(groups), 1)}
+    groups = (labels > 0).astype(np.int16)
+    if labels.ndim == 4:
+        count = 0
+        for number, box in enumerate(ndimage.find_objects(labels), 1):
+            own = labels[box] == number
+            pieces, more = ndimage.label(own.any(0), np.ones((3, 3, 3)))
+            groups[box], count = np.where(own, pieces + count, groups[box]), count + more
+    boxes = {(number,): box[1:] for number, box in enumerate(ndimage.find_objects(groups), 1)}
 
     def joined(*keys: tuple[int, ...]) -> tuple[slice, ...]:
         sides = zip(*(boxes[key] for key in keys), strict=True)
@@ -144,4 +166,4 @@ def _groups(labels: np.ndarray) -> list[tuple[tuple[slice, ...], np.ndarray]]:
         other = min(boxes.keys() - {small}, key=lambda key: (size(small, key) - size(key), key))
         boxes[small + other] = joined(small, other)
         del boxes[small], boxes[other]
-    return [(box, labels[:, *box] * np.isin(groups[box], members)) for members, box in boxes.items()]
+    return [(box, labels[:, *box] * np.isin(groups[:, *box], members)) for members, box in boxes.items()]

@@ -11,7 +11,7 @@ Rays are ``(N, views, bins)``, with the rows of a cone beam end to end.
 import torch
 from torch import Tensor
 
-from torchmar.methods.auto.fit import CLINICAL_MM, Fit
+from torchmar.methods.auto.fit import Fit
 from torchmar.methods.auto.implants import Implants
 from torchmar.methods.auto.model import Model
 from torchmar.methods.auto.rays import Band, Rays
@@ -22,7 +22,7 @@ from torchmar.methods.steps import Found
 from torchmar.physics.calibration import USUAL_KVP, Calibration, Measurement
 from torchmar.physics.hardening import Hardening
 from torchmar.physics.noise import Noise, image_noise, log_bias, measure_noise
-from torchmar.physics.spectrum import Spectrum
+from torchmar.physics.spectrum import ALUMINIUM_MM, Spectrum
 from torchmar.solvers import Callback, Iteration, TotalVariation
 from torchmar.solvers.filtered import FilteredStep, extrapolate
 from torchmar.solvers.shrinkage import shrink
@@ -32,6 +32,8 @@ from torchmar.support.fusion import fused
 from torchmar.support.tensors import divide, item_median, per_item
 
 SOFTEST_MM = 1.0  # of aluminium: the filter that a fit can only add to
+_CLINICAL_MM = 20.0  # stands for a scanner's filter, its bowtie, and a detector that weighs photons by energy
+_CLINICAL_GAIN = 1.5  # the most that Hardening.apparent is in such a scanner
 _BIN_KEV = 6.0
 _OUTSIDE, _WITHOUT_METAL = 6, 10  # steps before there is a model of the metal, and steps where there is no metal
 _FIRST_FITS, _SOLID, _FITTED = 8, 3, 16  # the fit's steps at its start; steps with solid shapes; steps with a fit
@@ -58,7 +60,7 @@ class Reconstruction:
         self._lit, self._trace = (data.weights > 0).flatten(2), found.trace.flatten(2)
         self._background = None if data.background is None else data.background.flatten(2)
         self._readings = self._with_background(data.corrected.flatten(2), _ALL_VIEWS)
-        self._beam, self._beam_known = _beam(calibration, settings, start), calibration.spectrum_given
+        self._beam, self._filter_mm = _beam(calibration, settings, start), _likely_filter_mm(parts)
         self._hu, self._has_metal = calibration.water_per_cm / 1000, found.metal.flatten(1).any(1)
         with_metal = self._has_metal.nonzero()[:, 0]
         self._any_metal = len(with_metal) > 0
@@ -92,7 +94,7 @@ class Reconstruction:
         for step in range(done, len(going)):
             views, fitting = self._update.block(step), outside <= step < outside + _FITTED
             if step == outside:
-                self._fit, self._outside = self._first_fit(), self._tissue(image.detach())
+                self._fit = self._first_fit(self._tissue(image.detach()))
             rays, difference = self._project(ahead, image, views)
             if self._fit is not None and fitting:
                 of_metal = rays.of_scans(self._with_metal)
@@ -141,7 +143,7 @@ class Reconstruction:
 
     def _restore(self, kept: dict[str, Tensor]) -> None:
         if "outside" in kept:
-            self._fit, self._outside = self._first_fit(), kept["outside"]
+            self._fit = self._first_fit(kept["outside"])
             self._fit.restore(kept)
 
     def _schedule(self) -> tuple[Tensor, Tensor]:
@@ -162,20 +164,24 @@ class Reconstruction:
     def _image_noise(self) -> Tensor:
         return self._ray_noise * image_noise(self._projector.geometry, self._projector.grid)
 
-    def _first_fit(self) -> Fit:
+    def _first_fit(self, outside: Tensor) -> Fit:
+        self._outside = outside
         which, excess = self._with_metal, self._found.uncorrected.detach() - self._beam.water_per_cm
         lightest = _LIGHTEST_PER_CM * min(self._settings.threshold_hu / USUAL_THRESHOLD_HU, 1)
-        implants = Implants(self._projector, self._found.metal[which], excess[which], lightest)
+        trace = self._trace[which]
+        tissue = divide((self._outside[which] * trace).sum((-2, -1)), trace.sum((-2, -1)))
+        gain = (self._beam.apparent(torch.full_like(tissue, self._filter_mm), tissue) / _CLINICAL_GAIN).clamp_min(1)
+        implants = Implants(self._projector, self._found.metal[which], excess[which], lightest, gain)
         model = Model(self._projector.geometry, self._beam, Noise(*(each[which] for each in self._noise)))
         band = Band.around(self._found.trace[which], self._measured, self._heard[which])
-        return Fit(model, implants, band, beam_known=self._beam_known)
+        return Fit(model, implants, band, filter_mm=self._filter_mm)
 
     def _project(self, image: Tensor, settled: Tensor, views: slice) -> tuple[Rays, Tensor]:
         """The rays, which pass no gradients, and the readings less the tissue's projection, which does.
 
         The implants take the place of water, so under them the tissue is water. Bone is taken from ``settled``.
         """
-        filter_mm = self._variance.new_full((len(image), 1, 1), 0.0 if self._beam_known else CLINICAL_MM)
+        filter_mm = self._variance.new_full((len(image), 1, 1), self._filter_mm)
         if self._fit is not None:
             share, fitted = self._on_all(self._fit.implants.share()), self._fit.bone_filter_mm()
             image, settled = (each + share * (self._beam.water_per_cm - each) for each in (image, settled))
@@ -258,6 +264,14 @@ def _without_metal(readings: Tensor, hardened: Tensor, noise: Tensor) -> tuple[T
 @fused
 def _weights(noise: Tensor, error: Tensor, leniency: Tensor | float, usable: Tensor, measured: Tensor) -> Tensor:
     return torch.where(measured, usable * (_UNIT_WEIGHT**2 / (noise / leniency + error)), _GUESSED)
+
+
+def _likely_filter_mm(parts: Parts) -> float:
+    """Cone beams range from a laboratory's bare tube to a hospital's, so theirs goes by the one that is stated."""
+    if parts.calibration.spectrum_given:
+        return 0.0
+    cone = len(parts.projector.image_shape) == 3
+    return _CLINICAL_MM * (max(parts.calibration.aluminium_mm, SOFTEST_MM / 2) / ALUMINIUM_MM if cone else 1)
 
 
 def _beam(calibration: Calibration, settings: Settings, like: Tensor) -> Hardening:

@@ -19,6 +19,7 @@ HARDENED = 0.8  # about what is left of a metal's attenuation, in FBP and behind
 _CORE = 3  # pixels by which an outline may shrink into the first mask
 _HALF_MAXIMUM = 0.45  # of the brightest pixel nearby: the first outline
 _SMOOTHING, _MOMENTUM = 0.6, 0.6  # of an outline: a Gaussian in fine pixels, and the share of its last move
+_WIDER = 1.2  # a Gaussian in fine pixels
 _SMALL = 0.7  # what that smoothing leaves of the peak of an implant one pixel across
 
 
@@ -118,6 +119,8 @@ class Patch:
             return shape.clamp(0, 1) * (self.outline > 0)
         dims = self._dims
         smooth = blur(pad(shape, (1, 1) * len(dims)), _SMOOTHING, dims)[..., *(slice(1, -1) for _ in dims)]
+        if len(dims) == 3:  # a thin rod would pinch off and shrink away, so the blur's second moment is taken back
+            smooth = smooth.lerp(blur(smooth, _WIDER, dims), -((_SMOOTHING / _WIDER) ** 2))
         peaks = (smooth * self._regions).amax(dims).clamp(_SMALL ** (len(dims) / 2), 1)
         # Without the peaks, the blur would wear a small implant away.
         self.outline = _sharpened(smooth, self.painted(peaks.reciprocal()), self._reach, self._core)

@@ -68,7 +68,10 @@ class ModelErrors:
             return error + scatter
         medians = item_median(torch.stack([scatter, found.shadow]), found.shaded.expand(2, -1, -1, -1))
         rays = found.shadow, found.noise, found.slope, found.claim, _inwardness(found.shaded)
-        return _warily(error, scatter, misfit, medians[0], medians[1], rays)
+        error = _warily(error, scatter, misfit, medians[0], medians[1], rays)
+        if len(found.band.detector) == 2:  # a close fit does not vouch for an edge, which voxels follow less well
+            error = error + sizes[1] * found.errors[1] / found.slope.square()
+        return error
 
 
 _Kinds = tuple[Tensor, ...]  # one for each kind of error
