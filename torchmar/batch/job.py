@@ -208,7 +208,7 @@ class Job:
                 self._advance(opened)
 
     def _task(self, opened: _Open, number: int) -> tuple[tuple[_Open, int, list[str]], Subject]:
-        subject, notes = self._sample.pop(number, None) or opened.stack.read(number)
+        subject, notes = self._sample.pop(number) if number in self._sample else opened.stack.read(number)
         if opened.cone or self.one_slice:
             opened.truth_hu = getattr(subject, "truth_hu", None)
         if opened.cone:

@@ -78,7 +78,7 @@ def repair_area(
 
     It returns the rays to ignore, as a mask that broadcasts to the readings, and notes.
     """
-    scan, notes = Projections(readings, beam, data, ignored), []
+    scan, notes = Projections(readings, beam, data, ignored), list[str]()
     if not (bins or air or rings) or not np.isfinite(some := scan.lines(scan.some)).all():
         return ignored, notes
     if bins and (faulty := find_pixels(some, beam)).any():

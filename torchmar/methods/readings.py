@@ -34,7 +34,7 @@ def steps_of(settings: Settings) -> dict[str, bool]:
 def mended(scan: Scan, ignored: np.ndarray | None, settings: Settings, *, in_place: bool = False) -> Mended:
     """Each scan of a batch with its detector's repairs, in a copy of float32 unless ``in_place``."""
     beam, data, steps = scan.scanner.geometry, scan.scanner.data, steps_of(settings)
-    readings = np.require(scan.sinogram, np.float32, "CW") if in_place else np.array(scan.sinogram, np.float32)
+    readings = np.require(scan.sinogram, np.float32, ["C", "W"]) if in_place else np.array(scan.sinogram, np.float32)
     leading, masks, notes = readings.shape[: -len(beam.shape)], [], []
     if leading and ignored is not None:
         ignored = np.broadcast_to(ignored, readings.shape)

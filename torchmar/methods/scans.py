@@ -59,7 +59,7 @@ def reconstruct(
     The masks are those of :meth:`Method.run`, and ``settings`` those of :func:`make_method`. What is repaired in the
     readings raises a warning. A cone scan that does not fit in memory is refused.
     """
-    extras = {name: settings.pop(name) for name in ("spectrum", "penalty") if name in settings}
+    extras: dict[str, Any] = {name: settings.pop(name) for name in ("spectrum", "penalty") if name in settings}
     settings.update({name: each.squeeze() for name, each in settings.items() if isinstance(each, Tensor)})
     chosen, scanner, sinogram = Settings(**settings), scan.scanner, np.asarray(scan.sinogram)
     shape, leading = sinogram.shape, sinogram.shape[: -len(scanner.geometry.shape)]
