@@ -16,7 +16,7 @@ def cone(**changes):
 
 
 def posed(beam, *, wobble_mm=0.0, turn=0.0, lift_mm=0.0):
-    """The beam as poses. Source and detector stray by about ``wobble_mm``, and the detector turns by ``turn`` radians."""
+    """The beam as poses. Source and detector stray by about ``wobble_mm``, and the detector by ``turn`` radians."""
     vectors, random = beam.vectors().reshape(-1, 4, 3), np.random.default_rng(0)
     vectors[:, :2] += random.normal(0, wobble_mm, (beam.views, 2, 3)) + np.array([0, 0, lift_mm])
     vectors[:, 2:] += np.cross(random.normal(0, turn, (beam.views, 1, 3)), vectors[:, 2:])

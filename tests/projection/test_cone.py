@@ -138,10 +138,6 @@ def test_it_agrees_with_rtk(changes, volume, tmp_path):
         (slice(2, -2),) * 3,
         volume > 0,
     )  # RTK's rays stop at the outer voxels' centres
-    errors = (
-        relative_error(projector(volume), rtk["forward"]),
-        relative_error(projector.adjoint(projections)[inner], rtk["adjoint"][inner]),
-        relative_error(torchmar.FBP(projector)(projections)[body], rtk["fdk"][body]),
-    )
-    print(errors)
-    assert max(errors) < 1e-3
+    assert relative_error(projector(volume), rtk["forward"]) < 1e-5
+    assert relative_error(projector.adjoint(projections)[inner], rtk["adjoint"][inner]) < 1e-4
+    assert relative_error(torchmar.FBP(projector)(projections)[body], rtk["fdk"][body]) < 1e-3

@@ -1,7 +1,6 @@
 """FDK of exact chords, against the ellipsoids themselves."""
 
 import pytest
-import torch
 from torch.nn.functional import max_pool3d
 
 import torchmar

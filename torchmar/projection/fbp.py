@@ -87,7 +87,7 @@ class FBP(nn.Module):
         count, (total, *detector) = len(range(*indices)), self.projector.sinogram_shape
         check_shape(sinogram, (count, *detector), "sinogram")
         if self._cone is not None:
-            return self._fdk(sinogram[..., self._rows, :], range(*indices), total / count).to(sinogram.dtype)
+            return self._fdk(sinogram, range(*indices), total / count).to(sinogram.dtype)
         wide = widen(sinogram)
         filtered = self._filter(wide * self._constants.like(wide)["weights"][views], total / count)
         return operators.backproject(filtered, self._layout, indices, self.projector.backend).to(sinogram.dtype)
@@ -97,18 +97,16 @@ class FBP(nn.Module):
         volume, pixels = None, projections.shape[-2] * self._bins
         block = max(max(_BLOCK, math.prod(self.projector.image_shape) // 8) // pixels, 1)
         step = max(_CACHED // pixels, 1) if is_plain_cpu(projections) else block
-        for number, some in enumerate(projections.split(block, -3)):
-            chosen, parts = views[number * block : (number + 1) * block], enumerate(some.split(step, -3))
-            filtered = torch.cat(
-                [self._filter_cone(part, chosen[n * step : (n + 1) * step], scale) for n, part in parts], -3
-            )
-            where = self._layout, [chosen.start, chosen.stop, chosen.step], self.projector.backend
-            volume = operators.add_backprojection(volume, filtered, *where)
+        for some, chosen in _split(projections, views, block):
+            filtered = torch.cat([self._filter_cone(*part, scale) for part in _split(some, chosen, step)], dim=-3)
+            indices = [chosen.start, chosen.stop, chosen.step]
+            volume = operators.add_backprojection(volume, filtered, self._layout, indices, self.projector.backend)
+            del filtered
         return cast(Tensor, volume)
 
     def _filter_cone(self, projections: Tensor, chosen: range, scale: float) -> Tensor:
         views = slice(chosen.start, chosen.stop, chosen.step)
-        weighted = cast(ConeWeights, self._cone)(widen(projections), views, self._rows)
+        weighted = cast(ConeWeights, self._cone)(widen(projections[..., self._rows, :]), views, self._rows)
         if self._levelling is None:
             return self._filter(weighted, scale)
         return self._levelling.undo(self._filter(self._levelling(weighted, views), scale), views, self._before)
@@ -127,6 +125,10 @@ class FBP(nn.Module):
         return f"window={self.window}"
 
 
+def _split(projections: Tensor, views: range, step: int) -> list[tuple[Tensor, range]]:
+    return [(part, views[n * step : (n + 1) * step]) for n, part in enumerate(projections.split(step, -3))]
+
+
 def _shadow(beam: ConeBeam, grid: VolumeGrid) -> slice:
     """The rows that the volume lands on. On an arc it reaches no further than on the flat detector that touches it."""
     where = beam.vectors(), beam.rows, beam.bins, grid.corners_mm()
@@ -139,7 +141,7 @@ def _margins(beam: Beam, radius_mm: float, fade: int) -> tuple[int, int]:
     """Bins to add at each end. The filter's tails reach past the detector, and the image's corners need them."""
     reach, limit = radius_mm / beam.bin_mm, 2.0 * beam.bins
     if isinstance(beam, FanBeam):
-        angles = np.array([math.asin(radius_mm / beam.source_to_center_mm), _WIDEST_FAN])
+        angles = np.array([math.asin(min(radius_mm / beam.source_to_center_mm, 1)), _WIDEST_FAN])
         reach, widest = (
             beam.source_to_detector_mm / beam.bin_mm * (np.tan(angles) if beam.detector == "flat" else angles)
         )

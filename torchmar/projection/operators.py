@@ -97,7 +97,13 @@ def add_backprojection(total: Tensor | None, tensor: Tensor, layout: str, views:
     """``total`` plus :func:`backproject` of a cone beam's views. Where nothing looks on, no second volume is made."""
     if total is None:
         return backproject(tensor, layout, views, backend)
-    if is_eager() and is_plain_cpu(tensor) and not tensor.requires_grad and backend in ("auto", "numba"):
+    recorded = tensor.requires_grad or torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack()
+    if (
+        not (recorded or torch.jit.is_tracing())
+        and is_eager()
+        and is_plain_cpu(tensor)
+        and backend in ("auto", "numba")
+    ):
         from torchmar.projection.backends.cpu import cone
 
         items = tensor.reshape(-1, *tensor.shape[-3:]).contiguous()

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torchmar.projection.backends.cpu.cone.lines import MARGIN, own, pitch
 from torchmar.projection.backends.cpu.cone.frames import clip
+from torchmar.projection.backends.cpu.cone.lines import MARGIN, own, pitch
 from torchmar.support import lanes
 from torchmar.support.jit import helper, inlined_helper
 from torchmar.support.lanes import COUNT, NUMBERS, WHOLE
@@ -24,12 +24,12 @@ def _hat(distance: Any) -> Any:
 
 
 @inlined_helper
-def _bent(link: np.void, i: float) -> float:
+def _bent(link: Any, i: float) -> float:
     return i / (1 + i * link.bend)
 
 
 @inlined_helper
-def _reached(link: np.void, first: int, stop: int, low: int, high: int) -> tuple[int, int]:
+def _reached(link: Any, first: int, stop: int, low: int, high: int) -> tuple[int, int]:
     """Which samples, of ``first`` to ``stop``, touch the elements ``low`` to ``high`` of the lines."""
     near, far = clip(_bent(link, first), _bent(link, stop - 1), link.side, link.lean, -1.0, float(link.count))
     near, far = clip(near, far, link.place, link.slope, low - 1.0, float(high))
@@ -45,35 +45,26 @@ def _sample(values: np.ndarray, base: int, index: Any, share: Any) -> Any:
 
 
 @helper
-def _run(link: np.void, samples: tuple, bank: tuple, target: tuple, scratch: np.ndarray) -> None:
+def _run(link: Any, samples: tuple, bank: tuple, target: tuple, scratch: np.ndarray) -> None:
     (first, stop, packet), (values, origin, stride), (sums, at) = samples, bank, target
-    numbers, bend, lean, slope = (
-        lanes.load(NUMBERS, 0),
-        lanes.fill(link.bend),
-        lanes.fill(link.lean),
-        lanes.fill(link.slope),
-    )
+    numbers, bend = lanes.load(NUMBERS, 0), lanes.fill(link.bend)
+    lean, slope = lanes.fill(link.lean), lanes.fill(link.slope)
     side, place, room = np.float32(link.side), np.float32(link.place - 0.5), len(scratch) // SCRATCH_LINES
-    windows, places, firsts, lasts, sides = (
-        scratch,
-        scratch[room:],
-        scratch[2 * room :],
-        scratch[3 * room :],
-        scratch[4 * room :],
-    )
+    windows, places, firsts = scratch, scratch[room:], scratch[2 * room :]
+    lasts, sides = scratch[3 * room :], scratch[4 * room :]
 
     # For each packet: where its window starts, and the first and the last line that it touches.
-    for n in range(0, (stop - first - 1) // packet + 1, COUNT):
-        i = (numbers + n) * packet + first
+    for k in range(0, (stop - first - 1) // packet + 1, COUNT):
+        i = (numbers + k) * packet + first
         j = lanes.lesser(i + (packet - 1), stop - 1)
         g, h = i / (1 + i * bend), j / (1 + j * bend)
         one, other = side + g * lean, side + h * lean
         window, line = place + g * slope - _SLACK + WHOLE, lanes.greater(lanes.lesser(one, other) - 0.5, 0.0) + WHOLE
-        lanes.store(windows, n, window)
-        lanes.store(places, n, place - (window - WHOLE))
-        lanes.store(firsts, n, line)
-        lanes.store(sides, n, side - (line - WHOLE))
-        lanes.store(lasts, n, lanes.lesser(lanes.greater(one, other) + 0.5, link.count - 1) + WHOLE)
+        lanes.store(windows, k, window)
+        lanes.store(places, k, place - (window - WHOLE))
+        lanes.store(firsts, k, line)
+        lanes.store(sides, k, side - (line - WHOLE))
+        lanes.store(lasts, k, lanes.lesser(lanes.greater(one, other) + 0.5, link.count - 1) + WHOLE)
 
     end, i, n, fall, weight = at + stop - first, numbers + first, np.uint64(0), link.fall, link.weight
     held, beyond = lanes.load(sums, at), lanes.load(sums, end)
@@ -88,11 +79,8 @@ def _run(link: np.void, samples: tuple, bank: tuple, target: tuple, scratch: np.
         else:
             last = base + more * stride
             while base <= last:
-                total, base, across = (
-                    total + _hat(across) * _sample(values, base, index, share),
-                    base + stride,
-                    across - 1,
-                )
+                total = total + _hat(across) * _sample(values, base, index, share)
+                base, across = base + stride, across - 1
         following, nearness = lanes.load(sums, at + packet), 1 - g * fall
         lanes.store(sums, at, held + own(packet, total * nearness * nearness) * weight)
         held, at, i, n = following, at + packet, i + packet, n + np.uint64(1)
@@ -169,9 +157,8 @@ def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, 
                 index, base = earliest - window + WHOLE, lanes.integer(window) + shift
                 following, total = lanes.load(sums, element + packet), lanes.fill(0.0)
                 for tap in range(base, min(base + taps, end + shift)):
-                    total = total + lanes.look_up(scratch, tap, index) * _hat(
-                        lanes.look_up(scratch, half + tap, index) - z
-                    )
+                    distance = lanes.look_up(scratch, half + tap, index) - z
+                    total = total + lanes.look_up(scratch, tap, index) * _hat(distance)
                 lanes.store(sums, element, held + own(packet, total))
                 held, z = following, z + advance
             lanes.store(sums, at + stop, beyond)

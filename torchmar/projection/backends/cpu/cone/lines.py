@@ -23,7 +23,7 @@ def pitch(length: int) -> int:
 
 def zeros(shape: tuple[int, ...], length: int) -> tuple[np.ndarray, np.ndarray]:
     """Lines ``(*shape, pitch)`` that start on cache lines, and room for their spans."""
-    size = math.prod(shape) * getattr(pitch, "py_func")(length)  # noqa: B009
+    size = math.prod(shape) * pitch.py_func(length)
     room = np.zeros(size + 16, np.float32)
     return room[-room.ctypes.data // 4 % 16 :][:size].reshape(*shape, -1), np.empty((*shape, 2), np.int64)
 

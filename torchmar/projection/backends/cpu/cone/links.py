@@ -1,9 +1,10 @@
-"""What joins a tile of the volume to one view. Both are held as upright lines: along z, and along the detector's rows.
+"""What joins a tile of the volume to one view. Both are held as upright lines: along z, and down the detector.
 
-All rays of a bin cross a plane of voxels on one straight line, and a line of voxels lands on one straight line of a flat
-detector. Either is a link: element ``first + i`` of the line ``single`` takes the bilinear sample at ``(side + g · lean,
-place + g · slope)`` of the ``count`` lines ``bank + n · stride``, times ``weight · (1 - g · fall)²``. Here
-``g = i / (1 + i · bend)``. Under an upright detector ``lean``, ``bend`` and ``fall`` are 0. ``slope`` is positive.
+All rays of a bin cross a plane of voxels on one straight line, and a line of voxels lands on one straight line of a
+flat detector. Either is a link. Element ``first + i`` of the line ``single`` takes a bilinear sample of the ``count``
+lines ``bank + n · stride``, at ``n = side + g · lean`` and element ``place + g · slope``. It is weighted by
+``weight · (1 - g · fall)²``. Here ``g = i / (1 + i · bend)``, and ``slope`` is positive. Under an upright detector
+``lean``, ``bend`` and ``fall`` are 0.
 """
 
 import math

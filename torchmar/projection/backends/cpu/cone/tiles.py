@@ -10,9 +10,9 @@ import numpy as np
 
 from torchmar.projection.backends.cone_tables import DOWN, LEAD
 from torchmar.projection.backends.cpu.cone import leaning, lines, links, upright
+from torchmar.projection.backends.cpu.cone.frames import level_ray
 from torchmar.projection.backends.cpu.cone.lines import MARGIN, pitch
 from torchmar.projection.backends.cpu.cone.links import LINK, TILE
-from torchmar.projection.backends.cpu.cone.frames import level_ray
 from torchmar.projection.backends.cpu.cone.windows import Windows
 from torchmar.support.jit import helper, share_out, task, thread_count
 
@@ -40,10 +40,8 @@ def to_volume(values: np.ndarray, windows: Windows, joseph: bool, adding: bool, 
         for at in range(0, len(values), step):
             to_volume(values[at : at + step], windows.of(slice(at, at + step)), joseph, adding or at > 0, out)
         return
-    threads, (held, spans) = (
-        thread_count(out.size * len(values)),
-        lines.zeros((len(values), windows.shape[1]), windows.shape[0]),
-    )
+    threads = thread_count(out.size * len(values))
+    held, spans = lines.zeros((len(values), windows.shape[1]), windows.shape[0])
 
     def hold(part: int) -> None:
         views = slice(part * len(values) // threads, (part + 1) * len(values) // threads)
@@ -138,10 +136,8 @@ def _turn_views(
 ) -> None:
     """Copy the views' windows into lines, or back."""
     for view in range(len(values)):
-        there, flat = (
-            (values[view].reshape(-1), windows.places[view, 0], windows.places[view, 1]),
-            held[view].reshape(-1),
-        )
+        there = values[view].reshape(-1), windows.places[view, 0], windows.places[view, 1]
+        flat = held[view].reshape(-1)
         if joseph and not inward:
             _times_lengths(windows.rays[view], windows.voxel_cm, windows.shape[0], held[view])
         lines.turn(there, windows.shape, (flat, np.int64(MARGIN), held.shape[2]), inward)

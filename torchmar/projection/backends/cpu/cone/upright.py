@@ -21,16 +21,14 @@ _COUNTING = np.arange(COUNT, dtype=np.int32)
 # The lines `one` and `other` have the weights `left` and `right`. Element `first` of what is resampled lies at
 # `position` in what it is taken from, and the next ones `step` apart. Lines are offsets into their arrays.
 PLAN = np.dtype(
-    [
-        (name, np.int64)
-        for name in ("single", "one", "other", "first", "stop", "position", "step", "packet", "low", "high")
-    ]
+    [(name, np.int64) for name in ("single", "one", "other", "first", "stop", "position", "step", "packet")]
+    + [(name, np.int64) for name in ("low", "high")]  # the span of the single line, when it is scattered
     + [(name, np.float32) for name in ("left", "right", "slope", "reach")]
 )
 
 
 @inlined_helper
-def _pair(link: np.void, plan: np.void) -> tuple[int, int]:
+def _pair(link: Any, plan: Any) -> tuple[int, int]:
     """The two lines beside a link, whose weights go into the plan. One that does not exist gives way to the other."""
     whole = math.floor(link.side)
     right = (link.side - whole) * link.weight
@@ -84,7 +82,7 @@ def gather(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, r
 
 
 @inlined_helper
-def _collect(plan: np.void, values: np.ndarray, blend: np.ndarray, taps: int) -> None:
+def _collect(plan: Any, values: np.ndarray, blend: np.ndarray, taps: int) -> None:
     """Each element of the blend takes from the ``taps`` samples that may lie within one element of it."""
     counting, position, step, slope = lanes.load(_COUNTING, 0), plan.position, plan.step, plan.slope
     offsets, fraction, at, stop = counting * step, counting * 0 + position, plan.first, plan.stop

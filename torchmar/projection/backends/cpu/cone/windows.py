@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmar.geometry import Layout
-from torchmar.projection.backends.cone_tables import (
-    ACROSS, DOWN, FOOT, NORMAL, parts, ray_frames, voxel_cm, voxel_frames,
-)  # fmt: skip
+from torchmar.projection.backends import cone_tables
+from torchmar.projection.backends.cone_tables import ACROSS, DOWN, FOOT, NORMAL, parts, voxel_cm
 
 _UPRIGHT = 1e-4  # voxels or bins by which a link may stray from end to end
 _MOST_LEAN = 0.4  # the tangent of the angle between the detector's columns and z
@@ -36,17 +35,16 @@ class Windows(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def windows(layout: Layout) -> Windows | None:
     """``None`` if the detector leans too far for the vector kernels, or the source all but touches the volume."""
-    (beam, grid), rays, voxels = parts(layout), ray_frames(layout).copy(), voxel_frames(layout).copy()
+    beam, grid = parts(layout)
+    rays, voxels = cone_tables.ray_frames(layout).copy(), cone_tables.voxel_frames(layout).copy()
     corners = (_CORNERS * (np.array(grid.shape) + 1) - 1.0).T
     depth, u, v = (voxels[:, :3, :3] @ corners + voxels[:, :3, 3:]).transpose(1, 0, 2)
     if depth.min() <= 0 or max(beam.rows, beam.bins) > _LARGEST:
         return None
     if beam.detector == "arc":  # the nearest voxel may lie on a face, but is no nearer than the least depth
         pitch = rays[:, FOOT, 2:]
-        u, v = (
-            np.arctan(u / depth * pitch) / pitch,
-            np.hstack([v / depth, v / np.hypot(u * pitch, depth).max(1)[:, None]]),
-        )
+        v = np.hstack([v / depth, v / np.hypot(u * pitch, depth).max(1)[:, None]])
+        u = np.arctan(u / depth * pitch) / pitch
     else:
         u, v = u / depth, v / depth
     first_bin, bins = _cover(u + rays[:, FOOT, :1], beam.bins)
