@@ -64,8 +64,8 @@ def ours(operator: torchmar.Projector, batch: int, device: str = "cpu") -> tuple
     sinogram = operator(image)
     operator.adjoint(sinogram)
     forward, back = (  # reading a value waits for a GPU
-        seconds(lambda: float(operator(image)[0, 0, 0])),
-        seconds(lambda: float(operator.adjoint(sinogram)[0, 0, 0])),
+        seconds(lambda: float(operator(image).flatten()[0])),
+        seconds(lambda: float(operator.adjoint(sinogram).flatten()[0])),
     )
     return forward / batch, back / batch
 
