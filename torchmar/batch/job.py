@@ -216,7 +216,6 @@ class Job:
         return (opened, number, notes), subject
 
     def _here(self, tasks: Iterable[tuple[Any, Subject]], recipe: Recipe) -> Iterator[tuple[Any, Outcome | Exception]]:
-        recipe = dataclasses.replace(recipe, in_place=True)
         for ticket, subject in tasks:
             outcome = self._solve(ticket[0], subject, recipe)
             del subject  # projections and volumes are large
@@ -228,6 +227,7 @@ class Job:
             if not (opened.cone or self.one_slice):
                 return work.solve(subject, recipe)
             store, opened.logged = self._ledger.checkpoints(opened.keys[0], self._listener.tell), True
+            recipe = dataclasses.replace(recipe, in_place=opened.cone)  # a sinogram may be part of a reader's cache
             with keeping(store) if opened.cone else contextlib.nullcontext():
                 folder = self._folder / opened.item.place
                 return watched(subject, recipe, opened.stack, folder, self._listener.iteration)
