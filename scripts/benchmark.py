@@ -222,6 +222,7 @@ def cone_seconds(operator: torchmar.Projector, device: str = "cpu") -> tuple[flo
 
 
 def rtk_seconds(operator: torchmar.Projector, threads: int) -> list[float]:
+    assert isinstance(operator.geometry, torchmar.ConeBeam)
     volume, grid = 1 + torch.rand(operator.image_shape), operator.grid.model_dump()
     with tempfile.TemporaryDirectory() as name:
         given, found, arrays = Path(name) / "given.npz", Path(name) / "found.npz", {"projections": operator(volume)}

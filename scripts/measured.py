@@ -8,6 +8,7 @@ import dataclasses
 import json
 import warnings
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -18,7 +19,7 @@ import torchmar
 from torchmar.report.metrics import Truth, rmse
 from torchmar.report.pictures import save_panels
 
-_REPAIRS_OFF = {"repair_bins": False, "suppress_rings": False, "level_air": False}
+_REPAIRS_OFF: dict[str, Any] = {"repair_bins": False, "suppress_rings": False, "level_air": False}
 
 
 @click.group(help=__doc__)

@@ -11,7 +11,7 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-_ROOMS = {
+_ROOMS = {  # __init__.pyi repeats this for type checkers
     "support.errors": ["InputError"],
     "geometry": ["ConeBeam", "FanBeam", "ImageGrid", "ParallelBeam", "VolumeGrid"],
     "projection": ["FBP", "Projector"],

@@ -1,7 +1,7 @@
 """Frozen, validated records, whose errors a user can act on."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -22,8 +22,19 @@ Whole = Annotated[int, BeforeValidator(_plain), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_plain), Field(ge=1)]
 Numbers = Annotated[tuple[Number, ...], BeforeValidator(_plain)]
 
+if TYPE_CHECKING:
+    # From a BaseModel, type checkers infer a constructor that takes each field only as it reads back. They would refuse
+    # size=512, a list for a tuple, and angles_deg without views.
+    class _Model:
+        model_fields: ClassVar[dict[str, Any]]
+        model_fields_set: set[str]
 
-class Description(BaseModel):
+        def model_dump(self, **options: Any) -> dict[str, Any]: ...
+else:
+    _Model = BaseModel
+
+
+class Description(_Model):
     """Base of every geometry and settings record: keyword-only, immutable, hashable, no unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
@@ -39,7 +50,7 @@ class Description(BaseModel):
         return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
 
 
-def _explain(record: type[BaseModel], error: ValidationError) -> str:
+def _explain(record: type[Description], error: ValidationError) -> str:
     # A misspelt key also shows up as a missing one, so unknown keys go first.
     problem: Mapping[str, Any] = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
     key = ".".join(part for part in problem["loc"] if isinstance(part, str))

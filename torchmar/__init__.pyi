@@ -1,0 +1,61 @@
+# What type checkers and editors see in place of the lazy loading. tests/test_api.py keeps the two equal.
+
+from torchmar.completion import LI, NMAR, MetalSegmentation, MetalTrace, TissuePrior
+from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, ParallelBeam, VolumeGrid
+from torchmar.io.descriptions.scanners import load_scanner
+from torchmar.io.projections.scans import load_scan, save_scan
+from torchmar.methods.base import Method, Result
+from torchmar.methods.factory import make_method
+from torchmar.methods.images import correct_image
+from torchmar.methods.scans import reconstruct
+from torchmar.physics.calibration import DataFormat
+from torchmar.physics.materials import attenuation
+from torchmar.physics.polyenergetic import PolyenergeticProjector, WaterCorrectedProjector
+from torchmar.physics.scan import Scan, Scanner
+from torchmar.physics.spectrum import Spectrum
+from torchmar.physics.water import WaterCorrection
+from torchmar.projection import FBP, Projector
+from torchmar.simulation import Implant, simulate
+from torchmar.solvers import BlockSART, Iteration, PriorImagePenalty, Superiorization, TotalVariation
+from torchmar.support.errors import InputError
+
+__version__: str
+
+__all__ = [
+    "FBP",
+    "LI",
+    "NMAR",
+    "BlockSART",
+    "ConeBeam",
+    "DataFormat",
+    "FanBeam",
+    "ImageGrid",
+    "Implant",
+    "InputError",
+    "Iteration",
+    "MetalSegmentation",
+    "MetalTrace",
+    "Method",
+    "ParallelBeam",
+    "PolyenergeticProjector",
+    "PriorImagePenalty",
+    "Projector",
+    "Result",
+    "Scan",
+    "Scanner",
+    "Spectrum",
+    "Superiorization",
+    "TissuePrior",
+    "TotalVariation",
+    "VolumeGrid",
+    "WaterCorrectedProjector",
+    "WaterCorrection",
+    "attenuation",
+    "correct_image",
+    "load_scan",
+    "load_scanner",
+    "make_method",
+    "reconstruct",
+    "save_scan",
+    "simulate",
+]
