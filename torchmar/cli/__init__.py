@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -47,6 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # the process is ours, and searching torch's many objects for garbage slows its start and end
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages: a new volume faults in 512 times fewer
     try:
         status = _group.main(arguments, "torchmar", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

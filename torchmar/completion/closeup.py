@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.projection import Projector
+from torchmar.support.tensors import last
 
 
 def box_around(mask: Tensor, margin: int) -> tuple[slice, ...]:
@@ -52,4 +53,4 @@ class CloseUp(NamedTuple):
         return projections[..., self.rows, :].index_select(-3, torch.tensor(self.views, device=projections.device))
 
     def voxels(self, volume: Tensor) -> Tensor:
-        return volume[..., *self.box]
+        return volume[last(*self.box)]

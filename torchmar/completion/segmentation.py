@@ -13,7 +13,7 @@ from torchmar.physics.materials import attenuation
 from torchmar.projection import Projector
 from torchmar.projection.inverse import inverse
 from torchmar.support.filters import blur, dilate, erode
-from torchmar.support.tensors import is_readable, widen
+from torchmar.support.tensors import is_readable, last, widen
 
 _SHADOW = 0.6  # about log 2: a ray along the edge of opaque metal loses half its photons
 # A faint shadow is enough for a screw's tip: nearly as bright as anything near it, and not far below the brightest.
@@ -120,7 +120,7 @@ class MetalSegmentation(nn.Module):
         rays = part.rays(projections), None if ignored is None else part.rays(ignored)
         voxels = part.voxels(mask), _Kinds(*map(part.voxels, kinds))
         kept = torch.zeros_like(mask)
-        kept[..., *part.box] = _shadowed(
+        kept[last(*part.box)] = _shadowed(
             part.projector, [range(*each) for each in itertools.pairwise(ends)], *rays, *voxels
         )
         return kept

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchmar.geometry import ConeBeam
 from torchmar.projection import Projector
 from torchmar.support.filters import dilate
 
@@ -22,7 +23,13 @@ class MetalTrace(nn.Module):
         super().__init__()
         self.projector, self.margin_bins = projector, margin_bins
         self._least_cm = _GRAZE * projector.grid.pixel_mm / 10
+        beam, self._larger = projector.geometry, None
+        if isinstance(beam, ConeBeam) and margin_bins:  # metal just past the detector's edge has a margin too
+            beam = beam.resampled((-margin_bins, beam.rows + margin_bins), (-margin_bins, beam.bins + margin_bins))
+            self._larger = Projector(beam, projector.grid, backend=projector.backend)
 
     def forward(self, metal: Tensor) -> Tensor:
-        touched = self.projector(metal.detach().to(torch.float32)) > self._least_cm
-        return dilate(touched, self.margin_bins, dims=self.projector.grid.dims[1:])
+        metal, margin = metal.detach().to(torch.float32), self.margin_bins
+        if self._larger is None:
+            return dilate(self.projector(metal) > self._least_cm, margin, dims=(-1,))
+        return dilate(self._larger(metal) > self._least_cm, margin)[..., margin:-margin, margin:-margin].contiguous()

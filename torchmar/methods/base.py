@@ -100,11 +100,8 @@ class Method(nn.Module):
         if (beam, field.grid) == (projector.geometry, projector.grid) and around is None:
             return self.solve(data, prior, callback)
 
-        twin = self._twin(
-            Projector(beam, field.grid, backend=projector.backend),
-            bins if around is None else slice(None),
-            readings.device,
-        )
+        trusted = bins if around is None else slice(None)  # the bins that were added for a seam hold it in place
+        twin = self._twin(Projector(beam, field.grid, backend=projector.backend), trusted, readings.device)
         if (metal := data.metal) is not None and twin.steps:  # outside the image, the metal is still to be found
             found = twin.steps.find(dataclasses.replace(data, metal=None)).metal
             data = dataclasses.replace(data, metal=field.paste(metal.float(), found.float()) > 0)

@@ -15,7 +15,7 @@ from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.projection.redundancy import is_off_centre
 from torchmar.support.filters import blur, enlarge, pooled
-from torchmar.support.tensors import look_at
+from torchmar.support.tensors import last, look_at
 
 _COARSEST = 1.2  # of the rays' spacing: the largest pixel that loses none of the detail they hold
 _GUESSED = 1e-4  # times the weight of a measured ray: enough to hold what no measured ray crosses
@@ -113,7 +113,7 @@ class Field:
         if not isinstance(beam, ConeBeam) or not isinstance(grid, VolumeGrid) or not met.any():
             return self
         radius = min(np.abs(beam.ray_offsets_mm()[met.any((0, 1))]).max(), grid.radius_mm)
-        (lowest, highest), heights = _heights_crossed(beam, met.any(2), radius), grid.heights_mm()
+        (lowest, highest), heights = _heights_crossed(beam, np.asarray(met.any(2)), radius), grid.heights_mm()
         above, below = (max(math.ceil(gap / grid.slice_mm), 0) for gap in (highest - heights[0], heights[-1] - lowest))
         if not above + below:
             return self
@@ -124,11 +124,11 @@ class Field:
         """The image's part of images or masks on the grid."""
         places, times = list(zip(self.corner, self.image.shape, strict=True)), self.times
         if times == 1:
-            return whole[..., *(slice(first, first + side) for first, side in places)]
+            return whole[last(*(slice(first, first + side) for first, side in places))]
         # Interpolation reaches two pixels.
-        part = whole[..., *(slice(max(first - 2, 0), first + side // times + 3) for first, side in places)]
+        part = whole[last(*(slice(max(first - 2, 0), first + side // times + 3) for first, side in places))]
         finer = enlarge(part if part.is_floating_point() else part.float(), times, self.image.dims)
-        finer = finer[..., *(slice(min(first, 2) * times, min(first, 2) * times + side) for first, side in places)]
+        finer = finer[last(*(slice(min(first, 2) * times, min(first, 2) * times + side) for first, side in places))]
         return finer if whole.is_floating_point() else finer >= 0.5
 
     def paste(self, image: Tensor, whole: Tensor) -> Tensor:

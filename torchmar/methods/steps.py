@@ -11,6 +11,7 @@ from torchmar.completion.interpolation import fill_gaps, interpolation_for
 from torchmar.methods.parts import Parts
 from torchmar.physics.calibration import Measurement
 from torchmar.projection.inverse import inverse
+from torchmar.support.stages import announce
 
 _TAINTED = 0.01  # of an interpolated reading
 
@@ -43,12 +44,17 @@ class Completion(nn.Module):
         self._darkest_metal = water * (1 + (settings.threshold_hu + 1) / 1000)
 
     def find(self, data: Measurement) -> Found:
+        announce("finding metal")
         uncorrected, metal, darkest = self.fbp(data.corrected), data.metal, -math.inf
         if metal is None:
             metal, darkest = self.segmentation(data.corrected, uncorrected, ignored=data.ignored), self._darkest_metal
         trace = self.trace(metal)
         if data.ignored is not None:  # what was interpolated from a ray of the trace belongs to the trace
-            trace = fill_gaps(trace.float(), data.ignored & ~trace, rows=self._cone) > _TAINTED
+            if self._cone:
+                trace = trace | (fill_gaps(trace.float(), data.ignored, rows=True) > _TAINTED)
+            else:
+                trace = fill_gaps(trace.float(), data.ignored & ~trace) > _TAINTED
+        announce("filling in the trace")
         return Found(uncorrected, metal, trace, darkest)
 
     def prior(self, sinogram: Tensor, found: Found) -> Tensor:

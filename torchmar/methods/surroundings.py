@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchmar.completion import MetalTrace
 from torchmar.completion.interpolation import fill_gaps
-from torchmar.completion.truncation import AIR, added_bins
+from torchmar.completion.truncation import AIR, added_bins, extend
 from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.methods.field import Field, longest_cut, rays_through_body, widened, with_guesses
@@ -27,7 +27,7 @@ from torchmar.support.filters import blur, pooled
 from torchmar.support.tensors import look_at
 
 _BINS = 96  # across the field, at the most
-_SMOOTH = 4.0
+_SMOOTH = 4.0  # coarse voxels: a misfit that is smoother than this is put down to the surroundings
 _SEAM = 4.0  # coarse voxels past the field of view, over which the inside fades into the outside
 
 
@@ -66,8 +66,8 @@ def split(
     if look_at(metal, lambda each: bool(each.any())):
         ignored = MetalTrace(projector, margin_bins=1)(metal)
         ignored = ignored if data.ignored is None else ignored | data.ignored
-        corrected, weights = fill_gaps(data.corrected, ignored, rows=True), data.weights * ~ignored
-        data = dataclasses.replace(data, corrected=corrected, weights=weights, ignored=ignored)
+        corrected = inside + fill_gaps(data.corrected - inside, ignored, rows=True)
+        data = dataclasses.replace(data, corrected=corrected, weights=data.weights * ~ignored, ignored=ignored)
 
     sides = added_bins(beam, radius + seam) if longest_cut(beam, data.corrected) else (0, 0)
     wide, bins = beam.padded(*sides), slice(sides[0], sides[0] + beam.bins)
@@ -97,14 +97,18 @@ def _reconstructed(
     times = max(min(math.ceil(across / _BINS), beam.bins // 2), 1)
     coarse = beam.resampled((0, -(-beam.rows // times) * times), (0, -(-beam.bins // times) * times), times)
     binned = parts.calibration.of_corrected(pooled(readings, times))
-    wide, binned, _ = widened(coarse, parts.calibration, binned, parts.projector.backend)
+    wide, binned, bins = widened(coarse, parts.calibration, binned, parts.projector.backend)
     pixel, z = ray_spacing_mm(coarse), image.center_mm[2]
     seed = VolumeGrid(size=2, pixel_mm=pixel, slices=2, slice_mm=pixel * beam.row_mm / beam.bin_mm, center_mm=(0, 0, z))
     grid = Field.around(seed, wide, rays_through_body(wide, binned.corrected)).grid
     assert isinstance(grid, VolumeGrid)
     steps = Completion(dataclasses.replace(parts, projector=Projector(wide, grid, backend=parts.projector.backend)))
     found = steps.to(readings.device).find(binned)
-    tissue = steps.by_nmar(binned.corrected, found, steps.prior(binned.corrected, found))
+    views = binned.corrected
+    if wide != coarse:  # where metal lay on the detector's edge, it was continued with the view
+        views = steps.li(views[..., bins], found.trace[..., bins])
+        views = extend(views, wide, bins.start, parts.calibration.water_per_cm, parts.projector.backend)
+    tissue = steps.by_nmar(views, found, steps.prior(views, found))
     return grid, tissue, steps.put_back(tissue, found), found.metal
 
 

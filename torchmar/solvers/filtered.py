@@ -11,6 +11,8 @@ from torchmar.projection.inverse import has_fbp, rough_inverse
 from torchmar.support.filters import blur
 
 _MOMENTUM = 0.9
+_ANCHOR, _LITTLE_WEIGHT = 0.6, 0.01  # the share of its drift that a ray gives back, and the weight that halves it
+_LEAST_RATE = 0.7  # a cone's views cost so much that two short steps on half of them are better than a full one
 _DIRECTIONS_PER_PIXEL = 0.6  # with fewer across the image, a full step of FBP overshoots along the rays
 _BLUR_PIXELS, _BLUR_BINS = 0.35, 0.55  # detail finer than the grid would alias, and finer than the rays is noise
 
@@ -33,18 +35,28 @@ class FilteredStep(nn.Module):
             turns = np.abs(np.diff(np.unwrap(beam.view_angles()))).sum() / (2 * np.pi)
             distinct = int(beam.views / max(turns, 1))
         plenty = distinct / (_DIRECTIONS_PER_PIXEL * max(grid.size))
-        self._blocks, self.rate = max(min(int(plenty), distinct // 8, 4), 1), min(plenty, 1.0)
+        least = _LEAST_RATE if isinstance(beam, ConeBeam) else 1
+        self._blocks = max(min(int(plenty / least), distinct // 8, 4), 1)
         if distinct < beam.views and distinct % self._blocks == 0:
             self._blocks = 1  # or a block would hold each of its lines twice
+        self.rate = min(plenty / self._blocks, 1.0)
         self._smooth = smooth_area if isinstance(beam, ConeBeam) else smooth_weighted
         self._blur_bins = max(_BLUR_PIXELS * grid.pixel_mm / ray_spacing_mm(beam), _BLUR_BINS)
 
-    def forward(self, residual: Tensor, weights: Tensor, views: slice) -> Tensor:
+    def forward(self, residual: Tensor, weights: Tensor, views: slice, drift: Tensor | None = None) -> Tensor:
         """The change to the images that the residuals of a block ask for."""
-        return self.rate * self.fbp(self.smooth(residual, weights), views=views)
+        return self.rate * self.fbp(self.smooth(residual, weights, drift), views=views)
 
-    def smooth(self, residual: Tensor, weights: Tensor) -> Tensor:
-        return blur(self._smooth(residual, weights), self._blur_bins, dims=(-1,))
+    def smooth(self, residual: Tensor, weights: Tensor, drift: Tensor | None = None) -> Tensor:
+        """``drift`` is how far the projection has moved on the rays of a trace.
+
+        A ray that takes its residual from other rows hears nothing of what that does to its own slice. So those with
+        little weight are drawn back by a share of their drift.
+        """
+        smooth = self._smooth(residual, weights)
+        if drift is not None:
+            smooth = smooth.addcdiv(drift, weights + _LITTLE_WEIGHT, value=-_ANCHOR * _LITTLE_WEIGHT)
+        return blur(smooth, self._blur_bins, dims=(-1,))
 
     def block(self, step: int) -> slice:
         """The views of a step, counted from 0."""

@@ -23,6 +23,7 @@ from torchmar.support.tensors import (
     check_shape,
     divide,
     hold,
+    last,
     least,
     per_item,
     widen,
@@ -171,7 +172,7 @@ class BlockSART(Holder):
 
     def _block(self, first: int, target: Tensor, weights: Tensor, background: Tensor | None) -> _Block:
         views = slice(first, None, self.subsets)
-        index = (..., views, *(slice(None) for _ in self._dims[1:]))
+        index = last(views, *(slice(None) for _ in self._dims[1:]))
         weights, background = weights[index], None if background is None else background[index].to(target)
         lengths = self.projector(target.new_ones(self.projector.image_shape), views=views)
         rows = divide(weights, lengths, self._pixel_cm * torch.finfo(target.dtype).eps ** 0.5)

@@ -38,7 +38,12 @@ def as_mask(mask: Any, shape: Sequence[int], device: torch.device | str, what: s
 
 def batch_shape(*tensors: Tensor | None, axes: int = 2) -> torch.Size:
     """The leading dimensions that images or sinograms broadcast to. ``torch.broadcast_shapes`` would import SymPy."""
-    return torch.broadcast_tensors(*(tensor[..., *(0,) * axes] for tensor in tensors if tensor is not None))[0].shape
+    return torch.broadcast_tensors(*(tensor[last(*(0,) * axes)] for tensor in tensors if tensor is not None))[0].shape
+
+
+def last(*index: slice | int) -> tuple[Any, ...]:
+    """An index into the last axes, whatever the batch's are."""
+    return (..., *index)
 
 
 def per_item(numbers: Tensor, like: Tensor) -> Tensor:

@@ -43,8 +43,8 @@ def depth(beam: Integral, filter_mm: Tensor, tissue: Tensor) -> Tensor:
 def transmission(beam: Integral, log_blur_bins: Tensor, tissue: Sequence[Tensor], metal_cm: Tensor) -> Tensor:
     """``I / I₀``. ``tissue`` is the filter, the tissue and its bone, and ``metal_cm`` is for sub-rays."""
     passed = _passed(beam, tuple(each[..., None] for each in tissue), *metal_cm)
-    if passed.shape[-1] > SUBRAYS:  # those of one row are averaged
-        passed = passed.unflatten(-1, (-1, SUBRAYS)).mean(-2)
+    if passed.shape[-1] > SUBRAYS:  # the upper and the lower ones are averaged
+        passed = passed[..., :SUBRAYS].lerp(passed[..., SUBRAYS:], 0.5)
     return _blurred(passed.unbind(-1), log_blur_bins)
 
 

@@ -30,7 +30,7 @@ _BOUND = 6.0  # standard deviations from its belief that a parameter may go
 _LONGEST_MOVES = (0.4, 0.6)  # of an implant in one step: the log of its attenuation, and its outline in fine pixels
 _ALLOYS = 0.04  # alloys of one metal differ by about this in attenuation
 _NUDGE = 0.05  # of a standard deviation, for the finite differences
-_FIT_VIEWS, _SHAPE_VIEWS = 50, 110  # about so many serve for one step
+_FIT_VIEWS, _SHAPE_VIEWS = 50, {1: 110, 2: 50}  # about so many serve for one step. A cone has smaller patches
 _INDEPENDENT_VIEWS = 7.0  # errors in the tissue are shared by neighbouring views, so all of them weigh as this many
 _MOST_RAYS, _FEWEST_VIEWS = 30_000, 5  # a cone's views are large, so fewer serve for the parameters
 _INDEPENDENT_RAYS = 1000  # and more than so many in one view tell nothing new
@@ -88,7 +88,7 @@ class Fit:
 
     def improve(self, rays: Rays, *, solid: bool) -> None:
         """One step for the shapes and one for the parameters, each on a few of the given views."""
-        some = self._few(rays, _SHAPE_VIEWS)
+        some = self._few(rays, _SHAPE_VIEWS[len(self._band.detector)])
         found = self._predict(some)
         residual = found.residual * self._errors.shape_weights(found)
         if len(found.band.detector) == 2:
@@ -107,7 +107,10 @@ class Fit:
         error = self._errors.for_tissue(found, self.misfit, wary=wary)
         residual, variance = _in_tissue(found.residual, found.noise, found.slope)
         outside = _outside(rays.readings, rays.hardened, found.beside(), noise)
-        whole = found.band.put(
+        band = found.band
+        if len(band.detector) == 2:  # the readings themselves have shown that the other rays miss the metal
+            band = band._replace(present=band.present & band.take(rays.trace))
+        whole = band.put(
             torch.stack([residual, variance, error]), torch.stack([outside, noise, torch.zeros_like(noise)])
         )
         return whole[0], whole[1], whole[2]
@@ -176,7 +179,7 @@ class Fit:
 
 @fused
 def _with_lost_metal(weighted: Tensor, residual: Tensor, shadow: Tensor) -> Tensor:
-    """A ray that grazes the shape and is dark has a large error, and no weight. But it is sure that metal is lacking."""
+    """A dark ray that only grazes the shape has a large error, and no weight. But it does show that metal lacks."""
     grazing = (shadow > 0.001) / (1 + (shadow / _GRAZING) ** 4)
     return torch.where(residual > 0, weighted.maximum(residual.clamp_max(_GRAZING) * grazing), weighted)
 

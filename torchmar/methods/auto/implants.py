@@ -152,6 +152,7 @@ def _groups(labels: np.ndarray) -> list[tuple[tuple[slice, ...], np.ndarray]]:
             own = labels[box] == number
             pieces, more = ndimage.label(own.any(0), np.ones((3, 3, 3)))
             groups[box], count = np.where(own, pieces + count, groups[box]), count + more
+    boxes: dict[tuple[int, ...], tuple[slice, ...]]
     boxes = {(number,): box[1:] for number, box in enumerate(ndimage.find_objects(groups), 1)}
 
     def joined(*keys: tuple[int, ...]) -> tuple[slice, ...]:

@@ -29,6 +29,7 @@ from torchmar.solvers.shrinkage import shrink
 from torchmar.support import checkpoints
 from torchmar.support.filters import blur, dilate
 from torchmar.support.fusion import fused
+from torchmar.support.stages import announce
 from torchmar.support.tensors import divide, item_median, per_item
 
 SOFTEST_MM = 1.0  # of aluminium: the filter that a fit can only add to
@@ -102,8 +103,9 @@ class Reconstruction:
                     self._fit.improve(of_metal, solid=step < outside + _SOLID)
 
             residual, weights = self._compare(rays, difference)
+            drift = self._drift(rays)
             del rays, difference
-            moved = ahead + self._update(*self._on_detector(residual, weights), views)
+            moved = ahead + self._update(*self._on_detector(residual, weights), views, drift)
             moved, dual = shrink(moved, self._update.rate * strengths[step + 1], dual, aspect)
             moved = torch.where(going[step], moved.clamp_min(0), image)
             image, ahead = moved, extrapolate(image, moved, step)
@@ -111,7 +113,8 @@ class Reconstruction:
             if callback is not None:
                 scalars = _scalars(image, residual * weights.clamp_max(1), strengths[step + 1], aspect)
                 callback(_report(step, outside, len(going), image, scalars))
-            del residual, weights
+            del residual, weights, drift
+        announce("restoring texture")
         return self._with_texture(image)
 
     def metal(self) -> tuple[Tensor, Tensor]:
@@ -189,7 +192,9 @@ class Reconstruction:
         tissue = self._tissue(image, views)
         readings, difference = self._readings.detach()[:, views], self._readings[:, views] - tissue
         tissue, bone = tissue.detach(), self._projector(self._beam.bone_of(settled.detach()), views=views).flatten(2)
-        hardened = tissue + self._beam.bone_excess(filter_mm, tissue, bone)
+        parts = zip(*(each.chunk(self._parts(tissue), 1) for each in (tissue, bone)), strict=True)
+        excess = [self._beam.bone_excess(filter_mm, *part) for part in parts]
+        hardened = tissue + (excess[0] if len(excess) == 1 else torch.cat(excess, 1))
         gained = tissue - (tissue if self._outside is None else self._outside[:, views])
         return Rays(views, readings, self._trace[:, views], tissue, bone, hardened, gained), difference
 
@@ -199,13 +204,19 @@ class Reconstruction:
     def _with_background(self, rays: Tensor, views: slice) -> Tensor:
         return rays if self._background is None else rays + self._background[:, views]
 
-    def _on_detector(self, *rays: Tensor) -> list[Tensor]:
-        return [each if len(self._detector) == 1 else each.unflatten(-1, self._detector) for each in rays]
+    def _drift(self, rays: Rays) -> Tensor | None:
+        if len(self._detector) == 1 or self._outside is None:
+            return None
+        return (rays.gained * rays.trace).unflatten(-1, self._detector)
+
+    def _on_detector(self, residual: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        if len(self._detector) == 1:
+            return residual, weights
+        return residual.unflatten(-1, self._detector), weights.unflatten(-1, self._detector)
 
     def _compare(self, rays: Rays, difference: Tensor, leniency: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
         """The residuals and their weights. ``leniency`` divides the variance of the noise, but not of the model."""
-        parts = min(-(-rays.tissue[0].numel() // _RAYS_AT_ONCE), rays.tissue.shape[1])
-        if parts == 1 or len(self._detector) == 1:
+        if (parts := self._parts(rays.tissue)) == 1:
             residual, weights = self._weigh(rays, leniency)
         else:
             residual, weights = torch.empty_like(rays.tissue), torch.empty_like(rays.tissue)
@@ -214,6 +225,9 @@ class Reconstruction:
         if difference.requires_grad:  # to autograd, what the model adds to the tissue's projection is a constant
             residual = residual + (difference - difference.detach()) * self._measured
         return residual, weights
+
+    def _parts(self, rays: Tensor) -> int:
+        return 1 if len(self._detector) == 1 else min(-(-rays[0].numel() // _RAYS_AT_ONCE), rays.shape[1])
 
     def _weigh(self, rays: Rays, leniency: Tensor | float) -> tuple[Tensor, Tensor]:
         noise, usable = self._variance[:, rays.views], self._lit[:, rays.views]
@@ -233,7 +247,7 @@ class Reconstruction:
         rays, difference = self._project(image, image, _ALL_VIEWS)
         residual, weights = self._compare(rays, difference, leniency)
         residual, trace = (
-            self._update.smooth(*self._on_detector(residual, weights)),
+            self._update.smooth(*self._on_detector(residual, weights), self._drift(rays)),
             rays.trace & (rays.readings - rays.hardened > _CROSSED),
         )
         image, share = restore_texture(image, residual, self._update.fbp, image > 500 * self._hu, _GRAIN_HU * self._hu)

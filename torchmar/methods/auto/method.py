@@ -5,6 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from torchmar.methods.auto import volumes
 from torchmar.methods.auto.iteration import Reconstruction
 from torchmar.methods.auto.summary import summarise
 from torchmar.methods.base import Method, Parts, Result
@@ -13,7 +14,7 @@ from torchmar.physics.calibration import Measurement
 from torchmar.solvers import Callback, Iteration
 from torchmar.solvers.filtered import FilteredStep
 from torchmar.support.errors import InputError
-from torchmar.support.filters import dilate
+from torchmar.support.filters import blur, dilate
 from torchmar.support.tensors import batch_shape, full_precision, is_transformed
 
 _RIM, _RIM_PIXELS = 0.6, 2  # of the threshold, at the most; the reach of the blur at the edge of metal
@@ -51,12 +52,16 @@ class Auto(Method):
             data = dataclasses.replace(
                 data, **{name: in_a_row(each) for name, each in vars(data).items() if each is not None}
             )
-            found = self.steps.find(data)
-            prior = self.steps.prior(data.corrected, found) if prior is None else in_a_row(prior).to(data.corrected)
+            found, given = self.steps.find(data), None if prior is None else in_a_row(prior).to(data.corrected)
+            prior = self.steps.prior(data.corrected, found) if given is None else given
             start = self.steps.by_nmar(data.corrected, found, prior)
+            if axes == 3 and found.metal.any():
+                found, start = volumes.tightened(self.steps, data, found, start, given)
             work = Reconstruction(self._parts, self.update, data, found, start)
             tissue = work.run(None if callback is None else tell)
             metal, excess = work.metal()
+            if axes == 3:
+                metal, excess = volumes.checked_metal(metal, excess, tissue, found)
             metal = metal if data.metal is None else data.metal
             rimmed = self._with_rim(tissue, excess, metal, found.uncorrected)
             image = self.steps.put_back(rimmed, found._replace(uncorrected=tissue + excess, metal=metal))
@@ -66,7 +71,10 @@ class Auto(Method):
 
     def _with_rim(self, tissue: Tensor, excess: Tensor, metal: Tensor, uncorrected: Tensor) -> Tensor:
         """The pixels that are partly metal. A gap there could pass for loosening, so it stays only if FBP has it."""
-        water = self.calibration.water_per_cm
+        water, dims = self.calibration.water_per_cm, self.projector.grid.dims
+        floor = uncorrected.clamp_max(water)
+        if len(dims) == 3:  # a specimen may be far lighter than water
+            floor = floor.minimum(dilate(blur(tissue, 2.0, dims), _RIM_PIXELS, dims))
         partly = (tissue + excess).clamp_max(water * (1 + _RIM * self.settings.threshold_hu / 1000))
-        rim = partly.maximum(uncorrected.clamp_max(water)).maximum(tissue)
-        return torch.where(dilate(metal, _RIM_PIXELS, self.projector.grid.dims), rim, tissue)
+        rim = partly.maximum(floor).maximum(tissue)
+        return torch.where(dilate(metal, _RIM_PIXELS, dims), rim, tissue)

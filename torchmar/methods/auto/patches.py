@@ -13,6 +13,7 @@ from torchmar.projection import Projector
 from torchmar.projection.inverse import rough_inverse
 from torchmar.support.filters import blur, dilate, enlarge, erode
 from torchmar.support.fusion import fused
+from torchmar.support.tensors import last
 
 SUBRAYS = 2  # across each bin, and each row
 HARDENED = 0.8  # about what is left of a metal's attenuation, in FBP and behind a body
@@ -47,10 +48,10 @@ class Patch:
         finer: int,
     ) -> None:
         self.box, self._finer, self._dims = (slice(None), *box), finer, projector.grid.dims
-        dims, device, first, last = self._dims, mask.device, int(labels[labels > 0].min()), int(labels.max())
-        self.numbers, self._lone = slice(first - 1, last), first == last and len(dims) == 3
+        dims, device, first, final = self._dims, mask.device, int(labels[labels > 0].min()), int(labels.max())
+        self.numbers, self._lone = slice(first - 1, final), first == final and len(dims) == 3
         own = self._enlarged(torch.from_numpy(labels).to(device))
-        self._regions = (own == torch.arange(first, last + 1, device=device).reshape(-1, 1, *(1 for _ in dims))).to(
+        self._regions = (own == torch.arange(first, final + 1, device=device).reshape(-1, 1, *(1 for _ in dims))).to(
             excess
         )
         self._owners = None if self._lone else (own.long() - first).clamp_min(0).flatten(1)
@@ -118,7 +119,7 @@ class Patch:
         if not solid:
             return shape.clamp(0, 1) * (self.outline > 0)
         dims = self._dims
-        smooth = blur(pad(shape, (1, 1) * len(dims)), _SMOOTHING, dims)[..., *(slice(1, -1) for _ in dims)]
+        smooth = blur(pad(shape, (1, 1) * len(dims)), _SMOOTHING, dims)[last(*(slice(1, -1) for _ in dims))]
         if len(dims) == 3:  # a thin rod would pinch off and shrink away, so the blur's second moment is taken back
             smooth = smooth.lerp(blur(smooth, _WIDER, dims), -((_SMOOTHING / _WIDER) ** 2))
         peaks = (smooth * self._regions).amax(dims).clamp(_SMALL ** (len(dims) / 2), 1)

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchmar.methods.auto.patches import SUBRAYS
 from torchmar.support.filters import dilate
 
-_BAND = {1: 20, 2: 8}  # pixels on each side of the trace, on a detector with so many axes
-_BAND_ROWS = 2
+_BAND = {1: 20, 2: 4}  # pixels on each side of the trace, on a detector with so many axes
+_BAND_ROWS = 1
 
 
 class Rays(NamedTuple):

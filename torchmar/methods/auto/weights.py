@@ -4,6 +4,8 @@ The variance of a residual is ``noise + Σ_k c_k · errors_k``, over the four ki
 are estimated from the residuals. All errors here are standard deviations of a line integral, and have no unit.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -24,6 +26,7 @@ _TOLERANCE, _SCATTER_TOLERANCE = 0.08, 0.15  # at these errors the variance doub
 _SHARED_BINS, _DEEP = 15.0, 4.0  # and it doubles so far inside the trace, on a ray with so much metal
 _WEAK_SIGNAL = 3.0  # times its noise's variance: what a scanner's treatment of weak signals may add to such a ray
 _MOST_TISSUE = 1.2  # a ray that asks the tissue for so much, 4 cm of dense bone, has met metal that the model lacks
+_UNMODELLED = 0.3  # in a cone beam, a ray beside one that asks the tissue for so much has that error too
 _QUIET = 0.045  # below this typical misfit, all of the model's errors shrink with its square
 _TYPICAL, _NEIGHBOURS = 1.5, 4  # they grow on rays with so many times the median metal, and for so many bins around
 
@@ -69,9 +72,17 @@ class ModelErrors:
         medians = item_median(torch.stack([scatter, found.shadow]), found.shaded.expand(2, -1, -1, -1))
         rays = found.shadow, found.noise, found.slope, found.claim, _inwardness(found.shaded)
         error = _warily(error, scatter, misfit, medians[0], medians[1], rays)
-        if len(found.band.detector) == 2:  # a close fit does not vouch for an edge, which voxels follow less well
-            error = error + sizes[1] * found.errors[1] / found.slope.square()
-        return error
+        if len(found.band.detector) == 1:
+            return error
+        # A close fit does not vouch for an edge, which voxels follow less well than pixels.
+        return error + sizes[1] * found.errors[1] / found.slope.square() + _beside_unmodelled(found)
+
+
+def _beside_unmodelled(found: Prediction) -> Tensor:
+    band = found.band
+    claims = band.put(found.claim, found.claim.new_zeros(*found.claim.shape[:2], math.prod(band.detector)))
+    nearby = band.take(dilate(claims.unflatten(-1, band.detector), 1).flatten(-2))
+    return (nearby / _UNMODELLED).clamp_max(10) ** 4 * _UNMODELLED**2
 
 
 _Kinds = tuple[Tensor, ...]  # one for each kind of error

@@ -1,0 +1,44 @@
+"""What ``auto`` does only in a cone beam: it narrows the trace, and makes sure of the metal."""
+
+import torch
+from torch import Tensor
+
+from torchmar.methods.steps import Completion, Found
+from torchmar.physics.calibration import Measurement
+from torchmar.support.filters import blur, dilate
+
+_DIMS = (-3, -2, -1)
+_SHADOW = 0.4  # a line integral that an error in NMAR seldom reaches
+_ROUNDS, _SEARCH = 2, 3  # and the pixels around the trace in which metal may have been missed
+
+
+def tightened(
+    steps: Completion, data: Measurement, found: Found, start: Tensor, prior: Tensor | None
+) -> tuple[Found, Tensor]:
+    """The trace as the readings show it, and NMAR across that. Without a ``prior``, each round makes a better one.
+
+    A margin on all sides can double a cone's trace, and its rays are the ones that see beside the metal. So only those
+    stay that stand above the projection of ``start``, with their four neighbours.
+    """
+    near, kept = dilate(found.trace, _SEARCH), found.trace.clone()
+    kept[..., 1:-1, 1:-1] = False if data.ignored is None else (kept & data.ignored)[..., 1:-1, 1:-1]
+    for _ in range(_ROUNDS):  # on the detector's edge, a ray's shaded neighbour may be missing
+        with torch.no_grad():
+            shaded = near & (data.corrected - steps.nmar.projector(start) > _SHADOW)
+        found = found._replace(trace=dilate(shaded, 1, dims=(-1,)) | dilate(shaded, 1, dims=(-2,)) | kept)
+        start = steps.by_nmar(data.corrected, found, steps.classify(start, found.metal) if prior is None else prior)
+    return found, start
+
+
+def checked_metal(fitted: Tensor, excess: Tensor, tissue: Tensor, found: Found) -> tuple[Tensor, Tensor]:
+    """The fitted mask and excess, held to FBP. Under much scatter a fit can grow into teeth, and break a thin rod.
+
+    So nothing is brighter than in FBP, and a voxel is metal only within the first mask or beside it. Where the fit has
+    kept under half of the voxels that are over half of FBP's peak nearby, those come back.
+    """
+    plain = found.uncorrected.detach()
+    fitted = fitted & (found.metal | (dilate(found.metal, 1, _DIMS) & (plain > found.darkest / 2)))
+    sure = found.metal & (plain > dilate(plain, 2, _DIMS) / 2)
+    lost = sure & ~fitted & (blur(fitted.float(), 1.5, _DIMS) < blur(sure.float(), 1.5, _DIMS) / 2)
+    most = (plain - tissue.detach()).clamp_min(0)
+    return fitted | lost, torch.where(lost, most, excess.minimum(most))

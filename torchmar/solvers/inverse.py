@@ -1,5 +1,0 @@
-"""See projection/inverse.py."""
-
-from torchmar.projection.inverse import inverse
-
-__all__ = ["inverse"]
