@@ -148,6 +148,14 @@ def test_a_stopped_run_goes_on_to_the_same_volume(name):
     torch.testing.assert_close(resumed, module(readings))
 
 
+def test_a_wire_too_thin_for_a_deep_shadow_is_kept_and_does_no_harm():
+    projector, truth = torchmar.Projector(cone().scaled(0.3), GRID.scaled(0.3)), torch.zeros(GRID.shape)
+    truth[:, 8:32, 8:32], truth[3:9, 18:20, 18:20] = 0.2, 2.0
+    result = torchmar.make_method(projector, iterations=8).run(projector(truth))
+    assert result.metal[4:8, 18:20, 18:20].all()
+    assert (result.image - truth)[2:10, 10:30, 10:15].abs().max() < 0.01
+
+
 def test_a_soft_beam_does_not_make_titanium_look_dense():
     beam, data = cone().scaled(0.4), torchmar.DataFormat(kind="counts", kvp=45, aluminium_mm=1, photons=1e6)
     grid = GRID.scaled(0.4)

@@ -18,7 +18,7 @@ _COPIES = {  # at the peak, in float32: of the volume, and of the projections
     "nmar": (7, 9),
     "wpsart-tv": (16, 12),
     "wpsart-pics": (16, 12),
-    "auto": (18, 16),
+    "auto": (26, 24),
 }
 _BESIDE_A_GPU = (4, 2)  # the same, of the host's memory
 _SPARE = 0.9  # of what is free goes to the size that is suggested, so that it still fits a moment later

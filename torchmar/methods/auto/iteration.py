@@ -11,19 +11,19 @@ Rays are ``(N, views, bins)``, with the rows of a cone beam end to end.
 import torch
 from torch import Tensor
 
+from torchmar.methods.auto.beam import SOFTEST_MM, hardening, likely_filter_mm, metal_gain
 from torchmar.methods.auto.fit import Fit
 from torchmar.methods.auto.implants import Implants
 from torchmar.methods.auto.model import Model
 from torchmar.methods.auto.rays import Band, Rays
+from torchmar.methods.auto.summary import report, scalars_of
 from torchmar.methods.auto.texture import restore_texture
 from torchmar.methods.parts import Parts
-from torchmar.methods.settings import USUAL_THRESHOLD_HU, Settings
+from torchmar.methods.settings import USUAL_THRESHOLD_HU
 from torchmar.methods.steps import Found
-from torchmar.physics.calibration import USUAL_KVP, Calibration, Measurement
-from torchmar.physics.hardening import Hardening
+from torchmar.physics.calibration import Measurement
 from torchmar.physics.noise import Noise, image_noise, log_bias, measure_noise
-from torchmar.physics.spectrum import ALUMINIUM_MM, Spectrum
-from torchmar.solvers import Callback, Iteration, TotalVariation
+from torchmar.solvers import Callback
 from torchmar.solvers.filtered import FilteredStep, extrapolate
 from torchmar.solvers.shrinkage import shrink
 from torchmar.support import checkpoints
@@ -32,10 +32,6 @@ from torchmar.support.fusion import fused
 from torchmar.support.stages import announce
 from torchmar.support.tensors import divide, item_median, per_item
 
-SOFTEST_MM = 1.0  # of aluminium: the filter that a fit can only add to
-_CLINICAL_MM = 20.0  # stands for a scanner's filter, its bowtie, and a detector that weighs photons by energy
-_CLINICAL_GAIN = 1.5  # the most that Hardening.apparent is in such a scanner
-_BIN_KEV = 6.0
 _OUTSIDE, _WITHOUT_METAL = 6, 10  # steps before there is a model of the metal, and steps where there is no metal
 _FIRST_FITS, _SOLID, _FITTED = 8, 3, 16  # the fit's steps at its start; steps with solid shapes; steps with a fit
 _FIRST_HU = 100.0  # TV's strength at the start, when it has streaks to clear
@@ -61,7 +57,7 @@ class Reconstruction:
         self._lit, self._trace = (data.weights > 0).flatten(2), found.trace.flatten(2)
         self._background = None if data.background is None else data.background.flatten(2)
         self._readings = self._with_background(data.corrected.flatten(2), _ALL_VIEWS)
-        self._beam, self._filter_mm = _beam(calibration, settings, start), _likely_filter_mm(parts)
+        self._beam, self._filter_mm = hardening(calibration, settings, start), likely_filter_mm(parts)
         self._hu, self._has_metal = calibration.water_per_cm / 1000, found.metal.flatten(1).any(1)
         with_metal = self._has_metal.nonzero()[:, 0]
         self._any_metal = len(with_metal) > 0
@@ -111,8 +107,8 @@ class Reconstruction:
             image, ahead = moved, extrapolate(image, moved, step)
             slot.save(step + 1, len(going), image=image, ahead=ahead, dual=dual, **self._fitted())
             if callback is not None:
-                scalars = _scalars(image, residual * weights.clamp_max(1), strengths[step + 1], aspect)
-                callback(_report(step, outside, len(going), image, scalars))
+                scalars = scalars_of(image, residual * weights.clamp_max(1), strengths[step + 1], aspect)
+                callback(report(step, outside, len(going), image, scalars))
             del residual, weights, drift
         announce("restoring texture")
         return self._with_texture(image)
@@ -173,7 +169,7 @@ class Reconstruction:
         lightest = _LIGHTEST_PER_CM * min(self._settings.threshold_hu / USUAL_THRESHOLD_HU, 1)
         trace = self._trace[which]
         tissue = divide((self._outside[which] * trace).sum((-2, -1)), trace.sum((-2, -1)))
-        gain = (self._beam.apparent(torch.full_like(tissue, self._filter_mm), tissue) / _CLINICAL_GAIN).clamp_min(1)
+        gain = metal_gain(self._beam, self._filter_mm, tissue)
         implants = Implants(self._projector, self._found.metal[which], excess[which], lightest, gain)
         model = Model(self._projector.geometry, self._beam, Noise(*(each[which] for each in self._noise)))
         band = Band.around(self._found.trace[which], self._measured, self._heard[which])
@@ -278,34 +274,3 @@ def _without_metal(readings: Tensor, hardened: Tensor, noise: Tensor) -> tuple[T
 @fused
 def _weights(noise: Tensor, error: Tensor, leniency: Tensor | float, usable: Tensor, measured: Tensor) -> Tensor:
     return torch.where(measured, usable * (_UNIT_WEIGHT**2 / (noise / leniency + error)), _GUESSED)
-
-
-def _likely_filter_mm(parts: Parts) -> float:
-    """Cone beams range from a laboratory's bare tube to a hospital's, so theirs goes by the one that is stated."""
-    if parts.calibration.spectrum_given:
-        return 0.0
-    cone = len(parts.projector.image_shape) == 3
-    return _CLINICAL_MM * (max(parts.calibration.aluminium_mm, SOFTEST_MM / 2) / ALUMINIUM_MM if cone else 1)
-
-
-def _beam(calibration: Calibration, settings: Settings, like: Tensor) -> Hardening:
-    spectrum = calibration.spectrum
-    if not calibration.spectrum_given:
-        spectrum = Spectrum.tube(calibration.kvp or USUAL_KVP, aluminium_mm=SOFTEST_MM)
-    metals = (settings.metal or "titanium", settings.metal or "steel")
-    return Hardening(spectrum.binned(_BIN_KEV), calibration.reference_kev, metals, like)
-
-
-@torch.no_grad()
-def _scalars(image: Tensor, residual: Tensor, strength: Tensor, aspect: float | None) -> dict[str, Tensor]:
-    return {
-        "residual": torch.linalg.vector_norm(residual, dim=(-2, -1)),
-        "penalty": TotalVariation(aspect=aspect)(image.detach()),
-        "step": strength.flatten(),
-    }
-
-
-def _report(step: int, outside: int, count: int, image: Tensor, scalars: dict[str, Tensor]) -> Iteration:
-    if step < outside:
-        return Iteration(step + 1, outside, image.detach(), scalars, "outside")
-    return Iteration(step + 1 - outside, count - outside, image.detach(), scalars, "through")

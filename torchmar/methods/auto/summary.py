@@ -1,4 +1,4 @@
-"""What a run of ``auto`` records and warns of."""
+"""What a run of ``auto`` reports, records and warns of."""
 
 import math
 from typing import Any
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration
 from torchmar.physics.materials import attenuation
+from torchmar.solvers import Iteration, TotalVariation
 
 _KINDS_OF_METAL = ("titanium", "steel", "amalgam", "tantalum", "gold")  # any alloy is near one, but for its density
 _DIGITS = {"ray_noise": 5, "image_noise_hu": 1, "texture_share": 2, "misfit": 5, "metal_ray_weight": 5}
@@ -52,3 +53,18 @@ def _estimates(row: dict[str, list[float]], settings: Settings, calibration: Cal
         "scatter": [round(value, 4) for value in row["scatter"]],
     }
     return estimates if calibration.spectrum_given else estimates | {"filter_mm": round(row["filter_mm"][0], 1)}
+
+
+@torch.no_grad()
+def scalars_of(image: Tensor, residual: Tensor, strength: Tensor, aspect: float | None) -> dict[str, Tensor]:
+    return {
+        "residual": torch.linalg.vector_norm(residual, dim=(-2, -1)),
+        "penalty": TotalVariation(aspect=aspect)(image.detach()),
+        "step": strength.flatten(),
+    }
+
+
+def report(step: int, outside: int, count: int, image: Tensor, scalars: dict[str, Tensor]) -> Iteration:
+    if step < outside:
+        return Iteration(step + 1, outside, image.detach(), scalars, "outside")
+    return Iteration(step + 1 - outside, count - outside, image.detach(), scalars, "through")

@@ -18,14 +18,19 @@ def tightened(
     """The trace as the readings show it, and NMAR across that. Without a ``prior``, each round makes a better one.
 
     A margin on all sides can double a cone's trace, and its rays are the ones that see beside the metal. So only those
-    stay that stand above the projection of ``start``, with their four neighbours.
+    stay that stand above the projection of ``start``, with their four neighbours. For thin or light metal, half the
+    deepest shadow nearby is enough.
     """
-    near, kept = dilate(found.trace, _SEARCH), found.trace.clone()
-    kept[..., 1:-1, 1:-1] = False if data.ignored is None else (kept & data.ignored)[..., 1:-1, 1:-1]
-    for _ in range(_ROUNDS):  # on the detector's edge, a ray's shaded neighbour may be missing
+    projector, wide = steps.nmar.projector, found.trace
+    near, kept = dilate(wide, _SEARCH), wide.clone()  # on the detector's edge, a ray's shaded neighbour may be missing
+    kept[..., 1:-1, 1:-1] = False if data.ignored is None else (wide & data.ignored)[..., 1:-1, 1:-1]
+    crossing = projector(found.metal.to(start.dtype)) > projector.grid.pixel_mm / 20  # half a voxel, in cm
+    for _ in range(_ROUNDS):
         with torch.no_grad():
-            shaded = near & (data.corrected - steps.nmar.projector(start) > _SHADOW)
-        found = found._replace(trace=dilate(shaded, 1, dims=(-1,)) | dilate(shaded, 1, dims=(-2,)) | kept)
+            surplus = data.corrected - projector(start)
+            shaded = (near & (surplus > _SHADOW)) | (crossing & (surplus > dilate(surplus, _SEARCH) / 2))
+        trace = dilate(shaded, 1, dims=(-1,)) | dilate(shaded, 1, dims=(-2,)) | kept
+        found = found._replace(trace=torch.where(shaded.flatten(1).any(1)[:, None, None, None], trace, wide))
         start = steps.by_nmar(data.corrected, found, steps.classify(start, found.metal) if prior is None else prior)
     return found, start
 
