@@ -1,7 +1,7 @@
 """Scores of the methods on cone beams: the walnut with added metal, and a sweep of simulated jaws and spines.
 
     python scripts/cone.py walnut --data ../shared/data
-    python scripts/cone.py sweep --seeds 100 112
+    python scripts/cone.py sweep --seeds 200 212
 
 Errors are RMSE in HU over the body, and within a tenth of the volume's width of the metal. Both leave out the two
 voxels next to the metal, and what lies outside the field of view.
@@ -56,20 +56,20 @@ def walnut(data: Path, binning: int, methods: list[str], picture: Path | None) -
 
 
 def sweep(seeds: range, size: int, picture: Path | None) -> None:
-    """Against FDK of the same scan without metal, which has the same cupping from scatter, and against the truth."""
-    header("Scan", "`fbp`", "`nmar`", "`auto`", "`auto` over `nmar`", "The same, against the truth")
+    """Against the truth. FDK of the same scan without metal has the same cupping, but also FDK's blur and noise."""
+    header("Scan", "`fbp`", "`nmar`", "`auto`", "`auto` over `nmar`", "The same, against FDK without metal")
     ratios = []
     for seed in seeds:
         scan, without, name = seeded_case(seed, size)
         assert without.truth_hu is not None
-        references = torchmar.reconstruct(without, method="fbp"), without.truth_hu
+        references = without.truth_hu, torchmar.reconstruct(without, method="fbp")
         regions = Regions.of(scan, without.truth_hu)
         volumes = {method: torchmar.reconstruct(scan, method=method) for method in ("fbp", "nmar", "auto")}
         errors = np.array([[regions.errors(volume, each) for each in references] for volume in volumes.values()])
         ratios.append(errors[2] / errors[1])
         row(name, *map(pair, errors[:, 0]), *(pair(each, 2) for each in ratios[-1]))
         if picture:
-            draw(picture.with_stem(f"{picture.stem}{seed}"), scan, {"no metal": references[0]} | volumes, (-600, 900))
+            draw(picture.with_stem(f"{picture.stem}{seed}"), scan, {"no metal": references[1]} | volumes, (-600, 900))
     for name, values in (("Geometric mean", np.exp(np.log(ratios).mean(0))), ("Worst", np.max(ratios, 0))):
         row(name, "", "", "", *(pair(each, 2) for each in values))
 
@@ -95,7 +95,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--binning", type=int, default=1)
     parser.add_argument("--methods", nargs="+", default=["fbp", "li", "nmar", "auto"])
-    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 112), metavar=("FIRST", "STOP"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(200, 212), metavar=("FIRST", "STOP"))
     parser.add_argument("--size", type=int, default=96)
     parser.add_argument("--picture", type=Path)
     options = parser.parse_args()

@@ -101,7 +101,7 @@ class Reconstruction:
             residual, weights = self._compare(rays, difference)
             drift = self._drift(rays)
             del rays, difference
-            moved = ahead + self._update(*self._on_detector(residual, weights), views, drift)
+            moved = self._moved(ahead, self._update(*self._on_detector(residual, weights), views, drift))
             moved, dual = shrink(moved, self._update.rate * strengths[step + 1], dual, aspect)
             moved = torch.where(going[step], moved.clamp_min(0), image)
             image, ahead = moved, extrapolate(image, moved, step)
@@ -199,6 +199,12 @@ class Reconstruction:
 
     def _with_background(self, rays: Tensor, views: slice) -> Tensor:
         return rays if self._background is None else rays + self._background[:, views]
+
+    def _moved(self, image: Tensor, change: Tensor) -> Tensor:
+        """No ray sees the tissue under an implant, so there the drift would never be made good."""
+        if len(self._detector) == 1 or self._fit is None:
+            return image + change
+        return image.addcmul(change, 1 - self._on_all(self._fit.implants.share()))
 
     def _drift(self, rays: Rays) -> Tensor | None:
         if len(self._detector) == 1 or self._outside is None:
