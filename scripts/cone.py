@@ -1,7 +1,7 @@
 """Scores of the methods on cone beams: the walnut with added metal, and a sweep of simulated jaws and spines.
 
     python scripts/cone.py walnut --data ../shared/data
-    python scripts/cone.py sweep --seeds 200 212
+    python scripts/cone.py sweep --seeds 300 308
 
 Errors are RMSE in HU over the body, and within a tenth of the volume's width of the metal. Both leave out the two
 voxels next to the metal, and what lies outside the field of view.
@@ -95,7 +95,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--binning", type=int, default=1)
     parser.add_argument("--methods", nargs="+", default=["fbp", "li", "nmar", "auto"])
-    parser.add_argument("--seeds", type=int, nargs=2, default=(200, 212), metavar=("FIRST", "STOP"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(300, 308), metavar=("FIRST", "STOP"))
     parser.add_argument("--size", type=int, default=96)
     parser.add_argument("--picture", type=Path)
     options = parser.parse_args()

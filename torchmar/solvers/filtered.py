@@ -12,7 +12,9 @@ from torchmar.support.filters import blur
 
 _MOMENTUM = 0.9
 _ANCHOR, _LITTLE_WEIGHT = 0.6, 0.01  # the share of its drift that a ray gives back, and the weight that halves it
-_LEAST_RATE = 0.7  # a cone's views cost so much that two short steps on half of them are better than a full one
+# With momentum, a step is stable up to a gain of 1 + 1 / (1 + 2 · momentum) = 1.36. A cone's trace has 1 + _ANCHOR, so
+# its steps are shorter. In return fewer views serve for each.
+_CONE_RATE = 0.7
 _DIRECTIONS_PER_PIXEL = 0.6  # with fewer across the image, a full step of FBP overshoots along the rays
 _BLUR_PIXELS, _BLUR_BINS = 0.35, 0.55  # detail finer than the grid would alias, and finer than the rays is noise
 
@@ -35,11 +37,11 @@ class FilteredStep(nn.Module):
             turns = np.abs(np.diff(np.unwrap(beam.view_angles()))).sum() / (2 * np.pi)
             distinct = int(beam.views / max(turns, 1))
         plenty = distinct / (_DIRECTIONS_PER_PIXEL * max(grid.size))
-        least = _LEAST_RATE if isinstance(beam, ConeBeam) else 1
-        self._blocks = max(min(int(plenty / least), distinct // 8, 4), 1)
+        most = _CONE_RATE if isinstance(beam, ConeBeam) else 1.0
+        self._blocks = max(min(int(plenty / most), distinct // 8, 4), 1)
         if distinct < beam.views and distinct % self._blocks == 0:
             self._blocks = 1  # or a block would hold each of its lines twice
-        self.rate = min(plenty / self._blocks, 1.0)
+        self.rate = min(plenty / self._blocks, most)
         self._smooth = smooth_area if isinstance(beam, ConeBeam) else smooth_weighted
         self._blur_bins = max(_BLUR_PIXELS * grid.pixel_mm / ray_spacing_mm(beam), _BLUR_BINS)
 
