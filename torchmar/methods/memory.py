@@ -14,10 +14,10 @@ from torchmar.support.room import free_bytes
 _BASE = 0.4e9  # bytes for kernels, tables and blocks of views, beyond what is loaded already
 _COPIES = {  # at the peak, in float32: of the volume, and of the projections
     "fbp": (1.2, 1.3),
-    "li": (7, 9),
-    "nmar": (7, 9),
-    "wpsart-tv": (16, 12),
-    "wpsart-pics": (16, 12),
+    "li": (11, 13),
+    "nmar": (11, 13),
+    "wpsart-tv": (24, 14),
+    "wpsart-pics": (28, 16),
     "auto": (26, 24),
 }
 _BESIDE_A_GPU = (4, 2)  # the same, of the host's memory
