@@ -5,17 +5,14 @@ import functools
 import weakref
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from torchmar.io import archives
 from torchmar.io.archives import Unzipped
 from torchmar.io.arrays import formats
 from torchmar.io.images import volumes
 from torchmar.io.images.dicom import missing
-from torchmar.io.images.dicom.directory import is_dicomdir
-from torchmar.io.images.dicom.files import is_dicom
-from torchmar.io.images.dicom.series import DicomSeries
-from torchmar.io.images.dicom.study import Study, may_be_dicom, study_in, study_of
+from torchmar.io.images.dicom.recognition import is_dicom, is_dicomdir, may_be_dicom
 from torchmar.io.images.volumes.nifti import DATA as PAIR_DATA
 from torchmar.io.projections.described import is_nikon
 from torchmar.io.projections.finding import nikon_scans, scans_in
@@ -23,6 +20,9 @@ from torchmar.io.reader import Reader
 from torchmar.io.stacks import Found, Stack
 from torchmar.io.walking import walk
 from torchmar.support.errors import InputError, blaming
+
+if TYPE_CHECKING:  # pydicom loads only once an input turns out to be DICOM
+    from torchmar.io.images.dicom.study import Study
 
 _NOT_SINOGRAMS = "holds DICOM images, not sinograms; leave --scanner out"
 
@@ -62,6 +62,8 @@ def contents(source: Path, reader: Reader) -> Contents:
         if not dicom and not packing and (fault := missing.fault_of(source)):
             raise InputError(f"{fault}; copy it again")
     if dicom:
+        from torchmar.io.images.dicom.study import study_in, study_of
+
         return _dicom(
             study_of(source, reader.series) if listing else study_in(source, [source], [], reader.series), reader
         )
@@ -88,6 +90,8 @@ def _folder(source: Path, reader: Reader) -> Contents:
         if path.is_symlink() and (missing.may_be_data(path) or (not dicom and _is_named(path)))
     ]
     if dicom and not reader.scanner:
+        from torchmar.io.images.dicom.study import study_in
+
         study = study_in(source, dicom, others, reader.series)
         study.skipped["file(s) in other formats (--pattern picks those)"] += len(named)
         study.skipped["archive(s)"] += len(packed)
@@ -122,7 +126,9 @@ def _zipped(source: Path, reader: Reader) -> Contents:
     return Contents([item._replace(open=functools.partial(opened, item)) for item in items], damaged, archive)
 
 
-def _dicom(study: Study, reader: Reader) -> Contents:
+def _dicom(study: "Study", reader: Reader) -> Contents:
+    from torchmar.io.images.dicom.series import DicomSeries
+
     notes = tuple(f"left out {count} {what}" for what, count in study.skipped.items() if count)
     items = [
         Item(

@@ -9,7 +9,6 @@ from PIL import Image
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import StoredArray
 from torchmar.io.images import volumes
-from torchmar.io.images.dicom.kinds import MASKS
 from torchmar.io.inputs import contents
 from torchmar.io.projections.panels import binned
 from torchmar.io.reader import Reader
@@ -31,6 +30,8 @@ def metal_masks(path: Path, stack: Stack) -> Masks:
         if shape in (size, (*stack.leading, *size)):
             return _by_slice(path, array, shape[:-2])
     else:
+        from torchmar.io.images.dicom.kinds import MASKS
+
         own = contents(path, Reader(pixel_mm=1.0, series=MASKS)).items[0].open()
         shape = (*own.leading, *own.tables["image"]["size"])
         if shape in (size, (*stack.leading, *size)):

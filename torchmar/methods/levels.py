@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 from torch import Tensor
 
 from torchmar.methods.settings import USUAL_THRESHOLD_HU, Settings
@@ -77,6 +77,8 @@ def typical_values(images: Sequence[np.ndarray]) -> np.ndarray:
 
 def air_level(values: np.ndarray) -> float:
     """The lowest peak of the histogram that holds a fair number of pixels."""
+    from scipy import signal  # slow to import, and only uncalibrated data come here
+
     low, high = np.quantile(values, [0.002, 0.98])
     if low == high:
         return float(low)

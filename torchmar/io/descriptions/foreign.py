@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.geometry import poses as posing
@@ -94,6 +95,13 @@ class Foreign:
             return np.array(posing.checked(np.hstack([source, origin + centre, across, down])))
         except posing.PoseError as error:
             raise InputError(f"{error}; check the geometry file's distances") from None
+
+
+def rotations(axes: str, angles_deg: ArrayLike) -> np.ndarray:
+    """``(..., 3, 3)`` from Euler angles ``(..., len(axes))``. Axes in capitals turn with the body, as in SciPy."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_euler(axes, angles_deg, degrees=True).as_matrix()
 
 
 def _circle(vectors: np.ndarray, panel: Panel) -> dict[str, Any]:

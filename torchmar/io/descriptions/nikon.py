@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from torchmar.geometry import VolumeGrid
-from torchmar.io.descriptions.foreign import Foreign
+from torchmar.io.descriptions.foreign import Foreign, rotations
 from torchmar.io.descriptions.numbers import NUMBER
 from torchmar.io.descriptions.text import read_text
 from torchmar.io.limits import MOST_SLICES
@@ -71,7 +70,7 @@ def read_nikon(path: Path) -> Foreign:
         "row_mm": file.length_mm("DetectorPixelSizeY"),
         "bin_mm": file.length_mm("DetectorPixelSizeX"),
     }
-    turns = Rotation.from_euler("z", _angles(file, notes)[:, None] - 180, degrees=True).as_matrix()
+    turns = rotations("z", _angles(file, notes)[:, None] - 180)
     planes = np.einsum("vij,pj->vpi", turns, _plane(file, panel["rows"] * panel["row_mm"], notes)).reshape(-1, 12)
     volume, data = _volume(file, notes), _data(file, notes)
     placed = any(file.number(key, 0) for key in _OF_THE_AXIS)
@@ -92,7 +91,7 @@ def _plane(file: Xtekct, height_mm: float, notes: list[str]) -> np.ndarray:
     shift_x, shift_y = (file.length_mm(f"DetectorOffset{axis}", 0) for axis in "XY")
     if shift_x or shift_y:
         notes.append("readers differ on the sign of DetectorOffsetX and Y; if edges are doubled, set center_bin")
-    axis = Rotation.from_euler("XY", [-file.number("ObjectTilt", 0), roll], degrees=True).as_matrix()
+    axis = rotations("XY", [-file.number("ObjectTilt", 0), roll])
     source, detector = [offset, -to_axis, 0], [offset - shift_x, to_detector - to_axis, shift_y]
     return np.array([source, detector, [-1, 0, 0], [0, 0, -1]]) @ axis
 

@@ -9,9 +9,8 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from torchmar.io.descriptions.foreign import Foreign
+from torchmar.io.descriptions.foreign import Foreign, rotations
 from torchmar.io.descriptions.text import read_text
 from torchmar.support.errors import InputError
 
@@ -35,7 +34,7 @@ def read_rtk(path: Path) -> Foreign:
             "has a cylindrical detector that is not curved about the source: RadiusCylindricalDetector must equal "
             "SourceToDetectorDistance, and SourceOffsetX be 0; resample the projections onto a flat detector"
         )
-    turned = _OURS @ Rotation.from_euler("YXZ", views[:, :3], degrees=True).as_matrix()
+    turned = _OURS @ rotations("YXZ", views[:, :3])
     points = np.array([[source_x, source_y, to_centre], [plane_x, plane_y, to_centre - to_detector]])
     source, origin = np.einsum("vij,pjv->pvi", turned, points)
     planes = np.hstack([source, origin, turned[..., 0], turned[..., 1]])

@@ -17,7 +17,7 @@ from torchmar.io.descriptions.text import read_toml
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import DataFormat
 from torchmar.physics.scan import Scanner
-from torchmar.simulation import Simulation
+from torchmar.support.description import Description
 from torchmar.support.errors import InputError, blaming, suggest
 
 VERSION = 1  # a file may say `version = 1`; one that does not is version 1
@@ -79,9 +79,7 @@ def read_tables(path: Path) -> Tables:
         if "file" in geometry:
             tables["foreign"] = _foreign(path.parent / str(geometry.pop("file")))
         _read_lists(geometry, path.parent)
-        for name, record in (("data", DataFormat), ("method", Settings), ("simulation", Simulation)):
-            with blaming(f"[{name}]"):
-                record(**tables.get(name, {}))
+        _check(tables)
     return tables
 
 
@@ -148,6 +146,18 @@ def to_tables(scanner: Scanner) -> Tables:
         "image": scanner.image.model_dump(mode="json"),
         "data": scanner.data.model_dump(mode="json", exclude_none=True),
     }
+
+
+def _check(tables: Tables) -> None:
+    """The tables that stand alone. A geometry or an image may be completed by another file."""
+    records: dict[str, type[Description]] = {"data": DataFormat, "method": Settings}
+    if "simulation" in tables:
+        from torchmar.simulation import Simulation
+
+        records["simulation"] = Simulation
+    for name, record in records.items():
+        with blaming(f"[{name}]"):
+            record(**tables.get(name, {}))
 
 
 def _is_whole(tables: Tables) -> bool:

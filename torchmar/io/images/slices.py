@@ -7,6 +7,7 @@ import numpy as np
 from torchmar.io.arrays import formats
 from torchmar.io.images.dicom import files as dicom
 from torchmar.io.images.dicom.frames import Frames
+from torchmar.io.images.dicom.recognition import is_dicom
 from torchmar.io.images.pixels import rescaled
 from torchmar.io.limits import check_image_size
 from torchmar.support.errors import InputError, blaming, parsing
@@ -17,7 +18,7 @@ _TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", None))
 def read_slice(path: Path) -> tuple[np.ndarray, float | None]:
     """A DICOM or ``.npy`` slice in HU, and its pixel size in mm if the file gives one."""
     with blaming(path):
-        if not dicom.is_dicom(path):
+        if not is_dicom(path):
             return _read_arrays(path)[0], None
         with dicom.reading():
             header = dicom.read_header(path)
@@ -32,7 +33,7 @@ def read_slice(path: Path) -> tuple[np.ndarray, float | None]:
 def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     """A slice in HU, and the metal's share of each pixel if the file gives it."""
     with blaming(path):
-        if not dicom.is_dicom(path):
+        if not is_dicom(path):
             return _read_arrays(path)
     return read_slice(path)[0], None
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pydicom
-from pydicom import uid
 
-from torchmar.io.images.dicom.files import is_dicom, reading, values
+from torchmar.io.images.dicom.files import reading, values
+from torchmar.io.images.dicom.recognition import plain_name
 from torchmar.support.errors import InputError
 
 
@@ -19,24 +19,10 @@ class Listed(NamedTuple):
     slice: bool  # whether its records allow for a CT slice
 
 
-def is_named_dicomdir(path: Path) -> bool:
-    return _plain(path.name) == "DICOMDIR"
-
-
-def is_dicomdir(path: Path) -> bool:
-    if is_named_dicomdir(path):
-        return True
-    with path.open("rb") as file:
-        return (
-            is_dicom(path)
-            and re.search(re.escape(uid.MediaStorageDirectoryStorage.encode()), file.read(256)) is not None
-        )
-
-
 def listed_in(path: Path) -> list[Listed]:
     @functools.cache
     def names_in(folder: Path) -> dict[str, Path]:
-        return {_plain(each.name): each for each in folder.iterdir()} if folder.is_dir() else {}
+        return {plain_name(each.name): each for each in folder.iterdir()} if folder.is_dir() else {}
 
     def located(parts: list[str]) -> Path:
         """Discs are mounted with names in either case."""
@@ -44,7 +30,7 @@ def listed_in(path: Path) -> list[Listed]:
         for part in (each for text in parts for each in re.split(r"[/\\]", text)):
             if part == "..":
                 raise InputError("lists files outside its folder; give the folder of the images instead")
-            found = found / part if (found / part).exists() else names_in(found).get(_plain(part), found / part)
+            found = found / part if (found / part).exists() else names_in(found).get(plain_name(part), found / part)
         return found
 
     with reading():
@@ -78,7 +64,3 @@ def _below(record: Any, records: dict[int, Any]) -> Iterator[int]:
         yield place
         seen.add(place)
         place = records[place].get("OffsetOfTheNextDirectoryRecord")
-
-
-def _plain(name: str) -> str:
-    return name.upper().removesuffix(";1").rstrip(".")

@@ -15,7 +15,6 @@ from pydicom.multival import MultiValue
 
 from torchmar.support.errors import parsing
 
-_FIRST_GROUPS = (b"\x02\x00", b"\x08\x00")
 _OTHER_UNITS = re.compile(r"Z_?EFF|EDW?|PCT|%|OD|(10\^?-?\d+ ?|100)?[MU]G ?/? ?(ML|CC|CM\^?3)")  # PS3.3 C.11.1.1.2
 _UNIT_CODES = {"mg/ml": "MGML", "mg/cm3": "MGML", "129320": "Z_EFF", "10*23/ml": "ED", "%": "PCT"}  # CID 301
 
@@ -25,14 +24,6 @@ def reading() -> Iterator[None]:
     """Real files break many of the standard's rules, and pydicom's warnings would quote their values."""
     with warnings.catch_warnings(action="ignore"), parsing("a DICOM image"):
         yield
-
-
-def is_dicom(path: Path) -> bool:
-    """By its marker, or for old files that have none, by its first tag or its name."""
-    with path.open("rb") as file:
-        start = file.read(132)
-    bare = start[:2] in _FIRST_GROUPS and start[2:4] in (b"\0\0", b"\1\0", b"\5\0", b"\x08\0", b"\x16\0")
-    return start[128:] == b"DICM" or path.suffix.lower() in (".dcm", ".ima") or (bare and path.suffix != ".raw")
 
 
 def read_header(file: Path | IO[bytes]) -> FileDataset:

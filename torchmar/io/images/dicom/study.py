@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchmar.io.images.dicom import missing
-from torchmar.io.images.dicom.directory import Listed, is_named_dicomdir, listed_in
-from torchmar.io.images.dicom.files import is_dicom
+from torchmar.io.images.dicom.directory import Listed, listed_in
+from torchmar.io.images.dicom.recognition import is_named_dicomdir, may_be_dicom
 from torchmar.io.images.dicom.survey import Series, survey
 from torchmar.support.errors import InputError, blaming
 
@@ -16,14 +16,6 @@ class Study(NamedTuple):
     series: dict[str, Series]
     skipped: collections.Counter[str]
     damaged: list[str]
-
-
-def may_be_dicom(path: Path) -> bool:
-    """A file that cannot be opened may be a slice, so the survey gets to report it."""
-    try:
-        return is_dicom(path)
-    except OSError:
-        return True
 
 
 def study_in(source: Path, dicom: list[Path], others: list[Path], wanted: str | None) -> Study:
