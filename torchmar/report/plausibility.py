@@ -9,7 +9,9 @@ from torchmar.methods.known import spread
 
 _TISSUE_HU = (-350.0, 600.0)
 _OVERLAP = 0.6  # of the rays have an opposite in a scan of about 260°
-_CLEARLY_BETTER, _NEGLIGIBLE, _POOR = 0.6, 0.004, 0.12
+_NEGLIGIBLE, _GOOD, _POOR = 0.004, 0.03, 0.12  # mismatches; a good one at a local minimum needs no search
+_CLEARLY_BETTER = 0.6  # another geometry's mismatch, over that of the given one
+_SAME_BINS = 0.75  # two centres that are nearer than this give the same image
 _ADVICE = "check [geometry], or the image will be blurred or doubled"
 
 
@@ -47,7 +49,9 @@ def of_geometry(lines: np.ndarray, beam: Beam) -> list[str]:
         return []
     mirrored = beam.replace(reverse_bins=not beam.reverse_bins)
     rivals = {"the opposite sign of arc_deg, or of reverse_bins": center.mismatch(smooth, mirrored, centre)}
-    if (found := center.find_center(lines, beam)) is not None and abs(found - centre) > 0.75:
+    at_minimum = all(center.mismatch(smooth, beam, centre + side * _SAME_BINS) > own for side in (-1, 1))
+    found = None if at_minimum and own < _GOOD else center.find_center(lines, beam)
+    if found is not None and abs(found - centre) > _SAME_BINS:
         rivals[f'center_bin = {found:.1f}, which "auto" would find'] = center.mismatch(smooth, beam, found)
     words = min(rivals, key=rivals.__getitem__)
     if rivals[words] < _CLEARLY_BETTER * own:
