@@ -52,7 +52,8 @@ def test_the_scanner_file_and_config_mean_what_they_did(stored):
 
 
 @pytest.mark.parametrize("run", portable.RUNS)
-def test_an_unfinished_run_is_resumed(stored, capsys, run):
+def test_an_unfinished_run_is_resumed_by_any_later_version(stored, capsys, monkeypatch, run):
+    monkeypatch.setattr(torchmar, "__version__", "7.0.0")
     (entry,) = Path(run, ".unfinished").glob("*.npz")
     with np.load(entry) as file:
         first = file["image"]
@@ -67,6 +68,7 @@ def test_an_unfinished_run_is_resumed(stored, capsys, run):
     tissue = scan.truth_metal[1] == 0
     assert relative_error(images[1][tissue] + 1000, scan.truth_hu[1][tissue] + 1000) < 0.3
     record = json.loads(Path(run, "run.json").read_text("utf-8"))
+    assert record["versions"]["torchmar"] == "7.0.0"
     assert [each["metal_pixels"] > 0 for each in record["slices"]] == [True, True]
     expected = toml("config.toml")["method"] if portable.RUNS[run] else {"method": "auto"}
     assert record["configuration"]["method"].items() >= expected.items()
