@@ -290,3 +290,9 @@ def test_a_mask_of_rays_is_of_the_detector_or_of_every_view(binning):
     np.save("mask.npy", mask[:, 0])
     with pytest.raises(InputError, match="a mask of rays should be"):
         ray_masks(Path("mask.npy"), stack)
+
+
+def test_several_cone_scans_are_not_saved_in_a_file_that_would_not_open():
+    scan = torchmar.Scan(np.stack([LOGS, LOGS]), torchmar.load_scanner(scanner()))
+    with pytest.raises(torchmar.InputError, match="a file of its own"):
+        torchmar.save_scan(scan, "two.npz")

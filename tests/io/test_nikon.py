@@ -8,6 +8,9 @@ import torchmar
 from tests.helpers import DATA, needs_data
 from tests.io.cones import BINS, LOGS, ROWS, VIEWS, check, logs_of, scanner, stack_of, toml
 from torchmar import InputError
+from torchmar.io.descriptions.experiments import completed
+from torchmar.io.descriptions.scanners import merge, scanner_tables
+from torchmar.simulation.acquisition import default_scanner
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
 KEYS = {
@@ -100,6 +103,12 @@ def test_the_users_keys_win():
     assert stack_of(path, pixel_mm=4).scanner.image.shape == (3, 4, 5)
     own = torchmar.load_scanner(toml(geometry={"file": path, "center_bin": 13, "arc_deg": -360}, data={"kind": "log"}))
     assert (own.geometry.center_bin, own.geometry.arc_deg, own.data.photons, own.data.kvp) == (13, -360, None, 160)
+
+
+def test_a_simulation_takes_the_files_tube_unless_told_another():
+    tables, default = scanner_tables(xtekct()), default_scanner("jaw")
+    assert completed(tables, default).data.kvp == KEYS["XraykV"] != default.data.kvp
+    assert completed(merge(tables, {"data": {"kvp": 90}}), default).data.kvp == 90
 
 
 def test_a_whole_scanner_replaces_the_file():

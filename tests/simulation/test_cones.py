@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +8,7 @@ from scipy import ndimage
 
 import torchmar
 from torchmar.cli.simulate import command
+from torchmar.cli.subjects import scan_of
 from torchmar.simulation import solids
 from torchmar.simulation.detector import Effects, detect
 
@@ -137,6 +140,23 @@ def test_metal_added_to_a_scan_meets_the_hardened_beam(kind):
     assert np.array_equal(added[..., :11], scan.sinogram[..., :11])
 
 
+@pytest.mark.parametrize("reading", [0.0, np.nan])
+def test_added_metal_leaves_a_ray_without_photons_as_it_is(reading):
+    given = scanner(LOG.replace(kind="counts"))
+    counts = np.full(given.geometry.shape, 1e4, np.float32)
+    counts[:, 7, 12] = reading
+    upright = PIN.replace(center_mm=(0, 0), elevation_deg=90)
+    added = torchmar.simulate(torchmar.Scan(counts, given), implant=[upright], noise=False).sinogram
+    np.testing.assert_array_equal(added[:, 7, 12], reading)
+    assert (added[:, 6, 12] < 5e3).all()
+
+
+def test_metal_is_not_added_about_a_centre_that_is_still_to_be_found():
+    given = dataclasses.replace(scanner(), find_center=True)
+    with pytest.raises(torchmar.InputError, match="set the center_bin"):
+        torchmar.simulate(torchmar.Scan(np.zeros(given.geometry.shape), given), implant=[PIN])
+
+
 def test_the_rays_behind_added_metal_have_the_noise_of_their_own_counts():
     given = scanner(LOG.replace(kind="counts"), views=3000, rows=1, bins=3)
     scan = torchmar.Scan(np.random.default_rng(1).poisson(2e4, (3000, 1, 3)).astype(np.float32), given)
@@ -180,3 +200,16 @@ def test_the_command_scans_a_nifti_volume_head_up(tmp_path):
     expected[0, 0, :2] = 900
     assert (scan.scanner.image.pixel_mm, scan.scanner.image.slice_mm) == (8, 10)
     np.testing.assert_allclose(scan.truth_hu, expected, atol=0.5)
+
+
+@pytest.mark.parametrize(("image", "pixel_mm"), [({"size": 20}, None), ({}, 5.6)])
+def test_a_coarser_grid_holds_as_much_of_a_drawn_patient(image, pixel_mm):
+    tables = {"geometry": {"views": 2, "rows": 4, "bins": 4}, "image": image}
+    grid = scan_of("jaw", tables, pixel_mm).scanner.image
+    np.testing.assert_allclose(np.ptp(grid.corners_mm(), axis=0), 0.7 * np.array([160, 160, 96]))
+
+
+def test_a_file_that_holds_no_volume_is_refused_as_such(tmp_path):
+    np.savez(tmp_path / "arrays.npz", np.zeros((4, 4, 4)))
+    with pytest.raises(torchmar.InputError, match="scans a volume in HU"):
+        scan_of(str(tmp_path / "arrays.npz"), {"geometry": {"kind": "cone-flat"}}, 1.0)

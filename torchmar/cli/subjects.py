@@ -7,9 +7,10 @@ import numpy as np
 from torchmar.geometry import VolumeGrid
 from torchmar.io import inputs
 from torchmar.io.arrays import formats
-from torchmar.io.descriptions.experiments import simulate_from
-from torchmar.io.descriptions.scanners import Tables, from_tables, is_cone, merge, to_tables
+from torchmar.io.descriptions.experiments import completed, simulate_from
+from torchmar.io.descriptions.scanners import Tables, is_cone
 from torchmar.io.images import volumes
+from torchmar.io.images.dicom.recognition import may_be_dicom
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
 from torchmar.physics.scan import Scan
@@ -31,7 +32,7 @@ def scan_of(source: str, tables: Tables, pixel_mm: float | None) -> Scan:
     hu, own_mm, heights_mm = _read_array(path, tables, pixel_mm) if path.suffix == ".npy" else _read(path, pixel_mm)
     with blaming("[image]"):
         default = default_scanner(grid_around(hu.shape, own_mm, heights_mm, tables.get("image", {})))
-    scanner = from_tables(merge(to_tables(default), tables))
+    scanner = completed(tables, default)
     assert isinstance(scanner.image, VolumeGrid)
     return simulate(resampled(hu, own_mm, heights_mm, scanner.image), scanner, **tables.get("simulation", {}))
 
@@ -45,6 +46,8 @@ def _holds_slices(path: Path, pixel_mm: float | None) -> bool:
 
 def _read(path: Path, pixel_mm: float | None) -> tuple[np.ndarray, float, np.ndarray]:
     """The slices in HU as they are shown, their pixel size, and how far towards the head each one lies."""
+    if path.is_file() and not (volumes.suffix(path) or may_be_dicom(path) or path.suffix.lower() == ".zip"):
+        raise InputError(f"{path}: a cone beam scans a volume in HU; give a DICOM series, a NIfTI file or a .npy")
     items, damaged, _ = inputs.contents(path, Reader(pixel_mm=pixel_mm))
     if damaged:
         raise InputError(damaged[0])

@@ -17,7 +17,8 @@ _SETTINGS = ("implant", "metal", "seed", "noise", "subrays")
 
 
 def add_metal(scan: Scan, options: Simulation) -> Scan:
-    """The scan as it would be with the implants in it, and ``truth_metal``. Rays that miss them keep their readings.
+    """The scan as it would be with the implants in it, and ``truth_metal``. Rays that miss them keep their readings,
+    and so do those that have none or got no photons.
 
     A reading is taken for the thickness w of water that gives it, and the metal displaces none of that. Of its photons
     the share ``T(w, metal) / T(w)`` is left, with T the polyenergetic transmission. Each photon is kept or lost at
@@ -30,6 +31,10 @@ def add_metal(scan: Scan, options: Simulation) -> Scan:
         raise InputError(f"a measured scan has its own flaws and anatomy, so leave {unused[0]} out")
     if not options.implant:
         raise InputError("there is nothing to add to the scan; give implant, a list of Implant")
+    if scan.scanner.find_center:
+        raise InputError(
+            'with center_bin = "auto" the rays are not known yet; set the center_bin that run.json reports'
+        )
     if data.photons is None:
         raise InputError("the scan's dose decides the noise behind the metal; set photons in its scanner's data")
     check_photons(data.photons)
@@ -42,7 +47,8 @@ def add_metal(scan: Scan, options: Simulation) -> Scan:
             name: path.reshape(-1, beam.rows, times, beam.bins, times).swapaxes(2, 3)
             for name, path in solids.paths_cm(parts, rays, views).items()
         }
-        if not (hit := sum(pixels.values(), np.zeros(())).any((-2, -1))).any():
+        lit = np.isfinite(readings[views]) & ((readings[views] > 0) | (data.kind != "counts"))
+        if not (hit := lit & sum(pixels.values(), np.zeros(())).any((-2, -1))).any():
             continue
         corrected = calibration(torch.from_numpy(readings[views][hit][None]).double()).corrected[0].numpy()
         water = {"water": np.maximum(corrected / attenuation("water", data.reference_kev), 0)[:, None, None]}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import warnings
 import zipfile
 from pathlib import Path
@@ -30,6 +31,8 @@ _TRUTHS = ("truth_hu", "truth_metal")
 
 def save_scan(scan: Scan, path: str | Path) -> None:
     """Write a scan with its scanner and truth to one ``.npz`` file. It replaces a file of that name."""
+    if isinstance(beam := scan.scanner.geometry, ConeBeam) and scan.sinogram.size != math.prod(beam.shape):
+        raise InputError(f"the projections have shape {scan.sinogram.shape}; save each cone scan in a file of its own")
     header = json.dumps({"version": VERSION, "scanner": to_tables(scan.scanner)})
     arrays = {name: getattr(scan, name) for name in ("sinogram", *_TRUTHS) if getattr(scan, name) is not None}
     arrays[_HEADER] = np.array(header)
