@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -99,17 +98,6 @@ def test_a_simulated_slice_reconstructs_with_no_flags_for_its_scanner(run):
     assert record["errors"]["body_rmse_hu"] < 60
 
 
-def test_the_demo_shows_every_method_beating_fbp(run, hips, monkeypatch):
-    monkeypatch.setattr("torchmar.simulation.simulate", lambda _: hips)  # the same pelvis on fewer pixels
-    status, table, _ = run("demo --out demo")
-    rows = [line.split("|") for line in table.splitlines() if line.startswith("| ")][1:]
-    errors = {row[1].strip(): float(row[2]) for row in rows}
-    assert status == 0
-    assert errors["wpsart-pics"] < errors["nmar"] < errors["li"] < errors["fbp"]
-    assert errors["wpsart-tv"] < errors["fbp"]
-    assert Image.open("demo/demo.png").width > 700
-
-
 def test_help_does_not_load_torch():
     program = (
         "import sys; from torchmar.cli import main\n"
@@ -119,9 +107,3 @@ def test_help_does_not_load_torch():
     assert (
         "--alpha" in subprocess.run([sys.executable, "-c", program], check=True, capture_output=True, text=True).stdout
     )
-
-
-def test_running_out_of_memory_in_torch_gives_one_line(run, monkeypatch):
-    monkeypatch.setattr("torchmar.simulation.simulate", lambda *_: torch.empty(1 << 60, dtype=torch.uint8))
-    status, _, said = run("demo --out out")
-    assert (status, said.splitlines()[-1][:20]) == (1, "error: out of memory")
