@@ -2,17 +2,22 @@
 
 In the view at angle b the source lies in direction (cos b, sin b) from the centre of rotation, and bins count up
 along (-sin b, cos b), or the other way with ``reverse_bins``.
+
+Bin k lies at ``u = ±(k - center_bin) · bin_mm``. With R and D the source's distances from the centre and the detector,
+its fan angle γ is ``atan(u / D)`` on a flat detector and ``u / D`` on an arc. Its ray is the line
+``-x sin(b - γ) + y cos(b - γ) = R sin γ``. In a parallel beam γ is 0, and the right side is u.
 """
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from torchmar.support.description import Count, Description, Number, Numbers, Positive
+from torchmar.support.description import Count, Description, Flag, Integer, Number, Numbers, Positive, Real, Reals
 
 MAX_RAYS = 200_000_000
+Detector = Literal["flat", "arc"] | Any  # in a constructor; see Flag
 
 
 class _Beam(Description):
@@ -120,6 +125,13 @@ class ParallelBeam(_Beam):
 
     arc_deg: Number = 180.0
 
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, *, views: Integer = ..., bins: Integer, bin_mm: Real, start_deg: Real = 0.0, arc_deg: Real = 180.0,
+            angles_deg: Reals | None = None, center_bin: Real | None = None, reverse_bins: Flag = False,
+        ) -> None: ...  # fmt: skip
+
 
 class FanBeam(_Beam):
     """Rays from a point source. It takes the arguments of :class:`ParallelBeam`, over 360° by default, and:
@@ -133,6 +145,14 @@ class FanBeam(_Beam):
     detector: Literal["flat", "arc"] = "flat"
     source_to_center_mm: Positive
     source_to_detector_mm: Positive
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, *, views: Integer = ..., bins: Integer, bin_mm: Real, start_deg: Real = 0.0, arc_deg: Real = 360.0,
+            angles_deg: Reals | None = None, center_bin: Real | None = None, reverse_bins: Flag = False,
+            detector: Detector = "flat", source_to_center_mm: Real, source_to_detector_mm: Real,
+        ) -> None: ...  # fmt: skip
 
     @model_validator(mode="after")
     def _check_fan(self) -> Self:

@@ -4,14 +4,14 @@ z is the axis of rotation, right-handed with x and y. Row 0 is on top. The plane
 """
 
 import math
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from torchmar.geometry import poses as posing
-from torchmar.geometry.beams import FanBeam
-from torchmar.support.description import Count, Number, Positive
+from torchmar.geometry.beams import Detector, FanBeam
+from torchmar.support.description import Count, Flag, Integer, Number, Positive, Real, Reals
 from torchmar.support.errors import InputError
 
 _Poses = Annotated[tuple[tuple[float, ...], ...], BeforeValidator(posing.checked)]
@@ -41,8 +41,19 @@ class ConeBeam(FanBeam):
     feed_mm: Number = 0.0
     poses: _Poses | None = Field(default=None, repr=False)
 
-    def __init__(self, /, **fields: Any) -> None:
-        super().__init__(**(fields if fields.get("poses") is None else _with_nearest_circle(fields)))
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, *, views: Integer = ..., bins: Integer, bin_mm: Real = ..., start_deg: Real = 0.0,
+            arc_deg: Real = 360.0, angles_deg: Reals | None = None, center_bin: Real | None = None,
+            reverse_bins: Flag = False, detector: Detector = "flat", source_to_center_mm: Real = ...,
+            source_to_detector_mm: Real = ..., rows: Integer, row_mm: Real = ..., center_row: Real | None = None,
+            reverse_rows: Flag = False, tilt_deg: Real = 0.0, feed_mm: Real = 0.0, poses: Reals | None = None,
+        ) -> None: ...  # fmt: skip
+    else:
+
+        def __init__(self, /, **fields: Any) -> None:
+            super().__init__(**(fields if fields.get("poses") is None else _with_nearest_circle(fields)))
 
     @model_validator(mode="after")
     def _check_cone(self) -> Self:

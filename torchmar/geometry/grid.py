@@ -3,12 +3,12 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from torchmar.support.description import Count, Description, Number, Positive
+from torchmar.support.description import Count, Description, Integer, Number, Positive, Real, Reals
 
 _Side = Annotated[Count, Field(le=16384)]
 
@@ -33,6 +33,10 @@ class ImageGrid(Description):
     size: Annotated[tuple[_Side, _Side], BeforeValidator(_pair)]
     pixel_mm: Positive
     center_mm: tuple[Number, Number] = (0.0, 0.0)
+
+    if TYPE_CHECKING:
+
+        def __init__(self, *, size: Reals, pixel_mm: Real, center_mm: Reals = (0.0, 0.0)) -> None: ...
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -86,6 +90,13 @@ class VolumeGrid(ImageGrid):
     slices: _Side
     slice_mm: Positive
     center_mm: Annotated[tuple[Number, Number, Number], BeforeValidator(_triple)] = (0.0, 0.0, 0.0)  # type: ignore[assignment]
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, *, size: Reals, pixel_mm: Real, center_mm: Reals = (0.0, 0.0, 0.0), slices: Integer,
+            slice_mm: Real,
+        ) -> None: ...  # fmt: skip
 
     @property
     def shape(self) -> tuple[int, ...]:

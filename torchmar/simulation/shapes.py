@@ -1,7 +1,7 @@
 """Ellipses, with exact line integrals, and implants."""
 
 import math
-from typing import Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from torchmar.geometry import Beam, ImageGrid
 from torchmar.physics.materials import Metal
 from torchmar.simulation.solids import Solid, ellipsoid
-from torchmar.support.description import Description, Number, Positive
+from torchmar.support.description import Description, Number, Positive, Real, Reals
 
 
 class Ellipse(Description):
@@ -18,7 +18,10 @@ class Ellipse(Description):
     angle_deg: Number = 0.0
 
     def chords_cm(self, beam: Beam) -> np.ndarray:
-        """``(views, bins)``: the length of each ray inside."""
+        """``(views, bins)``: each ray's length inside, ``2ab √(r² - s²) / r²`` (Kak and Slaney 1988, chapter 3).
+
+        s is the ray's distance from the centre, and ``r² = a² cos²θ + b² sin²θ`` for its normal at θ from the axis a.
+        """
         normal_x, normal_y, offset = beam.lines()
         (a, b), (along, across) = self.radii_mm, self._turned(normal_x, normal_y)
         extent = (a * along) ** 2 + (b * across) ** 2
@@ -63,6 +66,13 @@ class Implant(Ellipse):
     metal: Metal = "titanium"
     length_mm: Positive | None = None
     elevation_deg: Number = 0.0
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, *, center_mm: Reals, radii_mm: Reals, angle_deg: Real = 0.0, metal: str = "titanium",
+            length_mm: Real | None = None, elevation_deg: Real = 0.0,
+        ) -> None: ...  # fmt: skip
 
     @model_validator(mode="after")
     def _check_cylinder(self) -> Self:

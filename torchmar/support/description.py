@@ -1,8 +1,9 @@
 """Frozen, validated records, whose errors a user can act on."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, SupportsFloat, SupportsInt
 
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from torchmar.support.errors import InputError, suggest
@@ -22,9 +23,17 @@ Whole = Annotated[int, BeforeValidator(_plain), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_plain), Field(ge=1)]
 Numbers = Annotated[tuple[Number, ...], BeforeValidator(_plain)]
 
+# What a constructor takes: Python's, NumPy's or torch's numbers. With Any, a dict of numbers may be spread into a call
+# that leaves a flag or a word out; type checkers match its values against every keyword.
+Real = SupportsFloat
+Integer = SupportsInt
+Reals = ArrayLike | Sequence[Any]
+Flag = bool | Any
+
 if TYPE_CHECKING:
     # From a BaseModel, type checkers infer a constructor that takes each field only as it reads back. They would refuse
-    # size=512, a list for a tuple, and angles_deg without views.
+    # size=512, a list for a tuple, and angles_deg without views. So the public records declare their own __init__ for
+    # them, which tests/geometry/test_descriptions.py compares with the fields.
     class _Model:
         model_fields: ClassVar[dict[str, Any]]
         model_fields_set: set[str]
