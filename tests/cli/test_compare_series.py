@@ -93,7 +93,7 @@ def test_a_reader_moves_through_the_series(page):
 
 def test_a_long_series_is_thinned_around_its_metal(run, solved, monkeypatch):
     monkeypatch.setattr(series_comparison, "PIXELS", 2 * 12 * HU[0].size)
-    monkeypatch.setattr(series_comparison, "LETTERS", 12_000)
+    monkeypatch.setattr(series_comparison, "PAGE_BYTES", 12_000)
     hu = np.random.default_rng(0).normal(HU[[0] * 30 + [3] * 3 + [0] * 7], 30).astype("i2")
     nibabel.Nifti1Image(hu.T, np.diag([2, 2, 3, 1])).to_filename("a.nii")
     assert run("compare a.nii --methods li --out page.html")[0] == 0

@@ -29,7 +29,7 @@ class Opened:
             raise InputError(f"{source}: holds {len(items)} scans, and compare takes one; give one file or --series")
         room = Room(work.choose_device(recipes[0].device))
         self.source, self.stack = source, open_item(items[0], reader, recipes, room)
-        self.levels, self.reworded = getattr(self.stack, "levels", None), archive.reworded if archive else str
+        self.levels, self.reworded = self.stack.levels, archive.reworded if archive else str
 
     def to_hu(self, image: np.ndarray) -> np.ndarray:
         return self.levels.to_hu(image) if self.levels else image

@@ -29,13 +29,13 @@ _CHECKED_SLICES = 3
 def open_item(item: Item, reader: Reader, recipes: Sequence[Recipe], room: Room | None) -> Stack:
     """The recipes differ only in their methods. A cone scan that one cannot do in ``room`` is refused unread."""
     stack = item.open()
-    scanner, settings = getattr(stack, "scanner", None), recipes[-1].settings
+    scanner, settings = stack.scanner, recipes[-1].settings
     if scanner is not None:
         with blaming(stack.path):
             for recipe in reversed(recipes):
                 scans.check_method(scanner, recipe.settings)
                 if room is not None:
-                    room.check(scanner, recipe.settings.method, binning=getattr(stack, "binning", 1))
+                    room.check(scanner, recipe.settings.method, binning=stack.binning)
     elif not settings.uncalibrated:
         every = (each for number in range(len(stack)) for each in _readable(stack, [number]).values())
         check_hu(stack, _readable(stack, spread(len(stack), _CHECKED_SLICES)).values(), every, settings)
@@ -46,9 +46,9 @@ class Surveyed(Stack):
     """Another stack, whose slices come with what is known about them."""
 
     def __init__(self, stack: Stack, reader: Reader, settings: Settings) -> None:
-        self._stack, self._settings, self.scanner = stack, settings, getattr(stack, "scanner", None)
+        self._stack, self._settings, self.scanner = stack, settings, stack.scanner
         self.format, self.tables, self.leading, self.path = stack.format, stack.tables, stack.leading, stack.path
-        self.notes, self.levels, self._cone = stack.notes, None, volume_grid(stack) is not None
+        self.notes, self._cone = stack.notes, volume_grid(stack) is not None
         self.window = CONE_HU if self._cone else None
         self._kept: tuple[Subject, list[str]] | None = None  # a cone's projections, from the survey to the work
         if reader.ignore_rays and self.scanner is None:

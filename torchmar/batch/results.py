@@ -33,7 +33,7 @@ def configuration(stack: Stack, recipe: Recipe) -> Tables:
 
 def metal_level(stack: Stack, recipe: Recipe) -> float:
     """The threshold, in the stack's units."""
-    levels = getattr(stack, "levels", None)
+    levels = stack.levels
     return levels.from_hu(levels.settings(recipe.settings).threshold_hu) if levels else recipe.settings.threshold_hu
 
 

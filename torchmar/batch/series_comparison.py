@@ -17,7 +17,7 @@ from torchmar.report.packing import pack
 from torchmar.report.page import Series, Shown, write_series_page
 from torchmar.support.errors import InputError
 
-LETTERS = 24_000_000  # of all images in the page
+PAGE_BYTES = 24_000_000  # of all images in the page
 PIXELS = 44_000_000  # of all images, which leaves each 3.3 bits: CT in steps of 2 to 8 HU
 _CLIPPED = 0.9  # of the threshold: files clip metal a little under it
 MARGIN = 2  # slices on each side of the metal that count with it
@@ -58,11 +58,11 @@ class SeriesComparison:
         factors = thinning.thinned(*groups, self._size, pixels)
         self._notes += thinning.notes_on(groups, factors, self._size)
         weights = thinning.weights(groups, factors, self._size)
-        letters, left = LETTERS, sum(weights.values())
+        budget, left = PAGE_BYTES, sum(weights.values())
         for done, number in enumerate(each for each in order.tolist() if each in weights):
             listener.count(done, len(weights))
-            self._shown.append(shown := self._show(number, factors[number], int(letters * weights[number] / left)))
-            letters, left = letters - len(shown.text), left - weights[number]
+            self._shown.append(shown := self._show(number, factors[number], int(budget * weights[number] / left)))
+            budget, left = budget - len(shown.text), left - weights[number]
         if not any(shown.names for shown in self._shown):
             raise InputError(f"nothing could be reconstructed; the first failure was {self.failures[0]}")
 
@@ -100,7 +100,7 @@ class SeriesComparison:
         first = self._recipes[0]
         try:
             subject = self._stack.read(number)[0]
-            if (given := getattr(getattr(subject, "known", None), "metal", None)) is not None:
+            if (given := work.known_of(subject).metal) is not None:
                 return bool(given.any())
             plain = Recipe(first.settings.replace(method="fbp"), first.device, first.backend)
             values = values_of(subject) if self._images else work.solve(subject, plain).image
@@ -108,11 +108,11 @@ class SeriesComparison:
             return False
         return bool((self._opened.shown(values) >= self._metal_hu).any())
 
-    def _show(self, number: int, factor: int, letters: int) -> Shown:
+    def _show(self, number: int, factor: int, budget: int) -> Shown:
         images = self._solve(number)
         small = [thinning.shrunk(image, factor) for image in images.values()]
         height_mm = round(float(self._heights[number]), 4)
-        return Shown(number, height_mm, factor, list(images), *(pack(small, letters) if small else ("", 1)))
+        return Shown(number, height_mm, factor, list(images), *(pack(small, budget) if small else ("", 1)))
 
     def _solve(self, number: int) -> dict[str, np.ndarray]:
         """The uncorrected image first, then that of each method that did not fail."""

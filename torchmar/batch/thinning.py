@@ -8,7 +8,7 @@ import numpy as np
 from torchmar.methods.known import spread
 
 _METAL_SHARE = 0.8  # of the pixels, if the other slices want the rest
-_PLAIN_WEIGHT = 0.5  # the letters for a slice far from metal, which the methods hardly change
+_PLAIN_WEIGHT = 0.5  # the share of bytes for a slice far from metal, which the methods hardly change
 _LEAST_SIDES = (256, 128)  # at the metal and elsewhere; past these, slices are left out
 _MOST_SLICES = (500, 200)
 
@@ -36,7 +36,7 @@ def notes_on(groups: tuple[list[int], list[int]], factors: dict[int, int], size:
 
 
 def weights(groups: tuple[list[int], list[int]], factors: dict[int, int], size: tuple[int, int]) -> dict[int, float]:
-    """How the slices that are shown share the page's letters."""
+    """How the slices that are shown share the page's bytes."""
     shares = dict.fromkeys(groups[0], 1.0) | dict.fromkeys(groups[1], _PLAIN_WEIGHT)
     return {number: area(size, factor) * shares[number] for number, factor in factors.items()}
 

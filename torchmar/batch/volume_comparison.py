@@ -9,13 +9,13 @@ from torchmar.batch import results, series_comparison, thinning
 from torchmar.batch.comparison import Comparison, Opened
 from torchmar.batch.work import Outcome, Recipe
 from torchmar.geometry import VolumeGrid
-from torchmar.io.arrays import formats
+from torchmar.io.images.slices import read_true_volume
 from torchmar.report.metrics import Truth
 from torchmar.report.packing import pack
 from torchmar.report.page import Series, Shown, write_page, write_series_page
 from torchmar.report.planes import Cut
 from torchmar.solvers import Callback
-from torchmar.support.errors import InputError, blaming, parsing
+from torchmar.support.errors import InputError
 
 
 class VolumeComparison(Comparison):
@@ -53,16 +53,7 @@ class VolumeComparison(Comparison):
 
     def _read_truth(self, path: Path) -> Truth:
         grid = self._grid
-        with blaming(path), parsing("a volume"):
-            held = formats.list_arrays(path) if formats.suffix(path) in (".npy", ".npz") else {}
-            name = next((name for name in ("", "hu", "truth_hu") if name in held), None)
-            if name is None:
-                raise InputError("give a true volume in HU as .npy, or as 'hu' in a .npz file")
-            hu, metal = held[name], held.get(name.replace("hu", "metal")) if name else None
-            if wrong := [each.shape for each in (hu, metal) if each is not None and each.shape != grid.shape]:
-                raise InputError(f"has shape {wrong[0]}, but the volume is {grid.shape}; give a truth on the same grid")
-            values = np.maximum(hu.whole().astype(np.float32), -1000)
-            return Truth(values, None if metal is None else metal.whole(), grid.pixel_mm, grid.slice_mm)
+        return Truth(*read_true_volume(path, grid.shape), grid.pixel_mm, grid.slice_mm)
 
     def _packed(self, volumes: dict[str, np.ndarray]) -> tuple[list[Shown], list[str]]:
         """The slices that fit in the page, and notes on what that cost."""
@@ -71,9 +62,9 @@ class VolumeComparison(Comparison):
         groups = np.flatnonzero(at_metal).tolist(), np.flatnonzero(~at_metal).tolist()
         factors = thinning.thinned(*groups, size, series_comparison.PIXELS // len(volumes))
         weights, shown = thinning.weights(groups, factors, size), []
-        letters = series_comparison.LETTERS / sum(weights.values())
+        budget = series_comparison.PAGE_BYTES / sum(weights.values())
         for number, factor in sorted(factors.items()):
             small = [thinning.shrunk(volume[number], factor) for volume in volumes.values()]
-            packed = pack(small, int(letters * weights[number]))
+            packed = pack(small, int(budget * weights[number]))
             shown.append(Shown(number, heights[number], factor, list(volumes), *packed))
         return shown, [*thinning.notes_on(groups, factors, size), *series_comparison.on_rounding(shown)]

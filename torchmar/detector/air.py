@@ -1,4 +1,12 @@
-"""A flat field that is brighter or darker than the scan's own air."""
+"""A flat field that is brighter or darker than the scan's own air.
+
+With the view t and the bin u both from -1 to 1, and Legendre polynomials P, air's line integral is modelled as
+
+    a(t, u) = Σₖ (bₖ + cₖ u) Pₖ(t) + d₂ u² + d₄ u⁴,    k = 0 ... 3.
+
+It is fitted by ridge regression to the rays that are air. At first those are the detector's flat ends, and in each
+later round all that lie under the fit plus its noise, so the fit settles on the lower envelope of the readings.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -9,16 +17,12 @@ VARIES = 0.15  # air differs by no more than this over the detector and the scan
 _RISE = (0.02, 0.25)  # air's rise toward the middle is under this, plus this share of the object's mean line integral
 _KNEE = 0.2  # nor does it fall by this share in the last bin, as a faint holder that fills the field does
 _FAINT = 0.008  # what is less above the air than this, and than the noise, is air
-_BELIEF = 0.06  # the error that all rays of a fit share, over the likely size of a tilt or a curvature
+_RIDGE = 0.06  # the error that all rays of a fit share, over the likely size of a tilt or a curvature
 _VIEWS, _BINS, _ROUNDS = 48, 160, 8  # the fit takes about so many means of views and of bins
 
 
 def find_air(lines: np.ndarray) -> np.ndarray | None:
-    """What each ray would read without the object, or ``None`` if that is about 0 or if the scan shows no air.
-
-    It is a bowl across the bins, whose level and tilt drift over the scan, fitted to the lower envelope of the
-    readings.
-    """
+    """``a``, ``(views, bins)``, or ``None`` if that is about 0 or if the scan shows no air."""
     views, bins = lines.shape
     if min(views, bins) < 32:
         return None
@@ -45,14 +49,14 @@ def find_air(lines: np.ndarray) -> np.ndarray | None:
 
     air, terms = np.zeros(coarse.shape, bool), _terms(when, where)
     air[:, :width], air[:, -width:] = open_ends[..., None]
-    belief = _BELIEF**2 * np.diag(np.arange(terms.shape[-1]) > 0)
+    ridge = _RIDGE**2 * np.diag(np.arange(terms.shape[-1]) > 0)
     for _ in range(_ROUNDS):
-        fitted = np.linalg.solve(terms[air].T @ terms[air] / air.sum() + belief, coarse[air] @ terms[air] / air.sum())
+        fitted = np.linalg.solve(terms[air].T @ terms[air] / air.sum() + ridge, coarse[air] @ terms[air] / air.sum())
         above = coarse - terms @ fitted
         noise = np.median(np.abs(above[air & (above <= 0)])) if (air & (above <= 0)).any() else 0.0
         air = above < max(2 * noise, _FAINT)
     found = _terms(time, place) @ fitted
-    return np.minimum(found, np.linspace(found[:, 0], found[:, -1], bins, axis=1) + _FAINT)  # a dome would be matter
+    return np.minimum(found, np.linspace(found[:, 0], found[:, -1], bins, axis=1) + _FAINT)  # concave is matter
 
 
 def _means(values: np.ndarray, starts: np.ndarray, axis: int) -> np.ndarray:

@@ -86,21 +86,21 @@ def repair_area(
         scan = Projections(readings, beam, data, ignored)
         notes.append(describe_pixels(faulty))
 
-    def take_off(row: int, surplus: np.ndarray) -> None:
+    def subtract(row: int, offset: np.ndarray) -> None:
         if data.kind == "counts":
-            readings[:, row] *= np.exp(surplus)
+            readings[:, row] *= np.exp(offset)
         else:
-            readings[:, row] -= surplus
+            readings[:, row] -= offset
 
     if rings and (gains := _gains(scan)) is not None:
         for row, each in enumerate(gains):
-            take_off(row, each)
+            subtract(row, each)
         notes.append(RINGS)
     if air and data.kind != "water-corrected" and (found := _air(scan)):
         rows, levels = list(found), np.stack(list(found.values()))
         for row, place in enumerate(np.interp(np.arange(beam.rows), rows, np.arange(len(rows)))):
             above, below = levels[int(place)], levels[int(np.ceil(place))]
-            take_off(row, above + place % 1 * (below - above))
+            subtract(row, above + place % 1 * (below - above))
         notes.append(on_air(float(levels.mean())))
     return ignored, notes
 

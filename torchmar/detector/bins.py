@@ -1,4 +1,8 @@
-"""Dead, stuck and hot bins."""
+"""Dead, stuck and hot bins.
+
+An edge lies between two bins if the lower quartile over views of ``|p[k + 1] - p[k]|`` exceeds ``_JUMP + _STEPS · s``,
+with s the usual such step nearby. A fault is a run of bins between two edges whose flanking bins agree with each other.
+"""
 
 from typing import NamedTuple
 
@@ -31,7 +35,7 @@ def find_faults(lines: np.ndarray, beam: Beam) -> list[Fault]:
     usual = ndimage.percentile_filter(steps, 30, 15, mode="mirror")
     edges = np.flatnonzero(jumps > _JUMP + _STEPS * usual)  # edge k lies between bins k and k + 1
     spread = np.subtract(*np.quantile(lines, [0.9, 0.1], axis=0))
-    turns = np.ptp(beam.view_angles()) > np.radians(_LEAST_TURN_DEG)
+    turns = turns_enough(beam)
 
     faults: list[Fault] = []
 
@@ -67,6 +71,11 @@ def find_faults(lines: np.ndarray, beam: Beam) -> list[Fault]:
             if fault := next(filter(None, map(judged, runs)), None):
                 faults.append(fault)
     return faults
+
+
+def turns_enough(beam: Beam) -> bool:
+    """Whether the object turns far enough to be told from what stays in its bin."""
+    return bool(np.degrees(np.ptp(beam.view_angles())) >= _LEAST_TURN_DEG)
 
 
 def at_mirror(values: np.ndarray, centre: float) -> np.ndarray:

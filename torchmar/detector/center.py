@@ -1,14 +1,20 @@
-"""Where the central ray lands, from how well the readings agree with themselves."""
+"""The centre of rotation, as the bin c where the central ray lands.
+
+The ray at view angle β and fan angle γ is measured again from the other side, as its conjugate ray:
+``p(β, k) = p(β + π - 2γ, 2c - k)`` for bin k. The centre minimises the relative L1 mismatch of the two, by a grid
+search from coarse to fine. Half a turn of a parallel beam has no conjugate rays. There each view's centre of mass is
+``c + A cos β + B sin β``, which is fitted by least squares.
+"""
 
 import numpy as np
 from scipy import ndimage
 
+from torchmar.detector.bins import turns_enough
 from torchmar.geometry import Beam, FanBeam
 
 _SAMPLES = 96  # of the views and of the bins
 _FARTHEST, _FINEST = 0.42, 0.05  # from the middle, as a share of the detector; in bins
-_OVERLAP = 0.04  # of the rays: fewer with an opposite tell less than the centre of mass does
-_SHORTEST_DEG = 150.0
+_OVERLAP = 0.04  # of the rays: fewer with a conjugate tell less than the centre of mass does
 
 
 def find_center(lines: np.ndarray, beam: Beam) -> float | None:
@@ -31,14 +37,14 @@ def find_center(lines: np.ndarray, beam: Beam) -> float | None:
 
 
 def smoothed(lines: np.ndarray) -> np.ndarray:
-    """Or noise would favour the places between two bins, where interpolation halves it."""
+    """Along the bins. Interpolation halves the variance of white noise between two bins, and so biases a search."""
     return ndimage.gaussian_filter1d(lines, 1.0, axis=1)
 
 
 def mismatch(lines: np.ndarray, beam: Beam, centre: float) -> float:
-    """How much a sample of rays differ from those that run the other way along the same lines."""
-    views, bins, opposite = _opposites(beam, centre)
-    there, here = ndimage.map_coordinates(lines, opposite, order=1, cval=np.nan), lines[np.ix_(views, bins)]
+    """``2 Σ|p - p'| / Σ|p + p'|`` over a sample of rays p and their conjugates p', or infinity if all are air."""
+    views, bins, conjugate = _conjugates(beam, centre)
+    there, here = ndimage.map_coordinates(lines, conjugate, order=1, cval=np.nan), lines[np.ix_(views, bins)]
     seen = np.isfinite(there)
     total = np.abs(there + here)[seen].sum() / 2
     return float(np.abs(there - here)[seen].sum() / total) if total > 0.01 * seen.sum() else np.inf
@@ -46,13 +52,13 @@ def mismatch(lines: np.ndarray, beam: Beam, centre: float) -> float:
 
 def overlap(beam: Beam) -> float:
     """The share of rays whose line was also measured from the other side."""
-    return float((_opposites(beam, beam.central_bin)[2][0] >= 0).mean())
+    return float((_conjugates(beam, beam.central_bin)[2][0] >= 0).mean())
 
 
 def centre_of_mass(lines: np.ndarray, beam: Beam) -> float | None:
     """In a parallel beam it swings about the central bin, provided that the detector sees the whole object."""
     angles, totals = beam.view_angles(), lines.sum(1)
-    if isinstance(beam, FanBeam) or np.degrees(np.ptp(angles)) < _SHORTEST_DEG or totals.min() <= 0:
+    if isinstance(beam, FanBeam) or not turns_enough(beam) or totals.min() <= 0:
         return None
     if np.abs(lines[:, [0, -1]].mean(0)).max() > 0.04 * lines.mean():
         return None
@@ -60,16 +66,15 @@ def centre_of_mass(lines: np.ndarray, beam: Beam) -> float | None:
     return float(np.linalg.lstsq(waves, lines @ np.arange(beam.bins) / totals, rcond=None)[0][0])
 
 
-def _opposites(beam: Beam, centre: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Some views and bins, and where in the sinogram their opposites lie: view -1 if they were not measured."""
+def _conjugates(beam: Beam, centre: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some views and bins, and where in the sinogram their conjugates lie: view -1 if they were not measured."""
     angles = beam.view_angles() % (2 * np.pi)
     order = np.argsort(angles)
     turn = np.r_[angles[order[-1]] - 2 * np.pi, angles[order], angles[order[0]] + 2 * np.pi]
     views, bins = (np.linspace(0, side - 1, _SAMPLES).round().astype(int) for side in beam.shape)
     fan = beam.fan_angles()
-    wanted = (angles[views, None] + np.pi - 2 * (fan[bins] - np.interp(centre, np.arange(beam.bins), fan))) % (
-        2 * np.pi
-    )
+    gamma = fan[bins] - np.interp(centre, np.arange(beam.bins), fan)
+    wanted = (angles[views, None] + np.pi - 2 * gamma) % (2 * np.pi)
     after = np.searchsorted(turn, wanted).clip(1, len(turn) - 1)
     early, late, numbers = wanted - turn[after - 1], turn[after] - wanted, np.r_[order[-1], order, order[0]]
     first, second = numbers[after - 1], numbers[after]

@@ -1,4 +1,8 @@
-"""All the repairs of one scan, in their order."""
+"""All the repairs of one sinogram, in their order.
+
+Faulty bins are left out. Gains and air each add an offset to the line integrals, which is subtracted from logs;
+counts are multiplied by ``exp(offset)``.
+"""
 
 from typing import NamedTuple
 
@@ -41,15 +45,15 @@ def repair(
         ignored[:, [place for fault in faults for place in fault.bins]] = True
         notes.append(describe(faults))
         whole = filled()
-    surplus = np.zeros(beam.shape, np.float32)
+    offset = np.zeros(beam.shape, np.float32)
     if rings and (gains := find_gains(whole, beam, ignored.mean(0) > 0.5)) is not None:
-        surplus += gains
+        offset += gains
         notes.append(RINGS)
-    if air and data.kind != "water-corrected" and (level := find_air(whole - surplus)) is not None:
-        surplus += level
+    if air and data.kind != "water-corrected" and (level := find_air(whole - offset)) is not None:
+        offset += level
         notes.append(on_air(level.mean()))
-    readings = readings * np.exp(surplus) if data.kind == "counts" else readings - surplus
-    return Repaired(readings, ignored if ignored.any() else None, whole - surplus, notes)
+    readings = readings * np.exp(offset) if data.kind == "counts" else readings - offset
+    return Repaired(readings, ignored if ignored.any() else None, whole - offset, notes)
 
 
 def on_air(level: float) -> str:

@@ -85,7 +85,7 @@ def _cone_mask(path: Path, stack: Stack) -> Masks:
     array = _array(path)
     views, rows, bins = (stack.tables["geometry"][name] for name in ("views", "rows", "bins"))
     shape = _squeezed(array.shape) if rows > 1 else array.shape
-    for binning in (1, getattr(stack, "binning", 1)):
+    for binning in (1, stack.binning):
         if shape[:-2] in ((), (views,)) and [side // binning for side in shape[-2:]] == [rows, bins]:
             break
     else:

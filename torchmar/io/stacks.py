@@ -12,7 +12,8 @@ import numpy as np
 
 from torchmar.io.descriptions.scanners import Tables
 from torchmar.methods.known import beside
-from torchmar.physics.scan import Scan
+from torchmar.methods.levels import Levels
+from torchmar.physics.scan import Scan, Scanner
 
 Corrected = Callable[[int], np.ndarray | None]  # a slice's result, or None if it failed
 
@@ -33,6 +34,9 @@ class Stack(abc.ABC):
     tables: Tables
     leading: tuple[int, ...]  # the shape of the stack, () for one slice
     path: Path
+    scanner: Scanner | None = None  # of sinograms and projections; images have none
+    binning: int = 1  # that a cone's projections get as they are read
+    levels: Levels | None = None  # the scale that was found for uncalibrated data
     notes: tuple[str, ...] = ()
     declared_units: str | None = None  # what the file's header says that its values are, if not HU
     units: str = "HU"  # of the results

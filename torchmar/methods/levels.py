@@ -1,4 +1,7 @@
-"""A scale for data that have none: air is -1000 HU on it, and the object's bulk material is 0."""
+"""A scale for data that have none: ``HU = 1000 (value - bulk) / (bulk - air)``.
+
+The levels of air and of the object's bulk material are peaks of the images' histogram.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar

@@ -1,1 +1,8 @@
-"""Pictures, metrics and TensorBoard."""
+"""What a run shows of its results.
+
+metrics         RMSE, PSNR, SSIM and Dice against a truth
+plausibility    warnings that the scanner file does not fit the scan
+pictures        windowed PNG files; ``planes`` cuts a volume for them, and ``plate`` lays out the demo's
+tensorboard     a run's events
+page            the pages of ``torchmar compare``, from the .html templates here; ``packing`` compresses a series
+"""

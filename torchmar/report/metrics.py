@@ -47,9 +47,13 @@ class Truth:
         return {name: rmse(hu[inside], self.hu[inside]) for name, inside in regions.items() if inside.any()}
 
     def benchmark(self, hu: np.ndarray) -> dict[str, float]:
-        """The five figures of docs/auto.md. One that has too few pixels to stand on is NaN."""
+        """The five figures of docs/auto.md. One that has too few pixels to stand on is NaN.
 
-        def slope(image: np.ndarray) -> np.ndarray:
+        ``body``, ``near`` and ``bone`` are RMSEs in HU. ``sharpness`` is ``mean |∇hu| / mean |∇truth|``, by Sobel's
+        filter, over the 5 % of the body far from the metal where the truth is steepest. ``dice`` is the metal's.
+        """
+
+        def gradient(image: np.ndarray) -> np.ndarray:
             return np.hypot(*(ndimage.sobel(image.astype(float), axis) for axis in (-2, -1)))
 
         regions = {"body": self.body, "near": self.near, "bone": self.near_bone}
@@ -57,10 +61,10 @@ class Truth:
             name: rmse(hu[inside], self.hu[inside]) if inside.sum() > _FEWEST_PIXELS else math.nan
             for name, inside in regions.items()
         }
-        far, true = ndimage.binary_erosion(self.body, iterations=3) & ~self.near, slope(self.hu)
+        far, true = ndimage.binary_erosion(self.body, iterations=3) & ~self.near, gradient(self.hu)
         edges = far & (true > np.percentile(true[far], 95))
         overlap = dice(hu > _METAL_HU, self.metal) if self.metal is not None and self.metal.any() else math.nan
-        return found | {"sharpness": float(slope(hu)[edges].mean() / true[edges].mean()), "dice": overlap}
+        return found | {"sharpness": float(gradient(hu)[edges].mean() / true[edges].mean()), "dice": overlap}
 
     def scores(self, hu: np.ndarray) -> dict[str, float]:
         """:meth:`errors` and the other measures of docs/commands.md, each where its region is not empty."""
@@ -102,16 +106,22 @@ def figures(iteration: Iteration, truth: Truth | None) -> dict[str, float]:
 
 
 def dice(found: np.ndarray, true: np.ndarray) -> float:
+    """``2 |A ∩ B| / (|A| + |B|)`` of two masks."""
     return float(2 * (found & true).sum() / (found.sum() + true.sum()))
 
 
 def ssim_map(image: np.ndarray, truth: np.ndarray, peak: float) -> np.ndarray:
-    """The structural similarity of Wang et al. (2004) at each pixel, with their Gaussian window of 1.5 pixels."""
+    """The structural similarity of Wang et al. (2004) at each pixel, with their Gaussian window of 1.5 pixels.
+
+    From the means μ, variances σ² and covariance σxy in that window, ``C1 = (0.01 peak)²`` and ``C2 = (0.03 peak)²``:
+
+        (2 μx μy + C1) (2 σxy + C2) / ((μx² + μy² + C1) (σx² + σy² + C2))
+    """
     x, y = image.astype(float), truth.astype(float)
     mean_x, mean_y, squares, product = (ndimage.gaussian_filter(each, 1.5) for each in (x, y, x * x + y * y, x * y))
-    level, contrast = (0.01 * peak) ** 2, (0.03 * peak) ** 2
+    c1, c2 = (0.01 * peak) ** 2, (0.03 * peak) ** 2
     means, both = mean_x**2 + mean_y**2, mean_x * mean_y
-    return (2 * both + level) / (means + level) * (2 * (product - both) + contrast) / (squares - means + contrast)
+    return (2 * both + c1) / (means + c1) * (2 * (product - both) + c2) / (squares - means + c2)
 
 
 def rmse(image: np.ndarray, truth: np.ndarray) -> float:
@@ -119,6 +129,6 @@ def rmse(image: np.ndarray, truth: np.ndarray) -> float:
 
 
 def psnr(image: np.ndarray, truth: np.ndarray, peak: float) -> float:
-    """In dB, for values that span ``peak``."""
+    """``20 log10(peak / RMSE)`` in dB, for values that span ``peak``."""
     error = rmse(image, truth)
     return 20 * math.log10(peak / error) if error else math.inf

@@ -25,7 +25,8 @@ _UPRIGHT_PIN = {"length_mm": 30.0, "elevation_deg": 90.0}  # in a volume, where 
 def split_tissues(hu: np.ndarray, reference_kev: float) -> dict[str, np.ndarray]:
     """Each tissue's density relative to its nominal one, by soft thresholds (after Zhang and Yu 2018).
 
-    At the reference energy they add up to the slice's own attenuation.
+    A tissue's share s of a pixel is a linear ramp in HU, and its density is ``s · μ / μ_tissue``, with
+    ``μ = μ_water (1 + HU / 1000)``. So at the reference energy they add up to the slice's own attenuation.
     """
     per_cm = np.maximum(1 + hu / 1000, 0) * attenuation("water", reference_kev)
     not_fat, bone = np.interp(hu, _FAT_TO_SOFT_HU, (0, 1)), np.interp(hu, _SOFT_TO_BONE_HU, (0, 1))

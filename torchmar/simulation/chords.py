@@ -1,7 +1,11 @@
-"""Numba kernels that cut lines into stretches, each of which lies in one solid.
+"""Numba kernels that cut lines into segments, each of which lies in one solid.
 
-A solid is a row of numbers: the 3 × 3 matrix that takes it to the unit ball or cylinder, its centre, whether it is a
-cylinder, its least radius, and a radius that encloses it. A line is ``origin + t · direction``, with t in mm.
+A solid is a row of numbers: the 3 × 3 matrix M that takes it to the unit ball or cylinder, its centre c, whether it is
+a cylinder, its least radius, and a radius that encloses it. A line is ``origin + t · direction``, with t in mm.
+
+With ``o = M (origin - c)`` and ``v = M direction``, the line is nearest to the centre at ``t0 = -o·v / v·v``, and is
+inside the ball for ``|t - t0| < √((1 - |o + t0 v|²) / v·v)``. For a cylinder that holds without the first coordinate,
+which must lie between -1 and 1.
 """
 
 import math
@@ -54,13 +58,13 @@ def _chord(solid: np.ndarray, origin: _Vector, direction: _Vector, radius: float
         elif abs(start[0]) > radius:
             return 0.0, 0.0
         start, step = (0.0, start[1], start[2]), (0.0, step[1], step[2])
-    speed = _dot(step, step)
-    middle = -_dot(start, step) / speed if speed else 0.0
+    squared = _dot(step, step)
+    middle = -_dot(start, step) / squared if squared else 0.0
     nearest = start[0] + middle * step[0], start[1] + middle * step[1], start[2] + middle * step[2]
     inside = radius * radius - _dot(nearest, nearest)
     if inside <= 0:
         return 0.0, 0.0
-    half = math.sqrt(inside / speed)
+    half = math.sqrt(inside / squared)
     return max(enter, middle - half), min(leave, middle + half)
 
 
@@ -81,36 +85,36 @@ def _cull(table: np.ndarray, origin: _Vector, direction: _Vector, mm: float, slo
 
 @helper
 def _cut(
-    table: np.ndarray, near: np.ndarray, origin: _Vector, direction: _Vector, far: float, stretches: np.ndarray
+    table: np.ndarray, near: np.ndarray, origin: _Vector, direction: _Vector, far: float, segments: np.ndarray
 ) -> int:
-    """Fill rows of ``stretches`` with (enter, leave, solid) for 0 < t < ``far``, in no order, and count them.
+    """Fill rows of ``segments`` with (enter, leave, solid) for 0 < t < ``far``, in no order, and count them.
 
     Solids take their turn from the last to the first, and each claims its part of the gaps that are left. The gaps
     are kept in the last two columns.
     """
     count, gaps = 0, 1
-    stretches[0, 3], stretches[0, 4] = 0.0, far
+    segments[0, 3], segments[0, 4] = 0.0, far
     for turn in range(len(near) - 1, -1, -1):
         enter, leave = _chord(table[near[turn]], origin, direction, 1.0)
         if enter >= leave:
             continue
         for gap in range(gaps - 1, -1, -1):
-            low, high = stretches[gap, 3], stretches[gap, 4]
+            low, high = segments[gap, 3], segments[gap, 4]
             if max(low, enter) >= min(high, leave):
                 continue
-            stretches[count, 0], stretches[count, 1], stretches[count, 2] = (
+            segments[count, 0], segments[count, 1], segments[count, 2] = (
                 max(low, enter),
                 min(high, leave),
                 near[turn],
             )
             count += 1
             gaps -= 1
-            stretches[gap, 3], stretches[gap, 4] = stretches[gaps, 3], stretches[gaps, 4]
+            segments[gap, 3], segments[gap, 4] = segments[gaps, 3], segments[gaps, 4]
             if low < enter:
-                stretches[gaps, 3], stretches[gaps, 4] = low, enter
+                segments[gaps, 3], segments[gaps, 4] = low, enter
                 gaps += 1
             if leave < high:
-                stretches[gaps, 3], stretches[gaps, 4] = leave, high
+                segments[gaps, 3], segments[gaps, 4] = leave, high
                 gaps += 1
     return count
 
@@ -119,12 +123,12 @@ def _cut(
 def integrate(
     paths: np.ndarray, sources: np.ndarray, steps: np.ndarray, table: np.ndarray, amounts: np.ndarray
 ) -> None:
-    """Add to ``paths`` ``(materials, views, rows, bins)`` each stretch's length times its solid's amounts."""
+    """Add to ``paths`` ``(materials, views, rows, bins)`` each segment's length times its solid's amounts."""
     materials, views, rows, bins = paths.shape
     bands = (rows + _TILE - 1) // _TILE
     for job in prange(views * bands):
         view, top = np.int64(job) // bands, np.int64(job) % bands * _TILE
-        near, stretches = np.empty(len(table), np.int64), np.empty((2 * len(table) + 1, 5))
+        near, segments = np.empty(len(table), np.int64), np.empty((2 * len(table) + 1, 5))
         source, fan, bottom = (
             (sources[view, 0], sources[view, 1], sources[view, 2]),
             steps[view],
@@ -139,8 +143,8 @@ def integrate(
             listed = near[: _cull(table, source, middle, 0.0, math.sqrt(2 - 2 * cosine), near)]
             for row in range(top, bottom if len(listed) else top):
                 for bin_ in range(left, right):
-                    for each in range(_cut(table, listed, source, _unit(fan, row, bin_), math.inf, stretches)):
-                        length, solid = stretches[each, 1] - stretches[each, 0], int(stretches[each, 2])
+                    for each in range(_cut(table, listed, source, _unit(fan, row, bin_), math.inf, segments)):
+                        length, solid = segments[each, 1] - segments[each, 0], int(segments[each, 2])
                         for material in range(materials):
                             paths[material, view, row, bin_] += length * amounts[solid, material]
 
@@ -162,7 +166,7 @@ def fill(
     materials, slices, height, width = volumes.shape
     along = 1.0, 0.0, 0.0
     for slice_ in prange(slices):
-        near, stretches = np.empty(len(table), np.int64), np.empty((2 * len(table) + 1, 5))
+        near, segments = np.empty(len(table), np.int64), np.empty((2 * len(table) + 1, 5))
         for row in range(height):
             y, z = corner[1] - row * pixel_mm, corner[2] - slice_ * slice_mm
             listed = near[: _cull(table, (corner[0], y, z), along, math.hypot(pixel_mm, slice_mm) / 2, 0.0, near)]
@@ -170,12 +174,12 @@ def fill(
             for line in range(lines * lines):
                 aside, above = (line % lines + 0.5) / lines - 0.5, (line // lines + 0.5) / lines - 0.5
                 origin = corner[0], y + aside * pixel_mm, z + above * slice_mm
-                for each in range(_cut(table, listed, origin, along, width * pixel_mm, stretches)):
-                    enter, leave = stretches[each, 0] / pixel_mm, stretches[each, 1] / pixel_mm
+                for each in range(_cut(table, listed, origin, along, width * pixel_mm, segments)):
+                    enter, leave = segments[each, 0] / pixel_mm, segments[each, 1] / pixel_mm
                     for column in range(int(enter), min(math.ceil(leave), width)):
                         share = min(leave, column + 1.0) - max(enter, float(column))
                         for material in range(materials):
-                            sums[column, material] += share * amounts[int(stretches[each, 2]), material]
+                            sums[column, material] += share * amounts[int(segments[each, 2]), material]
             for material in range(materials):
                 for column in range(width):
                     volumes[material, slice_, row, column] += sums[column, material] / (lines * lines)

@@ -1,4 +1,12 @@
-"""What a real scanner does to the photons that pass the patient, in the order in which it happens."""
+"""What a real scanner does to the photons that pass the patient, in the order in which it happens.
+
+With T a sub-ray's transmission, I0 a bin's count in air, and G(w) a Gaussian blur of w mm along the detector:
+
+    primary     P = the mean of G(blur_mm) T over a bin's sub-rays
+    scatter     S(P, w) = G(w) (-I0 P log P)
+    counts      N = Poisson(I0 P + scatter · S(P, scatter_mm)) + Normal(0, electronic_noise²)
+    reading     max((N - scatter_correction · S(N / I0, scatter_correction_mm)) / I0, exp(-clamp))
+"""
 
 import functools
 from typing import Annotated

@@ -26,7 +26,7 @@ def blocks_of_views(beam: Beam, subrays: int) -> Iterator[slice]:
 
 
 def transmission(paths: Materials, spectrum: Spectrum) -> np.ndarray:
-    """The share of the beam that passes. The paths broadcast."""
+    """Beer's law, ``Σ_E w(E) exp(-Σ_m μ_m(E) l_m)``, for paths l in cm that broadcast and weights w that sum to 1."""
     curves = torch.tensor(np.array([attenuation(name, spectrum.energies_kev) for name in paths]), dtype=torch.float32)
     amounts = torch.from_numpy(np.stack(np.broadcast_arrays(*paths.values()), dtype=np.float32))
     return np.exp(-spectrum(amounts.flatten(1), curves).double().numpy()).reshape(amounts.shape[1:])

@@ -2,6 +2,9 @@
 
 The conventions are torch-radon's, not torchmar's: angles in radians, lengths without a unit, and y pointing down.
 Images are ``(..., H, W)`` and sinograms ``(..., angles, det_count)``.
+
+``radon``, ``volumes``, ``solvers`` and ``shearlet`` stand for its modules of those names. ``layouts`` turns its
+geometry into ours, and ``ramp`` is its filter.
 """
 
 import sys

@@ -36,6 +36,11 @@ class StoredArray:
     axes: str = ""
     fault: str | None = None  # why it cannot even be listed
 
+    @property
+    def view_axes(self) -> list[int]:
+        """The axes that the file declares to count angles."""
+        return [axis for axis, name in enumerate(self.axes.split(":")) if name in ("theta", "rotation_angle")]
+
     def whole(self) -> np.ndarray:
         check_loadable(self.shape)
         return self.fetch((slice(None),) * len(self.shape))

@@ -1,10 +1,11 @@
-"""One CT slice, as the object of a simulation or as a truth."""
+"""One CT slice, as the object of a simulation or as a truth; and a true volume."""
 
 from pathlib import Path
 
 import numpy as np
 
 from torchmar.io.arrays import formats
+from torchmar.io.arrays.stored import Arrays, StoredArray
 from torchmar.io.images.dicom import files as dicom
 from torchmar.io.images.dicom.frames import Frames
 from torchmar.io.images.dicom.recognition import is_dicom
@@ -12,7 +13,7 @@ from torchmar.io.images.pixels import rescaled
 from torchmar.io.limits import check_image_size
 from torchmar.support.errors import InputError, blaming, parsing
 
-_TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", None))
+_TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", "metal"))
 
 
 def read_slice(path: Path) -> tuple[np.ndarray, float | None]:
@@ -38,15 +39,30 @@ def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     return read_slice(path)[0], None
 
 
+def read_true_volume(path: Path, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
+    """As :func:`read_truth`, for ``(slices, H, W)`` of this shape in a ``.npy`` or ``.npz`` file."""
+    with blaming(path), parsing("a volume"):
+        hu, metal = _named(formats.list_arrays(path) if formats.suffix(path) in (".npy", ".npz") else {})
+        if hu is None:
+            raise InputError("give a true volume in HU as .npy, or as 'hu' in a .npz file")
+        if wrong := [each.shape for each in (hu, metal) if each is not None and each.shape != shape]:
+            raise InputError(f"has shape {wrong[0]}, but the volume is {shape}; give a truth on the same grid")
+        return np.maximum(hu.whole().astype(np.float32), -1000), None if metal is None else metal.whole()
+
+
+def _named(held: Arrays) -> tuple[StoredArray | None, StoredArray | None]:
+    """The image and the metal among a file's arrays."""
+    return next(((held[hu], held.get(metal)) for hu, metal in _TRUTH_NAMES if hu in held), (None, None))
+
+
 def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     if formats.suffix(path) == ".raw":
         raise InputError("has no header to give the image's size; save the slice as .npy, in HU")
-    held = formats.list_arrays(path)
-    names = next((pair for pair in _TRUTH_NAMES if pair[0] in held), None)
-    if names is None:
+    stored = _named(formats.list_arrays(path))
+    if stored[0] is None:
         raise InputError("has no array 'hu'; give an image in HU under that name, or as a .npy or DICOM file")
     with parsing("an image"):
-        hu, metal = (np.squeeze(held[name].whole()).astype(float) if name in held else None for name in names)
+        hu, metal = (None if each is None else np.squeeze(each.whole()).astype(float) for each in stored)
     assert hu is not None
     if hu.ndim != 2 or (metal is not None and metal.shape != hu.shape):
         raise InputError(f"has shape {hu.shape}; give one slice, and any metal on the same grid")

@@ -1,1 +1,10 @@
-"""Sinograms and stacks of projections."""
+"""Sinograms, and a cone beam's projections.
+
+Opening     ``scans`` has ``load_scan`` and our own scan file. ``finding`` finds the scans in a folder, and
+            ``described`` those that bring their own scanner.
+Stacks      ``sinograms`` reads a file, ``cones`` a cone's projections, and ``views`` a folder with a TIFF for each
+            view, in the order of ``numbering``.
+In a file   ``members`` tells the scan from its fields and ``angles``, and ``frames`` follows NXtomo's image_key.
+Fields      ``field_files`` finds flats and darks, ``fields`` fits their axes to the scan, ``flatfield`` divides.
+Readings    ``readings`` checks and repairs a sinogram, and ``panels`` bins and repairs an area detector's.
+"""

@@ -63,7 +63,7 @@ class Projections(Sinograms):
             raise InputError(f"has shape {shape}, but the scanner has {self._wanted()}; {_cure(shape, beam.shape)}")
         if array.dtype.kind not in "fiu":
             raise InputError(f"holds {array.dtype}, not real numbers")
-        declared = [axis for axis, name in enumerate(array.axes.split(":")) if name in ("theta", "rotation_angle")]
+        declared = array.view_axes
         placements = [axes for axes in placements if axes[0] in declared] or placements
         self._array, self._axes = array, placements[0]
         order = tuple(sorted(self._axes).index(axis) for axis in self._axes)

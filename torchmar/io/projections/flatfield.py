@@ -1,6 +1,10 @@
-"""Counts as an even detector without a dark current would give them."""
+"""Flat-field correction: ``counts' = I0 · (counts - dark) / (flat - dark)``.
 
-from collections.abc import Callable
+I0 is the scanner's ``photons``, or else the median of ``flat - dark``. Where that difference is not positive the bin
+is dead, and becomes NaN. A dead row takes the inverse-distance mean of the nearest live rows.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +13,7 @@ from torchmar.io.projections.fields import Layout
 from torchmar.support.errors import InputError
 
 _DEAD_ROW = 0.25  # the share of dead bins from which a row is dead; noise lifts half of a dead row over its dark
+_LISTED = 12  # dead bins or rows that a note names
 
 
 class Row(NamedTuple):
@@ -19,7 +24,7 @@ class Row(NamedTuple):
     dark: np.ndarray | None
 
 
-class Even(NamedTuple):
+class Flattened(NamedTuple):
     """``dead`` marks the bins that hold only NaN. ``photons`` is the count in air, if a flat gives it."""
 
     counts: np.ndarray
@@ -33,17 +38,14 @@ class FlatField:
         self._read, self._layout, self._photons = read, layout, photons
         self._live: dict[int, bool] = {}
 
-    def even(self, number: int) -> Even:
+    def apply(self, number: int) -> Flattened:
         signal, air = self._signal(number)
         if air is None:
-            return Even(signal, None, None, [])
+            return Flattened(signal, None, None, [])
         notes, row = [], self._layout.row(number)
         sources = [] if self._live[number] else self._live_neighbours(number)
         if not sources and not self._live[number]:
-            raise InputError(
-                f"its flat field is no brighter than its dark field in {1 - (air > 0).mean():.0%} of the bins; "
-                "check that they are not swapped"
-            )
+            raise swapped_fields(air, "bins")
         ratio = _ratio(signal, air)
         if sources:
             others = [self._signal(self._layout.at_row(number, source)) for source in sources]
@@ -56,10 +58,10 @@ class FlatField:
         photons = self._photons or float(np.median(air[air > 0]))
         dead = np.asarray(np.isnan(ratio).all(0) if sources else ~np.atleast_2d(air > 0).any(0))
         if dead.any():
-            bins = np.flatnonzero(dead)
-            listed = ", ".join(map(str, bins[:12])) + (f" and {len(bins) - 12} more" if len(bins) > 12 else "")
-            notes.append(f"repaired bin{'s' * (len(bins) > 1)} {listed}, dead in the flat field, from the neighbours")
-        return Even(ratio * np.float32(photons), photons, dead, notes)
+            bins = np.flatnonzero(dead).tolist()
+            which = f"bin{'s' * (len(bins) > 1)} {listed(bins)}"
+            notes.append(f"repaired {which}, dead in the flat field, from the neighbours")
+        return Flattened(ratio * np.float32(photons), photons, dead, notes)
 
     def is_live(self, number: int) -> bool:
         if number not in self._live:
@@ -82,6 +84,18 @@ class FlatField:
         row = self._layout.row(number)
         sides = range(row - 1, -1, -1), range(row + 1, self._layout.rows)
         return [found for side in sides if (found := next(filter(live, side), None)) is not None]
+
+
+def swapped_fields(air: np.ndarray, what: str) -> InputError:
+    """``air`` is the flat field less the dark field, and ``what`` names its elements."""
+    return InputError(
+        f"its flat field is no brighter than its dark field in {1 - (air > 0).mean():.0%} of the {what}; "
+        "check that they are not swapped"
+    )
+
+
+def listed(numbers: Sequence[int]) -> str:
+    return ", ".join(map(str, numbers[:_LISTED])) + f" and {len(numbers) - _LISTED} more" * (len(numbers) > _LISTED)
 
 
 def _ratio(signal: np.ndarray, air: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from torchmar.io.arrays.stored import Planes
 from torchmar.io.projections import readings
 from torchmar.io.projections.fields import Layout
-from torchmar.io.projections.flatfield import FlatField, Row
+from torchmar.io.projections.flatfield import FlatField, Row, listed, swapped_fields
 from torchmar.support.errors import InputError
 
 _SAMPLED_ROWS = 8  # tell counts from logs
@@ -76,15 +76,11 @@ def _flatten(
     field = FlatField(row_of, Layout(Planes(values.shape, (0, 2)), (1,), by_view=True), photons)
     unlit = [row for row in rows if not field.is_live(row)]
     if (air > 0).mean() < 0.5:
-        raise InputError(
-            f"its flat field is no brighter than its dark field in {1 - (air > 0).mean():.0%} of the pixels; "
-            "check that they are not swapped"
-        )
+        raise swapped_fields(air, "pixels")
     for row in dict.fromkeys([*unlit, *rows]):  # a dead row needs its neighbours as they were measured
-        values[:, row], _, dead[row], _ = field.even(row)
-    listed = ", ".join(map(str, unlit[:12])) + (f" and {len(unlit) - 12} more" if len(unlit) > 12 else "")
+        values[:, row], _, dead[row], _ = field.apply(row)
     notes = {
-        f"detector row(s) {listed} are dead in the flat field, so they have their neighbours' readings": unlit,
+        f"detector row(s) {listed(unlit)} are dead in the flat field, so they have their neighbours' readings": unlit,
         f"repaired {dead.sum():,} pixel(s), dead in the flat field, from the neighbours": dead.any(),
     }
     return photons, [note for note, found in notes.items() if found]

@@ -31,6 +31,7 @@ _Given = str | Path | Sequence[Path] | None
 class Sinograms(Stack):
     """``flat`` and ``dark`` are files, folders, or the names of arrays in the same file. ``dtype`` is for ``.raw``."""
 
+    scanner: Scanner
     _files: list[Path]  # all that a slice depends on
     _noun = "sinogram"
 
@@ -67,11 +68,11 @@ class Sinograms(Stack):
 
     def read(self, number: int) -> tuple[Scan, list[str]]:
         with blaming(f"{self.path}, slice {number}" if self.leading else self.path), np.errstate(all="ignore"):
-            even, scanner = self._flat_field.even(number), self.scanner
-            if even.photons is not None:
-                scanner = dataclasses.replace(scanner, data=scanner.data.replace(photons=even.photons))
-            values, notes = readings.checked(even.counts, scanner.data.kind, even.dead)
-            return Scan(values, scanner), even.notes + notes
+            flattened, scanner = self._flat_field.apply(number), self.scanner
+            if flattened.photons is not None:
+                scanner = dataclasses.replace(scanner, data=scanner.data.replace(photons=flattened.photons))
+            values, notes = readings.checked(flattened.counts, scanner.data.kind, flattened.dead)
+            return Scan(values, scanner), flattened.notes + notes
 
     def origin(self, number: int) -> tuple[Path, int]:
         """Where a slice depends on further files, its place changes whenever one of them does."""
@@ -152,7 +153,7 @@ class Sinograms(Stack):
             else:
                 cure = "check that it is the right scanner"
             raise InputError(f"has shape {shape}, but the scanner has {self._wanted()}; {cure}")
-        declared = [axis for axis, name in enumerate(array.axes.split(":")) if name in ("theta", "rotation_angle")]
+        declared = array.view_axes
         usual = [len(shape) - 3] if by_view and self._suffix not in _STACKED_LAST else []
         if len({frozenset(axes) for axes in placements}) > 1:
             placements = [axes for axes in placements if axes[0] in (declared or usual)] or placements

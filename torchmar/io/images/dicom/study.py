@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchmar.io.images.dicom import missing
+from torchmar.io.images.dicom.attributes import Series
 from torchmar.io.images.dicom.directory import Listed, listed_in
 from torchmar.io.images.dicom.recognition import is_named_dicomdir, may_be_dicom
-from torchmar.io.images.dicom.survey import Series, survey
+from torchmar.io.images.dicom.survey import survey
 from torchmar.support.errors import InputError, blaming
 
 

@@ -2,54 +2,16 @@
 
 import collections
 import dataclasses
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-from pydicom import Dataset
 
 from torchmar.io.images.dicom import files, kinds
-from torchmar.io.images.dicom.files import frame_value, number, numbers, values
+from torchmar.io.images.dicom.attributes import Series, describe, plain_number
 from torchmar.io.images.dicom.missing import fault_of
-from torchmar.io.images.dicom.order import Frame
-from torchmar.io.limits import MOST_SLICES, check_image_size
 from torchmar.support.errors import InputError, blaming
 
-_AXIAL = 0.8  # the cosine of more than any gantry's tilt
 _MOST_SCREENS = 8  # pages of a dose report
-_LABELS = (  # each with the functional group that holds it in an enhanced file
-    ("FrameContentSequence", "TemporalPositionIndex"),
-    ("FrameContentSequence", "TemporalPositionIdentifier"),
-    ("CardiacSynchronizationSequence", "NominalPercentageOfCardiacPhase"),
-    ("RespiratorySynchronizationSequence", "NominalPercentageOfRespiratoryPhase"),
-    ("FrameContentSequence", "StackID"),
-    ("FrameContentSequence", "FrameAcquisitionNumber"),
-    ("FrameContentSequence", "AcquisitionNumber"),
-    ("MultienergyCTCharacteristicsSequence", "MonoenergeticEnergyEquivalent"),
-    ("CTXRayDetailsSequence", "KVP"),
-    ("FrameContentSequence", "EchoNumbers"),
-    ("CTReconstructionSequence", "ConvolutionKernel"),
-    ("CardiacSynchronizationSequence", "TriggerTime"),
-)
-
-
-@dataclass
-class Series:
-    uid: str
-    number: str
-    description: str
-    size: tuple[int, int]
-    axial: bool
-    pixel_mm: float | None
-    units: str | None
-    unlikely: bool
-    may_be_screen: bool
-    mask: bool
-    head_last: bool  # whether positions grow towards the head
-    frames: list[Frame] = field(default_factory=list)
 
 
 @dataclass
@@ -76,7 +38,7 @@ class Survey:
         main = {name: series for name, series in self.series.items() if name not in aside}
         if wanted == "all" or (wanted is None and len(main) == 1):
             chosen = main
-        elif wanted is not None and (name := _plain(wanted)) in self.series:
+        elif wanted is not None and (name := plain_number(wanted)) in self.series:
             chosen = {name: self.series[name]}
         else:
             by_uid = {name: series for name, series in self.series.items() if series.uid == wanted}
@@ -115,7 +77,7 @@ def survey(paths: Iterable[Path]) -> Survey:
                 if other := kinds.other_than_slices(header):
                     found.skipped[other] += 1
                     continue
-                key, series = _describe(path, header)
+                key, series = describe(path, header)
                 first = series.frames[0]
                 identity = key, series.number, header.get("SOPInstanceUID") or path.resolve(), first[:2], first.labels
         except InputError as error:
@@ -172,57 +134,6 @@ def _listing(choices: dict[str, Series], wanted: str | None) -> str:
     ]
     problem = f"holds {len(rows)} CT series"
     if wanted is not None:
-        shared = sum(series.number == _plain(wanted) for series in choices.values())
+        shared = sum(series.number == plain_number(wanted) for series in choices.values())
         problem = f"has {shared} series with the number {wanted}" if shared else f"has no series {wanted}"
     return "\n".join([f"{problem}; choose one of these with --series, or say --series all:", *rows])
-
-
-def _plain(name: str) -> str:
-    return str(int(name)) if re.fullmatch(r"[+-]?[0-9]{1,12}", name) else name
-
-
-def _describe(path: Path, header: Dataset) -> tuple[tuple[object, ...], Series]:
-    """The file as a series of its own, and what it must share with another file for both to be one stack."""
-    check_image_size(size := (int(header.Rows), int(header.Columns)))
-    if (count := files.frame_count(header)) > MOST_SLICES:
-        raise InputError(f"has {count:,} frames, over the limit of {MOST_SLICES:,}")
-    cosines = numbers(frame_value(header, 0, "PlaneOrientationSequence", "ImageOrientationPatient"))
-    normal = np.cross(*np.array(cosines or (1, 0, 0, 0, 1, 0), float).reshape(2, 3))
-    name = _plain("".join(map(str, values(header.get("SeriesNumber")))).strip())
-    series = Series(
-        str(header.get("SeriesInstanceUID") or ""),
-        name if re.fullmatch(r"[\w-]+", name) and name not in ("all", "none") else "",
-        str(header.get("SeriesDescription", "")),
-        size,
-        bool(abs(normal[2]) > _AXIAL),
-        files.pixel_size_mm(header, 0),
-        files.declared_units(header, 0),
-        kinds.is_unlikely(header),
-        kinds.may_be_screen(header),
-        kinds.is_mask(header),
-        bool(normal[2] >= 0),
-        [_frame(path, header, place, normal) for place in range(count)],
-    )
-    return (series.uid, size, int(np.abs(normal).argmax()), series.unlikely, series.may_be_screen, series.mask), series
-
-
-def _frame(path: Path, header: Dataset, place: int, normal: np.ndarray) -> Frame:
-    position = numbers(frame_value(header, place, "PlanePositionSequence", "ImagePositionPatient"))
-    return Frame(
-        float(normal @ np.array(position or (0, 0, 0), float)),
-        int(number(header.get("InstanceNumber"), 0)),
-        path,
-        place,
-        tuple(_label(frame_value(header, place, *names)) for names in _LABELS),
-        f"{header.get('AcquisitionDate') or ''}{header.get('AcquisitionTime') or ''}",
-        number(frame_value(header, place, "PixelMeasuresSequence", "SliceThickness"), 0),
-        bool(position),
-    )
-
-
-def _label(value: Any) -> tuple[float, str]:
-    """Numbers sort as numbers."""
-    if value is None:
-        return 0.0, ""
-    found = number(value, np.inf)
-    return found, str(value) if found == np.inf else ""

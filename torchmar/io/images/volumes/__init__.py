@@ -1,4 +1,10 @@
-"""Volumes in NIfTI, Analyze, NRRD and MetaImage files."""
+"""Volumes in NIfTI, Analyze, NRRD and MetaImage files.
+
+header          what all formats' headers have; ``nifti``, ``nrrd`` and ``metaimage`` (with ``text``) parse theirs
+storage         the voxels on disk
+volume          the stack of axial slices, which ``orientation`` finds
+writing         a cone scan's result as NIfTI
+"""
 
 import contextlib
 import functools
