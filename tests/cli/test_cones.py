@@ -15,12 +15,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchmar
 from tests.browser import browser, needs_chromium
-from tests.helpers import DATA, ROOT, needs_data
+from tests.helpers import DATA, ROOT, needs_data, projector_of
 from torchmar.batch import job, watching
 from torchmar.cli import progress
 from torchmar.io.projections.cones import Projections
 from torchmar.io.runs import checkpoints
-from torchmar.methods import large_fdk, memory
+from torchmar.methods import memory
 from torchmar.methods.readings import mended
 from torchmar.methods.scans import centred
 from torchmar.methods.settings import Settings
@@ -121,13 +121,14 @@ def test_masks_are_obeyed(run, scan, method):
     assert method == "fbp" or np.array_equal(np.load("out/metal.npy"), scan.truth_metal)
 
 
-def test_a_large_cut_off_scan_is_continued_as_a_small_one_is(monkeypatch):
+def test_a_cut_off_scan_is_continued_a_few_views_at_a_time_as_it_is_whole(monkeypatch):
     scan = scan_of(BEAM.replace(rows=50, row_mm=2.4), [((10, 0, 0), 85, 0.2)])
-    small = torchmar.reconstruct(scan, method="fbp")
-    monkeypatch.setattr(large_fdk, "_LARGE", 0)
-    large = torchmar.reconstruct(scan, method="fbp")
-    assert 0 < np.abs(large - small).mean() < 10
-    assert abs(tissue(large)) < 40
+    method = torchmar.make_method(projector_of(scan.scanner), scan.scanner.data, method="fbp")
+    whole = method.to_hu(method(torch.as_tensor(scan.sinogram))).numpy()
+    monkeypatch.setattr("torchmar.projection.fdk._CACHED", 30_000)
+    in_blocks = torchmar.reconstruct(scan, method="fbp", repair_bins=False, level_air=False, suppress_rings=False)
+    assert np.abs(in_blocks - whole).max() < 0.1
+    assert abs(tissue(in_blocks)) < 40
 
 
 def test_a_folder_goes_on_past_a_helix_that_fdk_cannot_do(run, scan, reads):

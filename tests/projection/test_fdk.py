@@ -6,7 +6,6 @@ from torch.nn.functional import max_pool3d
 import torchmar
 from tests.helpers import noise, relative_error
 from tests.projection.cones import GRID, chords, cone, drawn, posed
-from torchmar.projection import fbp
 
 HALF_FAN = {"views": 150, "bins": 44, "center_bin": 11}
 # Each with the RMS error in 1/cm that it may have away from edges. The body is 0.2.
@@ -71,8 +70,8 @@ def test_blocks_of_views_add_up_and_every_other_view_stands_for_all(tracked, tru
     projections = chords(beam).float()[None, some].requires_grad_(tracked)
     expected = fdk(beam)(projections, views=some).detach()
     assert relative_error(expected[0], truth[0]) < 0.1
-    monkeypatch.setattr(fbp, "_BLOCK", 80_000)
-    monkeypatch.setattr(fbp, "_CACHED", 30_000)
+    monkeypatch.setattr("torchmar.projection.fdk._BLOCK", 80_000)
+    monkeypatch.setattr("torchmar.projection.fdk._CACHED", 30_000)
     assert relative_error(fdk(beam)(projections, views=some).detach(), expected) < 1e-6
 
 

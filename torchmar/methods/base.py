@@ -102,10 +102,10 @@ class Method(nn.Module):
 
         trusted = bins if around is None else slice(None)  # the bins that were added for a seam hold it in place
         twin = self._twin(Projector(beam, field.grid, backend=projector.backend), trusted, readings.device)
-        if (metal := data.metal) is not None and twin.steps:  # outside the image, the metal is still to be found
-            found = twin.steps.find(dataclasses.replace(data, metal=None)).metal
-            data = dataclasses.replace(data, metal=field.paste(metal.float(), found.float()) > 0)
-        if prior is not None and twin.takes_prior:
+        prior = prior if twin.takes_prior else None
+        if twin.steps and (data.metal is not None or prior is not None):  # outside the image both are yet to be found
+            data = twin.steps.find_ahead(data, field.paste)
+        if prior is not None:
             prior = prior if around is None else prior - around.image
             prior = field.paste(prior, twin.steps.prior(data.corrected, twin.steps.find(data)))
 

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmar.completion.truncation import AIR, extend, farthest_mm, margins
+from torchmar.completion.truncation import AIR, Extrapolation, farthest_mm, wide_detector
 from torchmar.geometry import Beam, ConeBeam, ImageGrid, VolumeGrid, poses
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.physics.calibration import Calibration, Measurement
-from torchmar.projection.redundancy import is_off_centre
 from torchmar.support.filters import blur, enlarge, pooled
 from torchmar.support.tensors import last, look_at
 
@@ -22,23 +21,12 @@ _GUESSED = 1e-4  # times the weight of a measured ray: enough to hold what no me
 _ROUNDING = 16  # pixels, so that similar scans share a grid and its tables
 
 
-def longest_cut(beam: Beam, corrected: Tensor) -> float:
-    """The greatest line integral at the detector's ends, or 0 if the body is narrower than the detector."""
-    ends = [0, -1] if not is_off_centre(beam) else [0 if beam.central_bin > (beam.bins - 1) / 2 else -1]
-    along = tuple(range(-len(beam.shape), -1))
-    longest = look_at(corrected[..., ends], lambda readings: float(blur(readings, 2.0, dims=along).max()))
-    return longest if longest > AIR else 0.0
-
-
 def widened(beam: Beam, calibration: Calibration, data: Measurement, backend: str) -> tuple[Beam, Measurement, slice]:
     """A detector that sees the whole body, its readings, and which of its bins were measured."""
-    longest = longest_cut(beam, data.corrected)
-    before, after = margins(beam, 10 * longest / calibration.water_per_cm) if longest else (0, 0)
-    measured = slice(before, before + beam.bins)
-    if not before + after:
+    wide, measured = wide_detector(beam, data.corrected, calibration.water_per_cm)
+    if wide is beam:
         return beam, data, measured
-    wide = beam.padded(before, after)
-    continued = extend(data.corrected, wide, before, calibration.water_per_cm, backend)
+    continued = Extrapolation(data.corrected, wide, measured, calibration.water_per_cm, backend)(data.corrected)
     return wide, with_guesses(data, calibration, continued, measured), measured
 
 
@@ -55,7 +43,7 @@ def with_guesses(data: Measurement, calibration: Calibration, continued: Tensor,
 
 
 def rays_through_body(beam: Beam, readings: Tensor) -> np.ndarray:
-    """Those that have met something in any scan of a batch."""
+    """The mask of the rays that have met more than air, in any scan of a batch."""
     return look_at(readings, lambda each: (blur(each, 1.0) > AIR).reshape(-1, *beam.shape).any(0).cpu().numpy())
 
 
@@ -74,18 +62,19 @@ class Field:
 
     @classmethod
     def of(cls, image: ImageGrid) -> Self:
+        """The image alone."""
         return cls(image, image, (0,) * len(image.shape))
 
     @classmethod
     def around(cls, image: ImageGrid, beam: Beam, met: np.ndarray) -> Self:
-        """The image itself, unless some ray that misses it has ``met`` something."""
+        """The image itself, unless a ray that misses it has ``met`` the body, as :func:`rays_through_body` marks."""
         seen = met.any(1) if met.ndim == 3 else met
         (normal_x, normal_y, offsets), (x, y) = beam.lines(), image.center_mm[:2]
         height, width = (side * image.pixel_mm for side in image.size)
         clearance = abs(offsets - normal_x * x - normal_y * y) - (abs(normal_x) * width + abs(normal_y) * height) / 2
         field = cls.of(image)
         if (seen & (clearance > 2 * ray_spacing_mm(beam))).any():  # the blur spreads a body by so much
-            pixel = _times(image, beam) * image.pixel_mm
+            pixel = _binning(image, beam) * image.pixel_mm
             reach = math.ceil(np.abs(offsets[seen.any(0)]).max() / pixel / _ROUNDING) * _ROUNDING * pixel
             field = cls.reaching(image, beam, (min(reach, farthest_mm(beam)),) * 4)
         return field.as_tall_as(beam, met)
@@ -93,7 +82,7 @@ class Field:
     @classmethod
     def reaching(cls, image: ImageGrid, beam: Beam, reach_mm: tuple[float, ...]) -> Self:
         """At least so far from the centre of rotation: upward, to the left, downward and to the right."""
-        times, (x, y) = _times(image, beam), image.center_mm[:2]
+        times, (x, y) = _binning(image, beam), image.center_mm[:2]
         pixel, (height, width) = times * image.pixel_mm, (side * image.pixel_mm for side in image.size)
         edges = y + height / 2, width / 2 - x
         top, left = (max(math.ceil((far - edge) / pixel - 1e-6), 0) for far, edge in zip(reach_mm, edges, strict=False))
@@ -140,7 +129,8 @@ class Field:
         return torch.where(pad(part.new_ones(shape), sides) > 0, pad(part, sides), whole)
 
 
-def _times(image: ImageGrid, beam: Beam) -> int:
+def _binning(image: ImageGrid, beam: Beam) -> int:
+    """How many pixels may be joined along each axis without losing detail that the rays hold."""
     finer = ray_spacing_mm(beam) / image.pixel_mm
     if isinstance(beam, ConeBeam) and isinstance(image, VolumeGrid):
         finer = min(finer, beam.row_mm * beam.source_to_center_mm / beam.source_to_detector_mm / image.slice_mm)
@@ -148,16 +138,20 @@ def _times(image: ImageGrid, beam: Beam) -> int:
 
 
 def _heights_crossed(beam: ConeBeam, rows: np.ndarray, radius_mm: float) -> tuple[float, float]:
-    """The least and the greatest z within a cylinder, of the marked ``(views, rows)``."""
+    """The least and the greatest z within a cylinder about the axis, of the marked ``(views, rows)``.
+
+    A ray ``s + t d`` is nearest the axis at ``t₀ = −s·d / |d|²``, at a distance r, and lies within the cylinder for
+    ``|t − t₀| ≤ √(radius² − r²) / |d|``. The products and lengths are those of x and y alone.
+    """
     views = rows.any(1)
     source, centre, across, down = (each[:, None, None] for each in poses.parts(beam.vectors()[views]))
     ends = np.stack([rows[views].argmax(1), beam.rows - 1 - rows[views, ::-1].argmax(1)], axis=1)
     bins = np.array([0, beam.central_bin, beam.bins - 1])[:, None] - (beam.bins - 1) / 2
     steps = centre - source + (ends[..., None, None] - (beam.rows - 1) / 2) * down + bins * across
-    speed = np.maximum(np.square(steps[..., :2]).sum(-1), 1e-12)
-    nearest = -(source * steps)[..., :2].sum(-1) / speed
-    distance = np.square(source + nearest[..., None] * steps)[..., :2].sum(-1)
-    half = np.sqrt(np.maximum(radius_mm**2 - distance, 0) / speed)
+    squared_length = np.maximum(np.square(steps[..., :2]).sum(-1), 1e-12)
+    nearest = -(source * steps)[..., :2].sum(-1) / squared_length
+    squared_distance = np.square(source + nearest[..., None] * steps)[..., :2].sum(-1)
+    half = np.sqrt(np.maximum(radius_mm**2 - squared_distance, 0) / squared_length)
     heights = source[..., 2] + np.stack([nearest - half, nearest + half]) * steps[..., 2]
     farthest = np.abs(source[..., 2]).max() + beam.source_to_center_mm  # a ray along z would never leave
     return max(float(heights.min()), -farthest), min(float(heights.max()), farthest)

@@ -1,6 +1,8 @@
 """The steps of projection completion, set up for one scanner."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,11 +15,13 @@ from torchmar.physics.calibration import Measurement
 from torchmar.projection.inverse import inverse
 from torchmar.support.stages import announce
 
-_TAINTED = 0.01  # of an interpolated reading
+_TAINTED = 0.01  # of an interpolated reading: if more comes from rays of the trace, it belongs to the trace
 
 
 class Found(NamedTuple):
-    uncorrected: Tensor
+    """The metal of a scan."""
+
+    uncorrected: Tensor  # by FBP, in 1/cm
     metal: Tensor
     trace: Tensor
     darkest: float  # in 1/cm: the threshold that found the metal, if one did
@@ -42,14 +46,38 @@ class Completion(nn.Module):
         self.li, self.nmar = interpolation_for(projector), NMAR(projector, offset=settings.nmar_offset)
         self._prior_from_li = settings.prior_from == "li"
         self._darkest_metal = water * (1 + (settings.threshold_hu + 1) / 1000)
+        self._kept: tuple[Measurement, Found] | None = None
 
     def find(self, data: Measurement) -> Found:
+        """The metal, which is segmented unless ``data`` has its mask, and its trace."""
+        if self._kept is not None and self._kept[0] is data:
+            return self._kept[1]
         announce("finding metal")
-        uncorrected, metal, darkest = self.fbp(data.corrected), data.metal, -math.inf
-        if metal is None:
-            metal, darkest = self.segmentation(data.corrected, uncorrected, ignored=data.ignored), self._darkest_metal
+        uncorrected = self.fbp(data.corrected)
+        if data.metal is not None:
+            return self._traced(data, uncorrected, data.metal, -math.inf)
+        metal = self.segmentation(data.corrected, uncorrected, ignored=data.ignored)
+        return self._traced(data, uncorrected, metal, self._darkest_metal)
+
+    def find_ahead(self, data: Measurement, paste: Callable[[Tensor, Tensor], Tensor]) -> Measurement:
+        """Find the metal now, and keep it for :meth:`find` of the measurement that is returned.
+
+        A mask in ``data`` covers only a part of the grid. ``paste`` puts it into the mask that is segmented.
+        """
+        if data.metal is None:
+            found = self.find(data)
+        else:
+            announce("finding metal")
+            uncorrected = self.fbp(data.corrected)
+            segmented = self.segmentation(data.corrected, uncorrected, ignored=data.ignored)
+            metal = paste(data.metal.float(), segmented.float()) > 0
+            data, found = dataclasses.replace(data, metal=metal), self._traced(data, uncorrected, metal, -math.inf)
+        self._kept = data, found
+        return data
+
+    def _traced(self, data: Measurement, uncorrected: Tensor, metal: Tensor, darkest: float) -> Found:
         trace = self.trace(metal)
-        if data.ignored is not None:  # what was interpolated from a ray of the trace belongs to the trace
+        if data.ignored is not None:
             if self._cone:
                 trace = trace | (fill_gaps(trace.float(), data.ignored, rows=True) > _TAINTED)
             else:
@@ -58,6 +86,7 @@ class Completion(nn.Module):
         return Found(uncorrected, metal, trace, darkest)
 
     def prior(self, sinogram: Tensor, found: Found) -> Tensor:
+        """NMAR's prior: the tissue classes of the LI image, or of the uncorrected one."""
         image = self.fbp(self.li(sinogram, found.trace)) if self._prior_from_li else found.uncorrected
         return self.classify(image, found.metal)
 
