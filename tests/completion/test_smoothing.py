@@ -6,12 +6,13 @@ from tests.helpers import noise
 from torchmar.completion.smoothing import smooth_weighted
 
 
+@pytest.mark.parametrize("tracked", [False, True])
 @pytest.mark.parametrize("bins", [2, 3, 4, 7, 16, 37])
-def test_it_solves_the_normal_equations(bins):
+def test_it_solves_the_normal_equations(bins, tracked):
     values, weights = noise(2, 3, bins), noise(2, 3, bins, seed=1).exp() ** 3
     differences = torch.eye(bins, dtype=torch.float64).diff(dim=0)
     expected = torch.linalg.solve(weights.diag_embed() + differences.T @ differences, weights * values)
-    torch.testing.assert_close(smooth_weighted(values, weights), expected, rtol=1e-5, atol=1e-6)
+    torch.testing.assert_close(smooth_weighted(values.requires_grad_(tracked), weights), expected, rtol=1e-5, atol=1e-6)
 
 
 def test_all_or_nothing_weights_are_linear_interpolation():

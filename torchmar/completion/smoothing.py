@@ -1,15 +1,21 @@
-"""Interpolation in which each ray has a weight."""
+"""Interpolation in which each ray has a weight: Whittaker's smoother, with first differences.
+
+Along a line it solves the tridiagonal system ``(W + DᵀD) u = W v``, for v the values, W their weights and D the
+differences between neighbours. Each row is kept as its right-hand side, its ``couplings`` (the negated off-diagonal
+entries), and the ``excess`` of its diagonal over those. Elimination then only adds positive terms to the excess, so
+nothing cancels, and float32 serves for weights of any size. The precision of u[i] is ``1 / (W + DᵀD)⁻¹[i, i]``.
+"""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmar.completion import ladders
+from torchmar.completion import tridiagonal
 from torchmar.support.filters import shifted
 from torchmar.support.fusion import fused
 from torchmar.support.tensors import is_constant_in_memory
 
-_LEAK = 1e-9  # so that a view with no weight comes out as zeros
+_RIDGE = 1e-9  # added to each weight, so that a view with no weight comes out as zeros
 
 
 def smooth_weighted(values: Tensor, weights: Tensor) -> Tensor:
@@ -18,11 +24,13 @@ def smooth_weighted(values: Tensor, weights: Tensor) -> Tensor:
     A ray with a weight far above 1 is kept, one with a weight w below 1 is averaged over about 1/√w bins, and a run of
     rays with none is bridged by a straight line, as in :class:`LI`. Both tensors are ``(..., views, bins)`` and finite.
     """
+    if _suits_kernel(values, weights):
+        return tridiagonal.solve(values, weights, _RIDGE, -1)[0]
     if not values.is_cpu and not (torch.is_grad_enabled() and (values.requires_grad or weights.requires_grad)):
         return _solve_in_parallel(values, weights)[0]
-    pulls = (weights * values).mT.contiguous()
-    grounds = (weights + _LEAK).expand_as(values).mT.contiguous()
-    return _solve(pulls, grounds, torch.ones_like(grounds[..., 1:, :])).mT
+    rhs = (weights * values).mT.contiguous()
+    excess = (weights + _RIDGE).expand_as(values).mT.contiguous()
+    return _solve(rhs, excess, torch.ones_like(excess[..., 1:, :])).mT
 
 
 def smooth_area(values: Tensor, weights: Tensor) -> Tensor:
@@ -31,10 +39,14 @@ def smooth_area(values: Tensor, weights: Tensor) -> Tensor:
     Each counts by the square of its precision. In a gap that is ``(1/a + 1/b)²``, for a and b the distances to its two
     ends. So a trace is bridged the short way across.
     """
-    if is_constant_in_memory(values) and is_constant_in_memory(weights):
-        return _mean(*ladders.solve(values, weights, _LEAK, -1), *ladders.solve(values, weights, _LEAK, -2))
+    if _suits_kernel(values, weights):
+        return _mean(*tridiagonal.solve(values, weights, _RIDGE, -1), *tridiagonal.solve(values, weights, _RIDGE, -2))
     weights = weights.expand_as(values)
     return _mean(*_solve_in_parallel(values, weights), *(each.mT for each in _solve_in_parallel(values.mT, weights.mT)))
+
+
+def _suits_kernel(values: Tensor, weights: Tensor) -> bool:
+    return is_constant_in_memory(values) and is_constant_in_memory(weights)
 
 
 @fused
@@ -43,53 +55,53 @@ def _mean(one: Tensor, its_precision: Tensor, other: Tensor, precision: Tensor) 
 
 
 def _solve_in_parallel(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """:func:`_solve`'s reduction of every node at once, with its precision. It is one launch for each doubling."""
-    ladder = _ladder(values, weights.expand_as(values))
+    """Parallel cyclic reduction (Hockney and Jesshope), for a GPU: u and its precision, in log₂(bins) launches."""
+    system = _system(values, weights.expand_as(values))
     for level in range((values.shape[-1] - 1).bit_length()):
-        ladder = _reduced(*ladder, 1 << level)
-    return ladder[0] / ladder[1], ladder[1]
+        system = _reduced(*system, 1 << level)
+    return system[0] / system[1], system[1]
 
 
 @fused
-def _ladder(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    links = torch.zeros_like(weights) + 1
-    return weights * values, weights + _LEAK, shifted(links, -1, -1, 0.0), shifted(links, 1, -1, 0.0)
+def _system(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    couplings = torch.zeros_like(weights) + 1
+    return weights * values, weights + _RIDGE, shifted(couplings, -1, -1, 0.0), shifted(couplings, 1, -1, 0.0)
 
 
 @fused
 def _reduced(
-    pulls: Tensor, grounds: Tensor, before: Tensor, after: Tensor, reach: int
+    rhs: Tensor, excess: Tensor, before: Tensor, after: Tensor, reach: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """From links to the nodes ``reach`` away to links twice as long."""
-    total = grounds + before + after
-    to_before, to_after = before / shifted(total, -reach, -1, 1.0), after / shifted(total, reach, -1, 1.0)
-    pulls, grounds = (
+    """Eliminate the unknowns ``reach`` away from each row, which couples it to those twice as far away."""
+    diagonal = excess + before + after
+    to_before, to_after = before / shifted(diagonal, -reach, -1, 1.0), after / shifted(diagonal, reach, -1, 1.0)
+    rhs, excess = (
         each + to_before * shifted(each, -reach, -1, 0.0) + to_after * shifted(each, reach, -1, 0.0)
-        for each in (pulls, grounds)
+        for each in (rhs, excess)
     )
-    return pulls, grounds, to_before * shifted(before, -reach, -1, 0.0), to_after * shifted(after, reach, -1, 0.0)
+    return rhs, excess, to_before * shifted(before, -reach, -1, 0.0), to_after * shifted(after, reach, -1, 0.0)
 
 
-def _solve(pulls: Tensor, grounds: Tensor, links: Tensor) -> Tensor:
-    """Cyclic reduction down the rows, read as a ladder of conductances: all terms are positive, so nothing cancels."""
-    size = pulls.shape[-2]
+def _solve(rhs: Tensor, excess: Tensor, couplings: Tensor) -> Tensor:
+    """Cyclic reduction along axis -2. It halves the system at each level, so autograd keeps little."""
+    size = rhs.shape[-2]
     if size == 2:
-        passed = links / (links + grounds.flip(-2))
-        return (pulls + passed * pulls.flip(-2)) / (grounds + passed * grounds.flip(-2))
-    if size % 2 == 0:  # one more node, which nothing links to, leaves each odd node between two even ones
+        factor = couplings / (couplings + excess.flip(-2))
+        return (rhs + factor * rhs.flip(-2)) / (excess + factor * excess.flip(-2))
+    if size % 2 == 0:  # one more unknown, coupled to nothing, leaves each odd one between two even ones
         below = (0, 0, 0, 1)
-        return _solve(pad(pulls, below), pad(grounds, below, value=1.0), pad(links, below))[..., :-1, :]
-    before, after = links[..., 0::2, :], links[..., 1::2, :]
-    total = grounds[..., 1::2, :] + before + after
-    to_before, to_after = before / total, after / total
+        return _solve(pad(rhs, below), pad(excess, below, value=1.0), pad(couplings, below))[..., :-1, :]
+    before, after = couplings[..., 0::2, :], couplings[..., 1::2, :]
+    diagonal = excess[..., 1::2, :] + before + after
+    to_before, to_after = before / diagonal, after / diagonal
 
-    def handed_on(amounts: Tensor) -> Tensor:
-        kept, odd = amounts[..., 0::2, :].clone(), amounts[..., 1::2, :]
+    def eliminated(column: Tensor) -> Tensor:
+        kept, odd = column[..., 0::2, :].clone(), column[..., 1::2, :]
         kept[..., :-1, :].addcmul_(to_before, odd)
         kept[..., 1:, :].addcmul_(to_after, odd)
         return kept
 
-    result = torch.empty_like(pulls)
-    result[..., 0::2, :] = even = _solve(handed_on(pulls), handed_on(grounds), before * to_after)
-    result[..., 1::2, :] = pulls[..., 1::2, :] / total + to_before * even[..., :-1, :] + to_after * even[..., 1:, :]
+    result = torch.empty_like(rhs)
+    result[..., 0::2, :] = even = _solve(eliminated(rhs), eliminated(excess), before * to_after)
+    result[..., 1::2, :] = rhs[..., 1::2, :] / diagonal + to_before * even[..., :-1, :] + to_after * even[..., 1:, :]
     return result
