@@ -9,7 +9,7 @@ from torchmar.projection import Projector
 from torchmar.support.errors import InputError
 from torchmar.support.tensors import check_shape, is_readable, pick, widen
 
-_KEPT = 1e6  # the weight of a reading that a smooth curve is to pass through
+_KEPT = 1e6  # the weight of a reading outside the trace: beside the smoother's 1, it fixes the curve there
 
 
 class LI(nn.Module):
@@ -41,6 +41,7 @@ class LI(nn.Module):
 
 
 def interpolation_for(projector: Projector) -> LI:
+    """:class:`LI` along the axes of this detector."""
     return LI(rows=isinstance(projector.geometry, ConeBeam))
 
 
@@ -89,6 +90,8 @@ def _bridge(values: Tensor, gaps: Tensor) -> Tensor:
 
 class NMAR(nn.Module):
     """Normalised interpolation (Meyer et al. 2010): :class:`LI` of the sinogram over the prior's projection.
+
+    With b the sinogram, p that projection and c the offset, the trace gets ``LI((b + c) / (p + c)) · (p + c) − c``.
 
     Args:
         offset: a line integral added to both before they are divided. Without it, metal at the skin divides by

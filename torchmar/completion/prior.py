@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchmar.physics.materials import attenuation
 from torchmar.support.filters import blur, ramp
 
-_TRANSITION_HU = 50.0
+_TRANSITION_HU = 50.0  # to each side of a threshold: about the noise of a smoothed image
 
 
 class TissuePrior(nn.Module):
@@ -39,6 +39,11 @@ class TissuePrior(nn.Module):
         self.soft_per_cm = self.water_per_cm * float(attenuation("soft-tissue") / attenuation("water"))
 
     def forward(self, image: Tensor, metal: Tensor) -> Tensor:
+        """The prior of an ``image``, with soft tissue where the mask ``metal`` of the same shape is true.
+
+        Elsewhere it is ``body · soft + bone · (x − soft)``, for x the smoothed image and soft the attenuation of soft
+        tissue. ``body`` and ``bone`` rise from 0 to 1 as x passes ``air_hu`` and ``bone_hu``.
+        """
         metal = metal.bool()
         smooth = blur(torch.where(metal, self.soft_per_cm, image), self.smoothing_pixels, self._dims)
         hu = (smooth / self.water_per_cm - 1) * 1000

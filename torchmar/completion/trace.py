@@ -7,7 +7,7 @@ from torchmar.geometry import ConeBeam
 from torchmar.projection import Projector
 from torchmar.support.filters import dilate
 
-_GRAZE = 1e-3  # of a pixel: less than this is rounding
+_GRAZE = 1e-3  # of a pixel's side: a shorter path through metal is rounding
 
 
 class MetalTrace(nn.Module):
@@ -29,6 +29,7 @@ class MetalTrace(nn.Module):
             self._larger = Projector(beam, projector.grid, backend=projector.backend)
 
     def forward(self, metal: Tensor) -> Tensor:
+        """``A · metal > 0``, widened by the margin. ``metal`` is boolean, or each pixel's share of metal."""
         metal, margin = metal.detach().to(torch.float32), self.margin_bins
         if self._larger is None:
             return dilate(self.projector(metal) > self._least_cm, margin, dims=(-1,))

@@ -22,10 +22,11 @@ _COPIES = {  # at the peak, in float32: of the volume, and of the projections
 }
 _BESIDE_A_GPU = (4, 2)  # the same, of the host's memory
 _SPARE = 0.9  # of what is free goes to the size that is suggested, so that it still fits a moment later
-_MOST_BINNING = 64
+_MOST_BINNING = 64  # pixels along each side: past this no detector has enough left
 
 
 def needed_bytes(copies: tuple[float, float], voxels: float, readings: float) -> float:
+    """For so many float32 copies of the volume and of the projections."""
     return _BASE + 4 * (copies[0] * voxels + copies[1] * readings)
 
 

@@ -18,7 +18,7 @@ from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration, DataFormat, Measurement, line_integrals
 from torchmar.physics.scan import Scan, Scanner
 
-_BLOCK = 1 << 20  # readings
+_BLOCK = 1 << 20  # readings at a time, so that the temporaries stay small
 
 
 class Mended(NamedTuple):
@@ -28,6 +28,7 @@ class Mended(NamedTuple):
 
 
 def steps_of(settings: Settings) -> dict[str, bool]:
+    """Which repairs to make, as the detector's functions take them."""
     return {"bins": settings.repair_bins, "air": settings.level_air, "rings": settings.suppress_rings}
 
 

@@ -34,7 +34,7 @@ from torchmar.support.stages import announce
 from torchmar.support.tensors import as_mask
 
 Sample = Sequence[tuple[Scan, np.ndarray | None]]  # some slices of a stack, or cone scans, with their ignored rays
-_MIDDLE_ROWS = (-2, -1, 0, 1, 2)
+_MIDDLE_ROWS = (-2, -1, 0, 1, 2)  # from center_row: so near the plane of the source, a row is a fan beam
 _SURVEYED_SIDE = 192  # voxels across a volume whose levels are looked for
 _FIRST_STAGES = {"fbp": "backprojecting", "wpsart-tv": "starting"}
 
@@ -97,27 +97,31 @@ def solve_scan(
     ``for_report`` adds the result's ``uncorrected`` image and ``prior``, and the ``lines``, for one scan.
     """
     cone = isinstance(scan.scanner.geometry, ConeBeam)
-    stage = announce if cone else str
+
+    def stage(name: str) -> None:
+        if cone:  # a slice's stages are too short to show
+            announce(name)
+
     stage("checking the detector")
     scan, ignored, repairs = readings.mended(scan, known.ignored, settings, in_place=in_place)
     lines = Projections.of(scan, ignored).middle_plane() if cone and for_report else None
     stage("calibrating")
     scan, settings = _on_scale(scan, ignored, settings, known.levels)
-    if lean := cone and settings.method == "fbp" and scan.sinogram.ndim == 3:
+    if fdk_only := cone and settings.method == "fbp" and scan.sinogram.ndim == 3:
         scan = readings.with_photons(scan, ignored)
     scanner = scan.scanner
     method = (method_for if extras is None else _method)(scanner, settings, device, backend, **extras or {})
-    if lean:
+    if fdk_only:
         data = readings.corrected_in_place(torch.as_tensor(scan.sinogram, device=device), ignored, method.calibration)
     else:
         data = method.measure(torch.as_tensor(scan.sinogram, device=device), known.metal, ignored)
     del scan
     stage(_FIRST_STAGES.get(settings.method, "finding metal"))
     convert = _to_units(method, known.levels)
-    result = fdk(method, data) if lean else method.solve_in_field(data, None, told(callback, convert))
+    result = fdk(method, data) if fdk_only else method.solve_in_field(data, None, told(callback, convert))
 
     image, uncorrected, prior = result.image, None, None
-    if lean:
+    if fdk_only:
         for each in image:
             each.copy_(convert(each))
     else:

@@ -16,10 +16,11 @@ from torchmar.projection import Projector
 from torchmar.support.description import Description, NonNegative, Number, Positive
 from torchmar.support.tensors import masked_median, widen
 
-USUAL_KVP = 120.0
-_BIN_KEV = 4.0
+USUAL_KVP = 120.0  # of clinical CT
+_BIN_KEV = 4.0  # of the spectrum in the forward model, whose time grows with the number of energies
 _FEWEST_COUNTS = 0.5  # stands for none where a finite logarithm is needed
-_DIMMEST_AIR, _FAINTEST_SHARE = 100.0, 1e-6  # dimmer readings are relative intensities, with a floor of their own
+_DIMMEST_AIR = 100.0  # counts: readings with dimmer air are relative intensities
+_FAINTEST_SHARE = 1e-6  # of air: stands for none among those
 
 
 class DataFormat(Description):
@@ -88,6 +89,7 @@ class Calibration(nn.Module):
         self.water_per_cm = (data.water_per_cm or water) * self._scale
 
     def forward(self, sinogram: Tensor) -> Measurement:
+        """With ``p = −log(I / I0)``, the weights are ``exp(−p / 2)``: air's Poisson noise over that of p."""
         target, starved = line_integrals(widen(sinogram), self.kind, self.photons)
         target = target * self._scale
         if self.kind == "water-corrected":
@@ -107,6 +109,7 @@ class Calibration(nn.Module):
         return model(projector, self.spectrum, materials, reference_kev=self.reference_kev)
 
     def to_hu(self, image: Tensor) -> Tensor:
+        """``1000 (μ / μ_water − 1)``, for μ in 1/cm."""
         return (image / self.water_per_cm - 1) * 1000
 
 

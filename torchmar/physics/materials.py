@@ -10,7 +10,7 @@ from pydantic import AfterValidator
 from torchmar.support.errors import InputError, suggest
 from torchmar.support.files import cached_array
 
-REFERENCE_KEV = 70.0
+REFERENCE_KEV = 70.0  # about the effective energy of a 120 kVp beam in a body
 LOWEST_KEV, HIGHEST_KEV = 1.0, 500.0
 
 # Density in g/cm³, and fractions by mass. Tissues are those of ICRU Report 44; alloys are typical of their kind.
@@ -54,6 +54,7 @@ def attenuation(material: str, energies_kev: ArrayLike = REFERENCE_KEV) -> np.nd
 
 @functools.cache
 def _log_table(material: str) -> np.ndarray:
+    """The logarithm of ``ρ Σ fraction · (μ/ρ)`` over the elements, which is the mixture rule."""
     density, fractions = MATERIALS[material]
 
     def make() -> np.ndarray:

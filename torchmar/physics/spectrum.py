@@ -13,8 +13,8 @@ from torchmar.support.errors import InputError
 from torchmar.support.files import cached_array
 from torchmar.support.tensors import Holder, hold
 
-ALUMINIUM_MM = 6.0
-_NEGLIGIBLE = 1e-6  # of the beam
+ALUMINIUM_MM = 6.0  # typical of a clinical tube
+_NEGLIGIBLE = 1e-6  # of the beam: energies with less are dropped
 
 
 class Spectrum(Holder):
@@ -65,7 +65,9 @@ class Spectrum(Holder):
         return Spectrum(moments[kept] / totals[kept], totals[kept] / totals.sum())
 
     def forward(self, amounts: Tensor, curves: Tensor) -> Tensor:
-        """``-log`` of the share of the beam that passes.
+        """``-log`` of the share of the beam that passes: ``−log Σ_E w(E) exp(−Σ_m amounts_m · curves_m(E))``.
+
+        The weights w are scaled to sum to 1.
 
         Args:
             amounts: ``(materials, rays)``, how much of each material each ray meets.

@@ -20,6 +20,7 @@ def _slopes(beam: ConeBeam) -> np.ndarray:
 
 
 def needs_levelling(beam: ConeBeam, *, even: bool) -> bool:
+    """``even`` says that opposite rays count alike, as in a full turn with a centred detector."""
     tilt = np.abs(_slopes(beam)).max() * beam.row_mm / beam.bin_mm
     return beam.rows > 1 and tilt > (_LEAST_EVEN_TILT if even else _LEAST_TILT)
 

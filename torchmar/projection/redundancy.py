@@ -1,16 +1,16 @@
 """How much each ray counts in filtered backprojection, so that every line counts once.
 
-A fan measures the line of ray (b, γ) again as (b + π − 2γ, −γ). Each ray gets a trust that falls smoothly to zero at
-the ends of a short scan, and at the ends of a detector that is far off centre. A ray's share is its trust over that of
-both rays (after Noo et al. 2002), which covers full, short and half-fan scans with one formula.
+A fan measures the line of ray (b, γ) again as (b + π − 2γ, −γ). A window c falls smoothly to zero at the ends of a
+short scan, and at the ends of a detector that is far off centre. A ray's share, its redundancy weight, is
+``c(b, γ) / (c(b, γ) + c(b + π − 2γ, −γ))`` (after Noo et al. 2002), for full, short and half-fan scans alike.
 """
 
 import numpy as np
 
 from torchmar.geometry import Beam, FanBeam
 
-_TAPER = np.radians(30)
-_OFF_CENTRE = 0.05  # of the detector's width
+_TAPER = np.radians(30)  # of the orbit, over which c rises. A steep rise would streak.
+_OFF_CENTRE = 0.05  # of the detector's width: far more than a quarter-bin offset or a misalignment
 _GAP = 4  # a gap between views this many times wider than all the others is a part that was not scanned
 
 
@@ -28,7 +28,7 @@ def ray_weights(beam: Beam) -> np.ndarray:
 
     widths, start, length = _coverage(angles, 2 * np.pi)
 
-    def trust(view: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def window(view: np.ndarray, positions: np.ndarray) -> np.ndarray:
         result = np.ones(beam.shape)
         if length < 2 * np.pi:
             along = (view - start) % (2 * np.pi)
@@ -38,8 +38,8 @@ def ray_weights(beam: Beam) -> np.ndarray:
             result *= _rise(np.minimum(positions - low, high - positions) / max(min(-low, high), beam.bin_mm))
         return result
 
-    own = trust(angles[:, None], beam.bin_positions_mm())
-    opposite = trust(angles[:, None] + np.pi - 2 * fan, -beam.bin_positions_mm())
+    own = window(angles[:, None], beam.bin_positions_mm())
+    opposite = window(angles[:, None] + np.pi - 2 * fan, -beam.bin_positions_mm())
     return widths[:, None] * own / np.maximum(own + opposite, 1e-300)
 
 
