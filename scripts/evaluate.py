@@ -19,7 +19,6 @@ from scipy import ndimage
 
 import torchmar
 from torchmar.io.images.slices import read_slice
-from torchmar.methods.auto import fit
 from torchmar.report.metrics import Truth, rmse
 from torchmar.report.pictures import save_panels
 
@@ -30,7 +29,7 @@ ABLATIONS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "Nothing": ({}, {}),
     "The rays through metal": ({"metal_rays": "ignore"}, {}),
     "Wariness of shared errors": ({"metal_rays": "use"}, {}),
-    "Scatter": ({}, {AUTO + "fit._BELIEFS": (*fit._BELIEFS[:6], *[(0.0, 1e-6)] * 4)}),
+    "Scatter": ({}, {AUTO + "fit._SCATTER_STD": 1e-6, AUTO + "fit.LEAST_SCATTER": 1e-6}),
     "The smoothing of weak signals": ({}, {AUTO + "model._fitted_gain": lambda *_: 0.0}),
 }
 
