@@ -12,9 +12,9 @@ from torchmar.physics.spectrum import Spectrum
 from torchmar.support.filters import ramp
 from torchmar.support.fusion import fused
 
-_BONE_LEVELS = (1.1, 2.5)  # of water's attenuation: a pixel's share of bone grows from 100 to 1500 HU
-_THIN_CM = 0.3
-SECANT = 0.2  # the line integral over which a slope is taken
+_BONE_LEVELS = (1.1, 2.5)  # times water's attenuation: the densest soft tissue, and cortical bone
+_THIN_CM = 0.3  # a typical path through a screw or a pin
+SECANT = 0.2  # the line integral over which a slope is taken: 1 cm of water, far above float32's rounding
 
 
 class Integral(NamedTuple):
@@ -30,7 +30,8 @@ class Integral(NamedTuple):
 class Hardening:
     """``P = -log Σ_E S(E) exp(-Σ_m amount_m μ_m(E))``, for a spectrum S behind a filter whose thickness may be fitted.
 
-    The filter is in mm of bone, which stands in for aluminium. Metal takes the place of water.
+    The amounts are those of :meth:`__call__`. The filter is in mm of bone, which stands in for aluminium. Metal takes
+    the place of water.
 
     Args:
         metals: a lighter and a heavier one. An implant is a mix of them, or a thinner or denser form of one.
@@ -54,16 +55,20 @@ class Hardening:
         return self.integral.of(filter_mm, *amounts)
 
     def bone_of(self, image: Tensor) -> Tensor:
-        """The part of an image's attenuation that is bone's."""
+        """The part of an image's attenuation that is bone's: a share that rises linearly from 100 to 1500 HU."""
         return _bone_of(image, self.water_per_cm)
 
     def bone_excess(self, filter_mm: Tensor, tissue: Tensor, bone: Tensor) -> Tensor:
-        """What bone adds to a water-corrected reading, beyond its line integral at the reference energy."""
+        """What bone adds to a water-corrected reading, beyond its line integral at the reference energy.
+
+        To first order that is ``(P(tissue, bone) - P(tissue)) / P'(tissue)``.
+        """
         return _bone_excess(self.integral, filter_mm, tissue, bone)
 
     def apparent(self, filter_mm: Tensor, tissue: Tensor) -> Tensor:
         """What a water-corrected reading gains from a few mm of the lighter metal, over their line integral.
 
+        That is ``(P(tissue, metal) - P(tissue)) / P'(tissue) / (the metal's excess over water · its path)``.
         It is near 1 in a hospital's beam, and several times that in a laboratory's soft one.
         """
         none, as_water = torch.zeros_like(tissue), self(filter_mm, tissue)
@@ -77,7 +82,7 @@ class Hardening:
 
 @fused
 def _bone_of(image: Tensor, water_per_cm: float) -> Tensor:
-    return image * ramp(image / water_per_cm, *_BONE_LEVELS)
+    return image * ramp(image, *(level * water_per_cm for level in _BONE_LEVELS))
 
 
 @fused

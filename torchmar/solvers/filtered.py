@@ -1,4 +1,4 @@
-"""The data step of a block iteration on filtered residuals."""
+"""The data step and the momentum of a proximal gradient method on blocks of views, preconditioned by FBP."""
 
 import numpy as np
 from torch import Tensor, nn
@@ -10,21 +10,30 @@ from torchmar.projection import Projector
 from torchmar.projection.inverse import has_fbp, rough_inverse
 from torchmar.support.filters import blur
 
-_MOMENTUM = 0.9
-_ANCHOR, _LITTLE_WEIGHT = 0.6, 0.01  # the share of its drift that a ray gives back, and the weight that halves it
+_MOMENTUM = 0.9  # at most
+_ANCHOR = 0.6  # the share of its drift that a ray of no weight takes back in a full step
+_ANCHOR_WEIGHT = 0.01  # the weight that halves this
 # With momentum, a step is stable up to a gain of 1 + 1 / (1 + 2 · momentum) = 1.36. A cone's trace has 1 + _ANCHOR, so
 # its steps are shorter. In return fewer views serve for each.
 _CONE_RATE = 0.7
-_DIRECTIONS_PER_PIXEL = 0.6  # with fewer across the image, a full step of FBP overshoots along the rays
-_BLUR_PIXELS, _BLUR_BINS = 0.35, 0.55  # detail finer than the grid would alias, and finer than the rays is noise
+_DIRECTIONS_PER_PIXEL = 0.6  # of the image's side: with fewer, a full step of FBP overshoots along the rays
+_MOST_BLOCKS, _FEWEST_DIRECTIONS = 4, 8  # and in each block
+_BLUR_PIXELS, _BLUR_BINS = 0.35, 0.55  # G, at least: detail finer than the grid would alias, and than the rays is noise
 
 
 class FilteredStep(nn.Module):
     """Block-SART's update with FBP in place of the adjoint, so that one step does the work of several sweeps.
 
-    The update is ``rate · FBP((W + DᵀD)⁻¹ W r)``, for a residual r, weights W, and differences D along the detector.
-    So a ray of little weight is replaced by its neighbours, where ``W r`` alone would leave a hole for the ramp filter
-    to turn into a streak. In a cone beam the neighbours lie along both axes of the detector.
+    The update is ``rate · FBP(G u)``, with ``u = (W + DᵀD)⁻¹ W r``, for a residual r, weights W, differences D along
+    the detector and a narrow Gaussian G. So a ray of little weight is replaced by its neighbours, where ``W r`` alone
+    would leave a hole for the ramp filter to turn into a streak.
+
+    In a cone beam the neighbours lie along both axes of the detector. A ray that takes its residual from other rows
+    gets no feedback from its own slice, whose projection would drift. So it is anchored: for a drift d from some
+    reference, and the ray's weight w, u loses ``0.6 · d / (1 + w / 0.01)``.
+
+    Attributes:
+        rate: the step's length, at most 1. It is less where a block has too few views for FBP.
     """
 
     def __init__(self, projector: Projector) -> None:
@@ -36,28 +45,24 @@ class FilteredStep(nn.Module):
         if not has_fbp(projector):  # later turns of a helix see other voxels
             turns = np.abs(np.diff(np.unwrap(beam.view_angles()))).sum() / (2 * np.pi)
             distinct = int(beam.views / max(turns, 1))
-        plenty = distinct / (_DIRECTIONS_PER_PIXEL * max(grid.size))
-        most = _CONE_RATE if isinstance(beam, ConeBeam) else 1.0
-        self._blocks = max(min(int(plenty / most), distinct // 8, 4), 1)
+        sampling = distinct / (_DIRECTIONS_PER_PIXEL * max(grid.size))
+        longest = _CONE_RATE if isinstance(beam, ConeBeam) else 1.0
+        self._blocks = max(min(int(sampling / longest), distinct // _FEWEST_DIRECTIONS, _MOST_BLOCKS), 1)
         if distinct < beam.views and distinct % self._blocks == 0:
             self._blocks = 1  # or a block would hold each of its lines twice
-        self.rate = min(plenty / self._blocks, most)
+        self.rate = min(sampling / self._blocks, longest)
         self._smooth = smooth_area if isinstance(beam, ConeBeam) else smooth_weighted
         self._blur_bins = max(_BLUR_PIXELS * grid.pixel_mm / ray_spacing_mm(beam), _BLUR_BINS)
 
     def forward(self, residual: Tensor, weights: Tensor, views: slice, drift: Tensor | None = None) -> Tensor:
-        """The change to the images that the residuals of a block ask for."""
-        return self.rate * self.fbp(self.smooth(residual, weights, drift), views=views)
+        """The update, from the residuals and weights ``(N, views, *detector)`` of a block."""
+        return self.fbp(self.rate * self.smooth(residual, weights, drift), views=views)
 
     def smooth(self, residual: Tensor, weights: Tensor, drift: Tensor | None = None) -> Tensor:
-        """``drift`` is how far the projection has moved on the rays of a trace.
-
-        A ray that takes its residual from other rows hears nothing of what that does to its own slice. So those with
-        little weight are drawn back by a share of their drift.
-        """
+        """``G u``."""
         smooth = self._smooth(residual, weights)
         if drift is not None:
-            smooth = smooth.addcdiv(drift, weights + _LITTLE_WEIGHT, value=-_ANCHOR * _LITTLE_WEIGHT)
+            smooth = smooth.addcdiv(drift, weights + _ANCHOR_WEIGHT, value=-_ANCHOR * _ANCHOR_WEIGHT)
         return blur(smooth, self._blur_bins, dims=(-1,))
 
     def block(self, step: int) -> slice:
@@ -66,5 +71,5 @@ class FilteredStep(nn.Module):
 
 
 def extrapolate(before: Tensor, now: Tensor, step: int) -> Tensor:
-    """Nesterov's look-ahead, which carries an image on where few rays hold it."""
+    """Nesterov's momentum: ``now + min(step / (step + 3), 0.9) · (now - before)``."""
     return before.lerp(now, 1 + min(_MOMENTUM, step / (step + 3)))

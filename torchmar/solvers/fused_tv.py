@@ -1,6 +1,7 @@
 """Total variation and its gradient in one pass each: by Numba on a CPU, and as fused formulas elsewhere.
 
-To the kernels an image is a volume of one slice.
+With the terms ``t = sqrt(|∇x|² + ε²)``, TV is ``Σ t`` and its gradient ``-div(∇x / t)``. The forward pass keeps t, or
+on a CPU 1 / t. To the kernels an image is a volume of one slice, ``square`` is the aspect squared, and ``floor`` is ε².
 """
 
 from collections.abc import Callable, Sequence
@@ -34,7 +35,7 @@ def _sum_row(image: np.ndarray, row: int, under: np.ndarray, square: float, floo
 
 
 @light_kernel
-def _measure(volumes: np.ndarray, square: float, floor: float, inverses: np.ndarray, sums: np.ndarray) -> None:
+def _sum_rows(volumes: np.ndarray, square: float, floor: float, inverses: np.ndarray, sums: np.ndarray) -> None:
     count, slices, rows, _ = volumes.shape
     for line in prange(count * slices * rows):
         image, row = divmod(np.int64(line), rows)
@@ -44,7 +45,7 @@ def _measure(volumes: np.ndarray, square: float, floor: float, inverses: np.ndar
 
 
 @helper
-def _slope(image: np.ndarray, inverses: np.ndarray, row: int, scale: float, out: np.ndarray) -> None:
+def _gradient_row(image: np.ndarray, inverses: np.ndarray, row: int, scale: float, out: np.ndarray) -> None:
     up, last = max(row - 1, 0), image.shape[1] - 1
     above, here, below = image[up], image[row], image[min(row + 1, len(image) - 1)]
     upper, own = inverses[up], inverses[row]
@@ -58,7 +59,9 @@ def _slope(image: np.ndarray, inverses: np.ndarray, row: int, scale: float, out:
 
 
 @helper
-def _slope_in_z(volume: np.ndarray, inverses: np.ndarray, level: int, row: int, scale: float, out: np.ndarray) -> None:
+def _gradient_row_in_z(
+    volume: np.ndarray, inverses: np.ndarray, level: int, row: int, scale: float, out: np.ndarray
+) -> None:
     up = max(level - 1, 0)
     over, here, under = volume[up, row], volume[level, row], volume[min(level + 1, len(volume) - 1), row]
     upper, own = inverses[up, row], inverses[level, row]
@@ -74,9 +77,9 @@ def _differentiate(volumes: np.ndarray, square: float, kept: np.ndarray, scales:
     for line in prange(count * slices * rows):
         image, row = divmod(np.int64(line), rows)
         item, level = divmod(image, slices)
-        _slope(volumes[item, level], kept[item, level], row, scales[item], out[item, level, row])
+        _gradient_row(volumes[item, level], kept[item, level], row, scales[item], out[item, level, row])
         if slices > 1:
-            _slope_in_z(volumes[item], kept[item], level, row, square * scales[item], out[item, level, row])
+            _gradient_row_in_z(volumes[item], kept[item], level, row, square * scales[item], out[item, level, row])
 
 
 @fused
@@ -114,7 +117,7 @@ class FusedTV(torch.autograd.Function):
         items = as_volumes(image, aspect)
         inverses = torch.empty(image.shape, dtype=image.dtype, device="cpu")
         sums, real = np.empty((len(items), items.shape[1] * items.shape[2])), items.dtype.type
-        _measure(items, real((aspect or 0) ** 2), real(epsilon**2), as_volumes(inverses, aspect), sums.ravel())
+        _sum_rows(items, real((aspect or 0) ** 2), real(epsilon**2), as_volumes(inverses, aspect), sums.ravel())
         ctx.save_for_backward(image, inverses)
         return torch.from_numpy(sums.sum(-1).astype(real).reshape(image.shape[: -2 if aspect is None else -3]))
 
@@ -127,8 +130,8 @@ class FusedTV(torch.autograd.Function):
             out = _gradient(image, kept, per_item(gradients[0], image), aspect)
         else:
             out, scales = torch.empty_like(kept), gradients[0].reshape(-1).contiguous().numpy()
-            items, inverses, slopes = (as_volumes(each, aspect) for each in (image, kept, out))
-            _differentiate(items, items.dtype.type((aspect or 0) ** 2), inverses, scales, slopes)
+            items, inverses, gradient = (as_volumes(each, aspect) for each in (image, kept, out))
+            _differentiate(items, items.dtype.type((aspect or 0) ** 2), inverses, scales, gradient)
         return out, None, None, None
 
 

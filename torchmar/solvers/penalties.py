@@ -11,7 +11,7 @@ from torchmar.support.errors import InputError
 from torchmar.support.filters import differences, divergence
 from torchmar.support.tensors import Holder, check_number, hold, is_eager, is_plain_cpu, per_item, widen
 
-EPSILON = 1e-6
+EPSILON = 1e-6  # in 1/cm, or 0.005 HU: it only keeps the root differentiable
 
 
 class TotalVariation(nn.Module):
@@ -68,21 +68,21 @@ class PriorImagePenalty(Holder):
         return {"image": self.base(image), "difference": self.base(image - prior)}
 
 
-def sharp_tv(penalty: Callable[..., Tensor]) -> TotalVariation | None:
-    """The TV that one of our two penalties is made of. Where an image is flat, its curvature reaches 1 / epsilon."""
+def tv_of(penalty: Callable[..., Tensor]) -> TotalVariation | None:
+    """The TV that one of our two penalties is made of, or ``None`` for any other penalty."""
     base = penalty.base if type(penalty) is PriorImagePenalty else penalty
     return base if type(base) is TotalVariation else None
 
 
-def blunt_gradient(
+def damped_gradient(
     penalty: TotalVariation, floor: Tensor, image: Tensor, prior: Tensor | None = None, alpha: Tensor | None = None
 ) -> Tensor:
     """The gradient of φ_TV, or of φ_PI. Its own derivative is as if no term curved by more than 1 / ``floor``.
 
-    ``floor`` has one number for each image.
+    Where an image is flat, the true curvature reaches 1 / epsilon. ``floor`` has one number for each image.
     """
     if prior is not None and alpha is not None:
-        return _mix(alpha, blunt_gradient(penalty, floor, image), blunt_gradient(penalty, floor, image - prior))
+        return _mix(alpha, damped_gradient(penalty, floor, image), damped_gradient(penalty, floor, image - prior))
     steps = differences(image, penalty.aspect)
     share = (lengths([each.detach() for each in steps], penalty.epsilon) / per_item(floor, image)).clamp_max(1)
     steps = tuple(torch.lerp(each.detach(), each, share) for each in steps)  # the same values

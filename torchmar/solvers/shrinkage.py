@@ -1,4 +1,9 @@
-"""The proximal step of total variation, by projected ascent on its dual (after Chambolle 2005)."""
+"""The proximal step of total variation, by projected ascent on its dual (after Chambolle 2005).
+
+For an image f, a strength β, the forward differences ∇ and ``div = -∇ᵀ``, each step updates the dual variable p:
+
+    u = f + div p,    q = p + rate · ∇u,    p ← q · β / max(|q|, β)
+"""
 
 import numpy as np
 import torch
@@ -12,7 +17,7 @@ from torchmar.support.fusion import fused
 from torchmar.support.jit import helper, light_kernel
 from torchmar.support.tensors import is_plain_cpu
 
-_STEPS, _STEPS_IN_VOLUME = 16, 10  # a voxel has more neighbours, so it needs a shorter reach to average as many
+_STEPS, _STEPS_IN_VOLUME = 16, 10  # each reaches a pixel further; a voxel has more neighbours within that reach
 _RATE = 0.24  # in an image the ascent is stable below 1/4, and in a volume below 1 / (4 + 2 aspect²)
 
 
@@ -45,11 +50,11 @@ def _formula(images: Tensor, strengths: Tensor, dual: Tensor, aspect: float | No
     parts, (steps, rate) = dual.unbind(), _schedule(aspect)
     for _ in range(steps):
         parts = _step(images, strengths, parts, rate, aspect)
-    return _moved(images, parts, aspect), torch.stack(parts)
+    return _primal(images, parts, aspect), torch.stack(parts)
 
 
 @fused
-def _moved(images: Tensor, dual: tuple[Tensor, ...], aspect: float | None) -> Tensor:
+def _primal(images: Tensor, dual: tuple[Tensor, ...], aspect: float | None) -> Tensor:
     return images + divergence(*dual, aspect=aspect)
 
 
@@ -57,14 +62,16 @@ def _moved(images: Tensor, dual: tuple[Tensor, ...], aspect: float | None) -> Te
 def _step(
     images: Tensor, strengths: Tensor, dual: tuple[Tensor, ...], rate: float, aspect: float | None
 ) -> tuple[Tensor, ...]:
-    slopes = differences(_moved(images, dual, aspect), aspect)
+    slopes = differences(_primal(images, dual, aspect), aspect)
     first, *others = (each.add(slope, alpha=rate) for each, slope in zip(dual, slopes, strict=True))
     scale = strengths / sum((each.square() for each in others), first.square()).maximum(strengths.square()).sqrt()
     return tuple(each * scale for each in (first, *others))
 
 
 @helper
-def _move_row(image: np.ndarray, dual: np.ndarray, place: tuple[int, int, int], aspect: float, out: np.ndarray) -> None:
+def _primal_row(
+    image: np.ndarray, dual: np.ndarray, place: tuple[int, int, int], aspect: float, out: np.ndarray
+) -> None:
     item, level, row = place
     down, right, above = dual[0, item, level, row], dual[1, item, level, row], dual[0, item, level, max(row - 1, 0)]
     for column in range(len(out)):
@@ -81,42 +88,52 @@ def _move_row(image: np.ndarray, dual: np.ndarray, place: tuple[int, int, int], 
 
 @helper
 def _dual_row(
-    now: np.ndarray, place: tuple[int, int, int], limits: np.ndarray, rate: float, aspect: float, dual: np.ndarray
+    primal: np.ndarray, place: tuple[int, int, int], strengths: np.ndarray, rate: float, aspect: float, dual: np.ndarray
 ) -> None:
     item, level, row = place
-    here, below = now[level, row], now[level, min(row + 1, now.shape[1] - 1)]
+    here, below = primal[level, row], primal[level, min(row + 1, primal.shape[1] - 1)]
     down, right = dual[0, item, level, row], dual[1, item, level, row]
     for column in range(len(here) - 1):
         right[column] += rate * (here[column + 1] - here[column])
     if len(dual) == 2:
         for column in range(len(here)):
-            one, other, strength = down[column] + rate * (below[column] - here[column]), right[column], limits[column]
+            one, other, strength = (
+                down[column] + rate * (below[column] - here[column]),
+                right[column],
+                strengths[column],
+            )
             scale = strength / np.sqrt(max(one * one + other * other, strength * strength))
             down[column], right[column] = one * scale, other * scale
         return
-    under, deeper = now[min(level + 1, len(now) - 1), row], dual[2, item, level, row]
+    under, deeper = primal[min(level + 1, len(primal) - 1), row], dual[2, item, level, row]
     for column in range(len(here)):
         deeper[column] += rate * aspect * (under[column] - here[column])
     for column in range(len(here)):
         down[column] += rate * (below[column] - here[column])
     for column in range(len(here)):
-        one, other, third, strength = down[column], right[column], deeper[column], limits[column]
+        one, other, third, strength = down[column], right[column], deeper[column], strengths[column]
         scale = strength / np.sqrt(max(one * one + other * other + third * third, strength * strength))
         down[column], right[column], deeper[column] = one * scale, other * scale, third * scale
 
 
 @light_kernel
 def _ascend(
-    volumes: np.ndarray, limits: np.ndarray, steps: int, rate: float, aspect: float, dual: np.ndarray, out: np.ndarray
+    volumes: np.ndarray,
+    strengths: np.ndarray,
+    steps: int,
+    rate: float,
+    aspect: float,
+    dual: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     count, slices, rows, _ = volumes.shape
     for step in range(steps + 1):
         for line in prange(count * slices * rows):
             image, row = divmod(np.int64(line), rows)
             item, level = divmod(image, slices)
-            _move_row(volumes[item, level, row], dual, (item, level, row), aspect, out[item, level, row])
+            _primal_row(volumes[item, level, row], dual, (item, level, row), aspect, out[item, level, row])
         for line in prange(count * slices * rows if step < steps else 0):
             image, row = divmod(np.int64(line), rows)
             item, level = divmod(image, slices)
-            limit = limits[item, (level * rows + row) % limits.shape[1]]
+            limit = strengths[item, (level * rows + row) % strengths.shape[1]]
             _dual_row(out[item], (item, level, row), limit, rate, aspect, dual)

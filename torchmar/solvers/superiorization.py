@@ -1,4 +1,8 @@
-"""Superiorization: bounded steps down a penalty, between the sweeps of a solver (the paper's Algorithm 4)."""
+"""Superiorization: bounded steps down a penalty, between the sweeps of a solver (the paper's Algorithm 4).
+
+Each trial is ``x - β_ℓ ∇φ(x) / |∇φ(x)|``, for the penalty φ. The lengths ``β_ℓ = step · γ^ℓ`` have a finite sum, which
+is what lets the solver converge in spite of them.
+"""
 
 import contextlib
 import functools
@@ -10,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from torchmar.solvers.penalties import PriorImagePenalty, TotalVariation, blunt_gradient, sharp_tv
+from torchmar.solvers.penalties import PriorImagePenalty, TotalVariation, damped_gradient, tv_of
 from torchmar.support.errors import InputError
 from torchmar.support.fusion import fused
 from torchmar.support.recompute import recomputed, with_derivative_of
@@ -28,12 +32,12 @@ from torchmar.support.tensors import (
 )
 
 _TRIALS_BETWEEN_SYNCS = 8  # at least; a GPU would otherwise wait for the host after every trial
-_MISSES_BEFORE_LEAPS, _LEAPS = 4, (64, 16, 4)
-_SKIPPED = -1
-_NO_SLOPE = 1e-15
+_MISSES_BEFORE_LEAPS, _LEAPS = 4, (64, 16, 4)  # in trials; they change the time, and not the result
+_SKIPPED = -1  # in place of ℓ, for a step that max_trials cut off
+_ZERO_GRADIENT = 1e-15  # a norm below which an image is not moved
 # A step of rate r has the Jacobian 1 - r·H. With each of TV's terms curving by at most 1 / floor, H is at most
 # 8 / floor, so a floor of 4r keeps the Jacobian between -1 and 1.
-_STABLE = 4
+_FLOOR_PER_RATE = 4
 _MOST_EXACT_STEPS = 32  # each can magnify by about 1e7, and float64 ends at 1e308
 
 
@@ -112,7 +116,7 @@ class Superiorization(Holder):
             else:
                 schedule = [exponent + 1 + index for index in range(self.perturbations)]
                 result = Perturbed(image, exponent + self.perturbations, torch.zeros_like(exponent))
-            tv = None if self._is_exact(image, rounds) else sharp_tv(self.penalty)
+            tv = None if self._is_exact(image, rounds) else tv_of(self.penalty)
             for accepted in schedule:
                 length = self.length(accepted, image) * (accepted != _SKIPPED)
                 if not training:
@@ -152,10 +156,10 @@ class Superiorization(Holder):
         """The very same step, with a derivative that does not magnify."""
         with torch.no_grad():
             moved, norm = (each.detach() for each in self._advance(image, length, prior))
-            floor = _STABLE * divide(length.detach().abs(), norm, _NO_SLOPE)
+            floor = _FLOOR_PER_RATE * divide(length.detach().abs(), norm, _ZERO_GRADIENT)
 
         def step(start: Tensor, length: Tensor, *others: Tensor) -> Tensor:
-            gradient = blunt_gradient(tv, floor, start, *others)
+            gradient = damped_gradient(tv, floor, start, *others)
             return _move(start, length, gradient, _norm(gradient, length))
 
         if isinstance(self.penalty, PriorImagePenalty) and prior is not None:
@@ -166,12 +170,12 @@ class Superiorization(Holder):
         self, image: Tensor, exponent: Tensor, prior: Tensor | None, bound: Tensor
     ) -> tuple[Perturbed, list[Tensor]]:
         """The round's result, and the ℓ of each accepted step. Items that are done sit the remaining trials out."""
-        first, taken, trials, at_hand = exponent, torch.zeros_like(exponent), 0, is_plain_cpu(image)
+        first, taken, trials, on_cpu = exponent, torch.zeros_like(exponent), 0, is_plain_cpu(image)
         slots = torch.arange(self.perturbations, device=image.device)
         schedule = exponent.new_full((*exponent.shape, self.perturbations), _SKIPPED)
         gradient = _probe(self.penalty, image, prior, False)[1]()
         norm, misses, before = _norm(gradient, bound), 0, 0
-        convex = sharp_tv(self.penalty) is not None
+        convex = tv_of(self.penalty) is not None
 
         def leap() -> tuple[int, Tensor]:
             active, room = taken < self.perturbations, self.max_trials - trials - self.perturbations
@@ -179,16 +183,16 @@ class Superiorization(Holder):
             return trials + count, exponent + count * active
 
         while image.numel() and trials < self.max_trials and (needed := self.perturbations - least(taken)):
-            if convex and not at_hand and needed == before:  # all trials since the last look have failed
+            if convex and not on_cpu and needed == before:  # all trials since the last look have failed
                 trials, exponent = leap()
             before = needed
-            for _ in range(min(needed if at_hand else max(needed, _TRIALS_BETWEEN_SYNCS), self.max_trials - trials)):
+            for _ in range(min(needed if on_cpu else max(needed, _TRIALS_BETWEEN_SYNCS), self.max_trials - trials)):
                 active = taken < self.perturbations
                 trials, exponent = trials + 1, exponent + active
                 trial = _move(image, self.length(exponent, image), gradient, norm)
-                value, slope = _probe(self.penalty, trial, prior, False)
+                value, gradient_of_trial = _probe(self.penalty, trial, prior, False)
                 accepted = active & (value <= bound)
-                if at_hand and not accepted.any():
+                if on_cpu and not accepted.any():
                     misses += 1
                     if convex and misses == _MISSES_BEFORE_LEAPS:
                         trials, exponent = leap()
@@ -198,11 +202,14 @@ class Superiorization(Holder):
                     bound = torch.where(accepted, value.detach(), bound)
                 schedule = _recorded(schedule, slots, accepted[..., None], taken[..., None], exponent[..., None])
                 taken = taken + accepted
-                if at_hand and accepted.all():
-                    image, gradient = trial, slope()
+                if on_cpu and accepted.all():
+                    image, gradient = trial, gradient_of_trial()
                 else:
                     where = per_item(accepted, image)
-                    image, gradient = torch.where(where, trial, image), torch.where(where, slope(), gradient)
+                    image, gradient = (
+                        torch.where(where, trial, image),
+                        torch.where(where, gradient_of_trial(), gradient),
+                    )
                 norm = _norm(gradient, bound)
         return Perturbed(image, exponent, exponent - first - taken), list(schedule.unbind(-1))
 
@@ -276,7 +283,7 @@ def _move(image: Tensor, length: Tensor, gradient: Tensor, norm: Tensor) -> Tens
 
 @fused
 def _moved(image: Tensor, length: Tensor, gradient: Tensor, norm: Tensor) -> Tensor:
-    return torch.addcmul(image, divide(-length, norm, _NO_SLOPE), gradient)
+    return torch.addcmul(image, divide(-length, norm, _ZERO_GRADIENT), gradient)
 
 
 @fused

@@ -1,4 +1,16 @@
-"""The method ``auto``, which sets itself from the scan. docs/auto.md tells why each step is there."""
+"""The method ``auto``: penalised weighted least squares, with a model of the scanner that is fitted on the scan.
+
+    method      the pipeline: NMAR, the iteration, texture, and the metal drawn in
+    iteration   the objective, and the loop that lowers it
+    data_term   the rays' residuals and weights
+    model       the forward model of the rays near metal; its parts are in beam, detection and scatter
+    fit         Gauss-Newton steps for the model's parameters, with the derivatives of jacobian
+    weights     the variance of the model's error
+    implants    the metal's shapes and materials, in patches
+
+Line integrals, and so residuals and their standard deviations, have no unit. A constant whose comment derives it from
+nothing was tuned on the development scans of docs/auto.md; docs/development.md says what to rerun after changing one.
+"""
 
 from torchmar.methods.auto.method import Auto
 

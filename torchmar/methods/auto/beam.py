@@ -1,4 +1,4 @@
-"""What is believed of the beam before it is fitted."""
+"""The spectrum that the fit starts from: a tube behind 1 mm of aluminium, and a filter whose thickness is fitted."""
 
 import torch
 from torch import Tensor
@@ -9,14 +9,17 @@ from torchmar.physics.calibration import USUAL_KVP, Calibration
 from torchmar.physics.hardening import Hardening
 from torchmar.physics.spectrum import ALUMINIUM_MM, Spectrum
 
-SOFTEST_MM = 1.0  # of aluminium: the filter that a fit can only add to
+SOFTEST_MM = 1.0  # of aluminium: the fit can only add to it
 _CLINICAL_MM = 20.0  # stands for a scanner's filter, its bowtie, and a detector that weighs photons by energy
 _CLINICAL_GAIN = 1.5  # the most that Hardening.apparent is in such a scanner
-_BIN_KEV = 6.0
+_BIN_KEV = 6.0  # the model's time grows with the number of energies
 
 
 def likely_filter_mm(parts: Parts) -> float:
-    """Cone beams range from a laboratory's bare tube to a hospital's, so theirs goes by the one that is stated."""
+    """The prior's filter, or 0 if the spectrum is given.
+
+    Cone beams range from a laboratory's bare tube to a hospital's, so theirs is scaled by the stated ``aluminium_mm``.
+    """
     if parts.calibration.spectrum_given:
         return 0.0
     cone = len(parts.projector.image_shape) == 3
@@ -32,5 +35,5 @@ def hardening(calibration: Calibration, settings: Settings, like: Tensor) -> Har
 
 
 def metal_gain(beam: Hardening, filter_mm: float, tissue: Tensor) -> Tensor:
-    """How many times brighter FBP shows metal behind so much tissue than it does in a hospital's scanner."""
+    """How many times brighter than in a clinical scanner FBP shows metal, behind the line integral ``tissue``."""
     return (beam.apparent(torch.full_like(tissue, filter_mm), tissue) / _CLINICAL_GAIN).clamp_min(1)

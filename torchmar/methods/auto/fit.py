@@ -1,119 +1,119 @@
-"""Fitting the model of model.py on the scan, by Gauss-Newton steps toward the most probable parameters."""
+"""Fitting model.py's model on the scan: maximum a posteriori, by damped Gauss-Newton steps.
+
+With the residuals r, their weights W, their Jacobian J, and the prior's mean μ and diagonal precision Λ, a step is
+
+    u ← u + (JᵀWJ + 0.001 diag(JᵀWJ) + Λ)⁻¹ (Λ (μ - u) - JᵀW r)
+
+for the unknowns u of jacobian.py. It is shortened until none of them moves by more than its unit.
+"""
 
 import math
 
 import torch
 from torch import Tensor
 
+from torchmar.methods.auto.beam import SOFTEST_MM
+from torchmar.methods.auto.comparison import LEAST_SENSITIVITY
 from torchmar.methods.auto.detection import Parameters, weighted_sum
 from torchmar.methods.auto.implants import Implants
+from torchmar.methods.auto.jacobian import LOG_ATTENUATION_UNIT, OUTLINE_UNIT, Jacobian
 from torchmar.methods.auto.model import Model, Prediction
 from torchmar.methods.auto.rays import Band, Rays
-from torchmar.methods.auto.scatter import SCATTER_MM
-from torchmar.methods.auto.weights import ModelErrors
+from torchmar.methods.auto.scatter import LEAST_SCATTER, SCATTER_MM
+from torchmar.methods.auto.weights import ON_SHAPE, ModelErrors
 from torchmar.physics.noise import log_bias
+from torchmar.support.checkpoints import State
 from torchmar.support.fusion import fused
 from torchmar.support.tensors import item_median
 
-# The mean and the standard deviation of each of Parameters' fields, before the scan is seen.
-_FILTER_SPREAD, _BOWTIE = 0.45, (0.0, 0.5)
-_BELIEFS = (
-    (math.log(0.45), 0.4),
-    (0.0, 0.007),
-    (7.0, 1.0),
-    (3.0, 1.0),
-)
-_SCATTER = {1: 0.02, 2: 0.06}  # the standard deviation of its amplitudes, on a detector with so many axes
-_KNOWN_BEAM = ((math.log(0.001), 0.001), (0.0, 0.001))
-_LEAST_SCATTER = 0.002  # the belief in scatter narrows toward this if the fit finds none
-_BOUND = 6.0  # standard deviations from its belief that a parameter may go
-_LONGEST_MOVES = (0.4, 0.6)  # of an implant in one step: the log of its attenuation, and its outline in fine pixels
-_ALLOYS = 0.04  # alloys of one metal differ by about this in attenuation
-_NUDGE = 0.05  # of a standard deviation, for the finite differences
-_FIT_VIEWS, _SHAPE_VIEWS = 50, {1: 110, 2: 50}  # about so many serve for one step. A cone has smaller patches
-_INDEPENDENT_VIEWS = 7.0  # errors in the tissue are shared by neighbouring views, so all of them weigh as this many
-_MOST_RAYS, _FEWEST_VIEWS = 30_000, 5  # a cone's views are large, so fewer serve for the parameters
-_INDEPENDENT_RAYS = 1000  # and more than so many in one view tell nothing new
-_GRAZING = 1.5  # a line integral through metal
-_UNSETTLED = 4  # steps before the beliefs follow the fit
+# The prior: a mean and a standard deviation for each of Parameters' fields, in its units.
+_FILTER_STD, _BOWTIE = 0.45, (0.0, 0.5)
+_KNOWN_BEAM = ((math.log(0.001), 0.001), (0.0, 0.001))  # in place of those two: no filter is added to a given spectrum
+_BELIEFS = ((math.log(0.45), 0.4), (0.0, 0.007), (7.0, 1.0), (3.0, 1.0))  # blur, water's error, weak signal, box
+_SCATTER_STD, _CONE_SCATTER_STD = 0.02, 0.06  # a wide cone scatters more than a collimated fan
+_ALLOY_STD = 0.04  # of the logarithm of the attenuation, among the alloys of one metal
+_MOST_STDS = 6.0  # by which a parameter may leave its mean
+_GAUSSIAN_STEPS = 4  # before the priors of scatter and alloy get their heavy tails, which could trap a poor start
 
-_WELL_FITTED = 0.03  # a typical misfit at which the fitted filter is half believed for bone
+_SHAPE_VIEWS, _CONE_SHAPE_VIEWS = 110, 50  # for a step of the shapes; a cone's patches are smaller, so fewer serve
+_FIT_VIEWS = 50  # for a Gauss-Newton step
+_CONE_FIT_RAYS, _FEWEST_VIEWS = 30_000, 5  # a cone's views are large, so it takes this many rays
+_INDEPENDENT_VIEWS = 7.0  # errors in the tissue are shared by neighbouring views, so all of them weigh as this many
+_INDEPENDENT_RAYS = 1000  # and the rays of a cone's view as this many at most
+_THIN_SHADOW = 1.5  # a ray with less only crosses the rim of a shape
+_GOOD_FIT = 0.03  # the typical residual at which bone's filter lies halfway between the prior's and the fitted one
 
 
 class Fit:
     """The scanner's parameters and the implants of a batch. Nothing here passes gradients.
 
+    Attributes:
+        misfit: ``(N, 1, 1)``, the median absolute residual of the rays through metal. A censored one counts 1 more.
+
     Args:
         band: the rays that may meet metal, and their neighbours.
-        filter_mm: the likeliest filter, or 0 if the spectrum was given.
+        filter_mm: the prior's filter, or 0 if the spectrum was given.
     """
 
     def __init__(self, model: Model, implants: Implants, band: Band, *, filter_mm: float) -> None:
         self.model, self.implants, self._band, self._steps = model, implants, band, 0
-        like, self._scatter = model.noise.quantum, _SCATTER[len(band.detector)]
-        beam = ((math.log(filter_mm), _FILTER_SPREAD), _BOWTIE) if filter_mm else _KNOWN_BEAM
-        beliefs = (*beam, *_BELIEFS, *((0.0, self._scatter),) * len(SCATTER_MM))
-        self._mean, self._spread = like.new_tensor(beliefs).unbind(-1)
-        self._vector = self._mean.repeat(len(like), 1)
-        trials = torch.eye(1 + len(beliefs) + 2 * len(implants.present), device=like.device)
-        self._nudges = trials[:, None, 1 : 1 + len(beliefs)] * (_NUDGE * self._spread)  # the first trial has none
-        width = band.place.shape[-1] if len(band.detector) == 2 else 1
-        self._fit_views = min(max(_MOST_RAYS // width, _FEWEST_VIEWS), _FIT_VIEWS)
-        self._evidence = _INDEPENDENT_VIEWS * min(_INDEPENDENT_RAYS / width, 1)
+        like, self._scatter_std = model.noise.quantum, _CONE_SCATTER_STD if band.cone else _SCATTER_STD
+        beam = ((math.log(filter_mm), _FILTER_STD), _BOWTIE) if filter_mm else _KNOWN_BEAM
+        prior = (*beam, *_BELIEFS, *((0.0, self._scatter_std),) * len(SCATTER_MM))
+        self._mean, self._std = like.new_tensor(prior).unbind(-1)
+        self._vector, self._jacobian = self._mean.repeat(len(like), 1), Jacobian(model, implants, self._std)
         self._errors, self.misfit = ModelErrors(like), torch.ones_like(like[:, :1, :1])
 
-    @property
-    def parameters(self) -> Parameters:
-        return Parameters.of(self._vector)
-
-    def state(self) -> dict[str, Tensor]:
-        """All that the steps have changed, for a checkpoint."""
-        changed = {key: getattr(owner, name) for key, (owner, name) in self._changing().items()}
-        return changed | {"steps": torch.tensor(self._steps)}
-
-    def restore(self, state: dict[str, Tensor]) -> None:
-        self._steps = int(state["steps"])
-        for key, (owner, name) in self._changing().items():
-            setattr(owner, name, state[key])
-
-    def _changing(self) -> dict[str, tuple[object, str]]:
-        places = [(self, "_vector"), (self, "misfit"), (self._errors, "_sizes"), (self.implants, "excess_per_cm")]
-        shapes = [(patch, name) for patch in self.implants.patches for name in ("shape", "outline", "last_move")]
-        return {f"fit {number}": place for number, place in enumerate([*places, *shapes])}
-
-    def bone_filter_mm(self) -> Tensor:
-        """Bone's values in the whole image hang on the filter, so for bone only a good fit overrules the belief."""
-        believed, fitted = (self.model.filter_mm(each) for each in (Parameters.of(self._mean), self.parameters))
-        return _overruled(believed, fitted, self.misfit)
+        width = band.place.shape[-1] if band.cone else 1
+        self._shape_views = _CONE_SHAPE_VIEWS if band.cone else _SHAPE_VIEWS
+        self._fit_views = min(max(_CONE_FIT_RAYS // width, _FEWEST_VIEWS), _FIT_VIEWS)
+        self._effective_views = _INDEPENDENT_VIEWS * min(_INDEPENDENT_RAYS / width, 1)
 
     def improve(self, rays: Rays, *, solid: bool) -> None:
         """One step for the shapes and one for the parameters, each on a few of the given views."""
-        some = self._few(rays, _SHAPE_VIEWS[len(self._band.detector)])
-        found = self._predict(some)
-        residual = found.residual * self._errors.shape_weights(found)
-        if len(found.band.detector) == 2:
-            residual = _with_lost_metal(residual, found.residual, found.shadow)
-        residual = found.band.put(residual, torch.zeros_like(some.tissue)).unflatten(-1, found.band.detector)
-        self.implants.reshape(residual, some.views, solid=solid)
+        self._reshape(self._few(rays, self._shape_views), solid)
         self._gauss_newton(self._few(rays, self._fit_views), solid)
         self._steps += 1
 
-    def compare(self, rays: Rays, noise: Tensor, *, wary: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """For whole views: what the tissue's line integrals lack, and its variance from noise and from the model.
+    def compare(self, rays: Rays, noise: Tensor, *, correlated: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """For whole views, in units of the tissue's line integral: the residual, τ² and σ².
 
-        ``noise`` is the variance that the rays have without a model. ``wary`` is :meth:`ModelErrors.for_tissue`'s.
+        ``noise`` is σ² without the model. ``correlated`` is :meth:`ModelErrors.for_tissue`'s.
         """
-        found = self._predict(rays)
-        error = self._errors.for_tissue(found, self.misfit, wary=wary)
-        residual, variance = _in_tissue(found.residual, found.noise, found.slope)
-        outside = _outside(rays.readings, rays.hardened, found.beside(), noise)
-        band = found.band
-        if len(band.detector) == 2:  # the readings themselves have shown that the other rays miss the metal
-            band = band._replace(present=band.present & band.take(rays.trace))
-        whole = band.put(
-            torch.stack([residual, variance, error]), torch.stack([outside, noise, torch.zeros_like(noise)])
+        near = self._predict(rays)
+        error, band = self._errors.for_tissue(near, self.misfit, correlated=correlated), near.band
+        residual, variance = _in_tissue(near.residual, near.noise, near.sensitivity)
+        if band.cone:  # the readings themselves have shown that the rays beside its trace miss the metal
+            band = band._replace(occupied=band.occupied & band.take(rays.trace))
+        far = _far_residual(rays.readings, rays.hardened, near.far_scatter(), noise)
+        return band.put_(residual, far), band.put_(error, torch.zeros_like(far)), band.put_(variance, noise.clone())
+
+    def bone_filter_mm(self) -> Tensor:
+        """Bone's values in the whole image depend on the filter, so there only a good fit replaces the prior's."""
+        prior, fitted = (self.model.filter_mm(Parameters.of(each)) for each in (self._mean, self._vector))
+        return _toward_fitted(prior, fitted, self.misfit)
+
+    def estimates(self) -> dict[str, Tensor]:
+        """With a row for each scan."""
+        fitted, implants = Parameters.of(self._vector), self.implants
+        return {
+            "filter_mm": SOFTEST_MM + fitted.log_filter_mm.exp(),
+            "blur_bins": fitted.log_blur_bins.exp(),
+            "scatter": fitted.scatter,
+            "implants_per_cm": ((implants.excess_per_cm + self.model.beam.water_per_cm) * implants.present).T,
+        }
+
+    def state(self) -> State:
+        """All that the steps have changed. Stored checkpoints rely on the order."""
+        tensors = self._vector, self.misfit, self._errors.components, *self.implants.state()
+        return {f"fit {number}": each for number, each in enumerate(tensors)} | {"steps": torch.tensor(self._steps)}
+
+    def restore(self, state: State) -> None:
+        self._vector, self.misfit, self._errors.components, *implants = (
+            state[name] for name in self.state() if name != "steps"
         )
-        return whole[0], whole[1], whole[2]
+        self.implants.restore(implants)
+        self._steps = int(state["steps"])
 
     def _few(self, rays: Rays, count: int) -> Rays:
         """About ``count`` evenly spaced views, other ones at each step."""
@@ -121,109 +121,93 @@ class Fit:
         return rays.every(stride, first=int(self._steps * 0.382 * stride) % stride)  # the golden section spreads them
 
     def _predict(self, rays: Rays) -> Prediction:
-        band = self._band.of_views(rays.views)
-        metal_cm = self.implants.project(self.model.beam.mixture(self.implants.excess_per_cm), rays.views)
-        return Prediction(self.model, self.parameters, rays, band, band.take_subrays(metal_cm))
+        band, mixture = self._band.of_views(rays.views), self.model.beam.mixture(self.implants.excess_per_cm)
+        metal_cm = band.take_subrays(self.implants.project(mixture, rays.views))
+        return Prediction(self.model, Parameters.of(self._vector), rays, band, metal_cm)
+
+    def _reshape(self, rays: Rays, solid: bool) -> None:
+        near = self._predict(rays)
+        weighted = near.residual * self._errors.shape_weights(near)
+        if near.band.cone:
+            weighted = _with_missing_metal(weighted, near.residual, near.shadow)
+        whole = near.band.put_(weighted, torch.zeros_like(rays.tissue)).unflatten(-1, near.band.detector)
+        self.implants.reshape(whole, rays.views, solid=solid)
 
     def _gauss_newton(self, rays: Rays, solid: bool) -> None:
-        """One step for the parameters together with each implant's attenuation and size, which all trade off."""
-        found, jacobian = self._linearised(rays)
-        weights = self._errors.fit_weights(found)
-        weighted = (jacobian * weights * (self._evidence / weights.shape[1])).flatten(2).transpose(0, 1)
+        """The parameters move together with each implant's attenuation and size, since they all trade off."""
+        near, jacobian = self._jacobian(self._vector, rays, self._band.of_views(rays.views))
+        weights = self._errors.fit_weights(near)
+        weighted = (jacobian * weights * (self._effective_views / weights.shape[1])).flatten(2).transpose(0, 1)
         normal = weighted @ jacobian.flatten(2).permute(1, 2, 0)
         offsets, precisions = self._prior()
-        pull = precisions * offsets - (weighted @ found.residual.flatten(1)[..., None])[..., 0]
+        descent = precisions * offsets - (weighted @ near.residual.flatten(1)[..., None])[..., 0]
         diagonal = normal.diagonal(dim1=1, dim2=2)
         diagonal += precisions.add(diagonal, alpha=0.001)
-        step = torch.linalg.solve_ex(normal, pull).result.nan_to_num(0, 0, 0)
+        step = torch.linalg.solve_ex(normal, descent).result.nan_to_num(0, 0, 0)
         step = step / step.abs().amax(1, keepdim=True).clamp_min(1)
 
         scanner, denser, outward = step.split([len(self._mean), *[len(self.implants.present)] * 2], dim=1)
-        self._vector = _stepped(self._vector, scanner, self._mean, self._spread)
-        self.implants.adjust(denser.T * _LONGEST_MOVES[0], outward.T * _LONGEST_MOVES[1], solid=solid)
-        self.misfit = item_median(found.residual.abs() + found.bound, found.shaded)
-        self._errors.estimate(found)
-
-    def _linearised(self, rays: Rays) -> tuple[Prediction, Tensor]:
-        """The prediction, and its residual's derivative by a standard deviation of each unknown, all in one pass."""
-        beam, excess, band = self.model.beam, self.implants.excess_per_cm, self._band.of_views(rays.views)
-        paths, growth = (band.take_subrays(each) for each in self.implants.paths_cm(rays.views))
-        now, denser = (
-            beam.mixture(excess * math.exp(more))[..., None, None, None] for more in (0, _NUDGE * _LONGEST_MOVES[0])
-        )
-        metal_cm, count = (now * paths).sum(1), len(self._mean)
-        found = Prediction(self.model, self.parameters, rays, band, metal_cm)
-
-        unmoved = metal_cm.new_zeros(2, 1 + count, *metal_cm.shape[1:])
-        moves = torch.cat([unmoved, *_moves(now, denser, paths, growth)], dim=1)
-        residuals = found.residual_at(Parameters.of(self._vector + self._nudges), metal_cm[:, None] + moves)
-        return found, (residuals[1:] - residuals[0]) / _NUDGE
+        self._vector = _stepped(self._vector, scanner, self._mean, self._std)
+        self.implants.adjust(denser.T * LOG_ATTENUATION_UNIT, outward.T * OUTLINE_UNIT, solid=solid)
+        self.misfit = item_median(near.residual.abs() + near.censored, near.through_metal)
+        self._errors.estimate(near)
 
     def _prior(self) -> tuple[Tensor, Tensor]:
-        """How far the believed values lie from the present ones, and the beliefs' precisions, in standard deviations.
+        """μ - u and Λ. An implant's unknowns have a precision of 1 about their present values, as damping.
 
-        Three beliefs have heavy tails, by reweighting: the filter; that there is no scatter; and that an implant close
+        Three priors have heavy tails, by reweighting Λ: the filter; that there is no scatter; and that an implant close
         to the lighter metal is of that metal, which is what tells a soft beam from a dense implant.
         """
-        offsets, settled = (self._mean - self._vector) / self._spread, self._steps >= _UNSETTLED
+        offsets, heavy = (self._mean - self._vector) / self._std, self._steps >= _GAUSSIAN_STEPS
         precisions, scatter = torch.ones_like(offsets), slice(-len(SCATTER_MM), None)
         precisions[:, :1], precisions[:, scatter] = _heavy_tails(
-            offsets[:, :1], offsets[:, scatter, None].unbind(1), self._scatter, settled
+            offsets[:, :1], offsets[:, scatter, None].unbind(1), self._scatter_std, heavy
         )
-        alloy, sure = _alloy(self.implants.excess_per_cm.T, self.model.beam.excess_per_cm[0], settled)
+        to_alloy, of_alloy = _alloy(self.implants.excess_per_cm.T, self.model.beam.excess_per_cm[0], heavy)
         return (
-            torch.cat([offsets, alloy, torch.zeros_like(alloy)], dim=1),
-            torch.cat([precisions, sure, torch.ones_like(alloy)], dim=1),
+            torch.cat([offsets, to_alloy, torch.zeros_like(to_alloy)], dim=1),
+            torch.cat([precisions, of_alloy, torch.ones_like(to_alloy)], dim=1),
         )
 
 
 @fused
-def _with_lost_metal(weighted: Tensor, residual: Tensor, shadow: Tensor) -> Tensor:
-    """A dark ray that only grazes the shape has a large error, and no weight. But it does show that metal lacks."""
-    grazing = (shadow > 0.001) / (1 + (shadow / _GRAZING) ** 4)
-    return torch.where(residual > 0, weighted.maximum(residual.clamp_max(_GRAZING) * grazing), weighted)
+def _with_missing_metal(weighted: Tensor, residual: Tensor, shadow: Tensor) -> Tensor:
+    """A dark ray on a shape's rim has a large variance, and so no weight. But it does show that metal is missing."""
+    on_rim = (shadow > ON_SHAPE) / (1 + (shadow / _THIN_SHADOW) ** 4)
+    return torch.where(residual > 0, weighted.maximum(residual.clamp_max(_THIN_SHADOW) * on_rim), weighted)
 
 
 @fused
-def _moves(now: Tensor, denser: Tensor, paths: Tensor, growth: Tensor) -> tuple[Tensor, Tensor]:
-    """What a nudge to each implant's attenuation, and to its outline, adds to the paths through the two metals."""
-    return (denser - now) * paths, now * growth * (_NUDGE * _LONGEST_MOVES[1])
+def _stepped(vector: Tensor, step: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+    return (vector + step * std).clamp(mean - _MOST_STDS * std, mean + _MOST_STDS * std)
 
 
 @fused
-def _stepped(vector: Tensor, step: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
-    return (vector + step * spread).clamp(mean - _BOUND * spread, mean + _BOUND * spread)
-
-
-@fused
-def _heavy_tails(
-    of_filter: Tensor, of_scatter: tuple[Tensor, ...], spread: float, settled: bool
-) -> tuple[Tensor, Tensor]:
-    """The precisions of the beliefs in the filter and in no scatter, from their offsets."""
+def _heavy_tails(of_filter: Tensor, of_scatter: tuple[Tensor, ...], std: float, heavy: bool) -> tuple[Tensor, Tensor]:
+    """Λ from the offsets d: ``1 / (1 + d² / 4)`` for the filter, and ``1 / (least² + mean d²)`` for the scatter."""
     power = weighted_sum(of_scatter, of_scatter) / len(of_scatter)
-    least = (_LEAST_SCATTER / spread) ** 2
-    in_none = 1 / (least + power.clamp_max(1)) if settled else torch.zeros_like(power) + 1
-    return 1 / (1 + of_filter.square() / 4), in_none
+    scatter = 1 / ((LEAST_SCATTER / std) ** 2 + power.clamp_max(1)) if heavy else torch.zeros_like(power) + 1
+    return 1 / (1 + of_filter.square() / 4), scatter
 
 
 @fused
-def _alloy(excess_per_cm: Tensor, lighter_per_cm: float, settled: bool) -> tuple[Tensor, Tensor]:
-    """The offset and the precision of the belief in each implant's attenuation."""
-    offset = (lighter_per_cm / excess_per_cm).log() / _LONGEST_MOVES[0]
-    sure = 2 * settled / ((_ALLOYS / _LONGEST_MOVES[0]) ** 2 + offset.square())
-    return offset * sure / (1 + sure), 1 + sure
+def _alloy(excess_per_cm: Tensor, lighter_per_cm: float, heavy: bool) -> tuple[Tensor, Tensor]:
+    """μ - u and Λ for each implant's attenuation: a Cauchy prior about the lighter metal, and the damping."""
+    offset = (lighter_per_cm / excess_per_cm).log() / LOG_ATTENUATION_UNIT
+    precision = 2 * heavy / ((_ALLOY_STD / LOG_ATTENUATION_UNIT) ** 2 + offset.square())
+    return offset * precision / (1 + precision), 1 + precision
 
 
 @fused
-def _overruled(believed: Tensor, fitted: Tensor, misfit: Tensor) -> Tensor:
-    return believed.lerp(fitted, 1 / (1 + (misfit / _WELL_FITTED).square()))
+def _toward_fitted(prior: Tensor, fitted: Tensor, misfit: Tensor) -> Tensor:
+    return prior.lerp(fitted, 1 / (1 + (misfit / _GOOD_FIT).square()))
 
 
 @fused
-def _in_tissue(residual: Tensor, noise: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
-    return (residual - log_bias(noise)) / slope.clamp_min(0.3), noise / slope.square()
+def _in_tissue(residual: Tensor, noise: Tensor, sensitivity: Tensor) -> tuple[Tensor, Tensor]:
+    return (residual - log_bias(noise)) / sensitivity.clamp_min(LEAST_SENSITIVITY), noise / sensitivity.square()
 
 
 @fused
-def _outside(readings: Tensor, hardened: Tensor, beside: Tensor, noise: Tensor) -> Tensor:
-    return readings - hardened + beside - log_bias(noise)
+def _far_residual(readings: Tensor, hardened: Tensor, scatter: Tensor, noise: Tensor) -> Tensor:
+    return readings - hardened + scatter - log_bias(noise)

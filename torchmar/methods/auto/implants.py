@@ -1,4 +1,7 @@
-"""The metal as a component of its own: a sub-pixel shape, and one material for each implant."""
+"""The metal as a component of its own: each implant is a shape on a finer grid, filled with one material.
+
+It adds ``Σ_k excess_k · shape_k`` to the image, for a shape from 0 to 1 and an attenuation's excess over water's.
+"""
 
 import math
 
@@ -11,16 +14,17 @@ from torchmar.methods.auto.patches import HARDENED, Patch
 from torchmar.projection import Projector
 from torchmar.support.filters import dilate, ramp
 
-_FINER = 2  # times the image's pixels
-_MOST_FINE_VOXELS = 1 << 25  # metal that spreads over more stays on the volume's own grid
-_REACH = 2  # pixels by which an outline may grow past the first mask
-_MOST_MATERIALS = 8  # the smallest of more implants than this share one
-_MOST_PATCHES = 16
+_FINER = 2  # fine pixels along a pixel's side
+_MOST_FINE_VOXELS = 1 << 25  # bounds the memory: metal that spreads over more stays on the volume's own grid
+_GROWTH_PIXELS = 2  # by which an outline may grow past the first mask
+_MOST_MATERIALS = 8  # each adds two unknowns to the fit; the smallest of more implants share one
+_MOST_PATCHES = 16  # each costs calls of the projector
 _OTHER_METAL = 1.6  # times as bright in FBP: steel beside titanium is more
-_UNDERREAD = 1.5  # metal is drawn at most so much brighter than in FBP: no ray can tell how dense opaque metal is
-_SWOLLEN, _SHRUNK, _POOR_FIT = 0.25, -0.1, 0.15  # the error in an edge pixel's share, from this typical misfit on
-_VERY_DENSE = (30.0, 90.0)  # in 1/cm: from amalgam to past gold
-_DENSEST = 200.0  # in 1/cm: tantalum
+_MOST_OVER_FBP = 1.5  # metal is drawn at most so many times as bright: no ray can tell how dense opaque metal is
+_POOR_FIT = 0.15  # the typical residual from which an outline has its whole bias
+_EDGE_BIAS = (0.25, -0.1)  # that bias in an edge pixel's share: for an implant fitted as light, and as very dense
+_VERY_DENSE_PER_CM = (30.0, 90.0)  # where the one turns into the other: from amalgam to past gold
+_DENSEST_PER_CM = 200.0  # tantalum
 
 
 class Implants:
@@ -36,20 +40,20 @@ class Implants:
         mask: ``(N, H, W)`` or ``(N, slices, H, W)``, the metal as first found.
         excess: its FBP less water, in 1/cm.
         lightest: the least that an implant's excess can be.
-        gain: ``(N,)``, how many times brighter FBP shows metal in this beam than in a hospital's.
+        gain: ``(N,)``, how many times brighter FBP shows metal in this beam than in a clinical one.
     """
 
     def __init__(self, projector: Projector, mask: Tensor, excess: Tensor, lightest: float, gain: Tensor) -> None:
         self._lightest, self._gain, self._dims = lightest, gain, projector.grid.dims
-        self._brightest = (_UNDERREAD * excess).clamp_min(lightest)
+        self._brightest = (_MOST_OVER_FBP * excess).clamp_min(lightest)
         filled, labels = _label(mask.cpu().numpy(), excess.cpu().numpy() if mask.ndim == 4 else None)
         groups, self._count = _groups(labels), int(labels.max())
         size = sum(own.size * _FINER ** len(box) for box, own in groups)
         finer = _FINER if size <= _MOST_FINE_VOXELS or len(self._dims) == 2 else 1
         self.patches = [Patch(projector, box, own, filled, mask, excess, finer) for box, own in groups]
-        room, total, area = self._by_implant([patch.totals for patch in self.patches], 1)
-        self.present = room > 0
-        self.excess_per_cm = (total / area.clamp_min(1) / (HARDENED * gain)).clamp(lightest, _DENSEST)
+        support, total, area = self._by_implant([patch.totals for patch in self.patches], 1)
+        self.present = support > 0
+        self.excess_per_cm = (total / area.clamp_min(1) / (HARDENED * gain)).clamp(lightest, _DENSEST_PER_CM)
 
     def project(self, amounts: Tensor, views: slice) -> Tensor:
         """Line integrals along sub-rays, of the shapes filled with ``amounts`` ``(..., K, N)``."""
@@ -66,31 +70,40 @@ class Implants:
 
     def adjust(self, log_scale: Tensor, outward: Tensor, *, solid: bool) -> None:
         """Scale each implant's attenuation, and move its outline by so many fine pixels. Both are ``(K, N)``."""
-        self.excess_per_cm = (self.excess_per_cm * log_scale.exp()).clamp(self._lightest, _DENSEST)
+        self.excess_per_cm = (self.excess_per_cm * log_scale.exp()).clamp(self._lightest, _DENSEST_PER_CM)
         for patch in self.patches:
             patch.move(outward[patch.numbers], solid=solid)
 
     def reshape(self, residual: Tensor, views: slice, *, solid: bool) -> None:
-        """One step of iterative FBP toward what the rays still lack."""
+        """One step of iterative FBP on the weighted residual."""
         apparent = self.excess_per_cm * self._gain
         for patch in self.patches:
             patch.reshape(residual, views, apparent[patch.numbers], self._lightest, solid=solid)
 
-    def share(self) -> Tensor:
-        """How much of each of the image's pixels is metal."""
-        return self._on_image([patch.shape for patch in self.patches])
+    def shares(self) -> list[tuple[tuple[slice, ...], Tensor]]:
+        """Boxes in the images, each with how much of its pixels is metal. Where they overlap, the shares add up."""
+        return [(patch.box, patch.share()) for patch in self.patches]
 
-    def drawn(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
-        """The mask of pixels that are half full, or half as full as a thin wire's fullest, and what metal adds.
+    def state(self) -> list[Tensor]:
+        shapes = (each for patch in self.patches for each in (patch.shape, patch.outline, patch.last_move))
+        return [self.excess_per_cm, *shapes]
 
-        The model fits poorly where metal is opaque, and trades its size for its density. So more is then asked of
-        an implant that came out light, and less of one that came out very dense.
+    def restore(self, state: list[Tensor]) -> None:
+        self.excess_per_cm = state[0]
+        for number, patch in enumerate(self.patches):
+            patch.shape, patch.outline, patch.last_move = state[1 + 3 * number : 4 + 3 * number]
+
+    def on_pixels(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
+        """The mask of pixels that are half full, or half as full as a thin wire's fullest, and its excess.
+
+        The model fits poorly where metal is opaque, and trades its size for its density. An implant that came out light
+        is then too large, and one that came out very dense too small, so the threshold of a half is moved.
         """
-        patches, poor = self.patches, (misfit.flatten() / _POOR_FIT).clamp_max(1)
-        bias = (_SWOLLEN + (_SHRUNK - _SWOLLEN) * ramp(self.excess_per_cm, *_VERY_DENSE)) * poor
-        level = 0.5 + self._on_image([patch.painted(bias[patch.numbers]) for patch in patches])
+        patches, (light, dense), poor = self.patches, _EDGE_BIAS, (misfit.flatten() / _POOR_FIT).clamp_max(1)
+        bias = (light + (dense - light) * ramp(self.excess_per_cm, *_VERY_DENSE_PER_CM)) * poor
+        level = 0.5 + self._on_image([patch.per_pixel(bias[patch.numbers]) for patch in patches])
         share = self._on_image([patch.outline for patch in patches])
-        excess = self._on_image([each.outline * each.painted(self.excess_per_cm[each.numbers]) for each in patches])
+        excess = self._on_image([each.outline * each.per_pixel(self.excess_per_cm[each.numbers]) for each in patches])
         return share > level * dilate(share, 2, self._dims), excess.minimum(self._brightest)
 
     def _by_implant(self, parts: list[Tensor], dim: int) -> Tensor:
@@ -110,16 +123,16 @@ class Implants:
 
 
 def _label(masks: np.ndarray, excess: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The masks without holes, and the region within reach of each implant, numbered in each scan by falling size."""
+    """The masks without holes, and the support of each implant, numbered in each scan by falling size."""
     within = np.zeros((3,) * masks.ndim, bool)  # neighbours within a scan, and none along the batch
     within[1] = True
     axial = within & ndimage.generate_binary_structure(masks.ndim, 1)
     spans = ndimage.find_objects(masks.any(0).view(np.int8))[0]
-    near = (slice(None), *(slice(max(span.start - _REACH, 0), span.stop + _REACH) for span in spans))
+    near = (slice(None), *(slice(max(span.start - _GROWTH_PIXELS, 0), span.stop + _GROWTH_PIXELS) for span in spans))
     filled, numbered = np.zeros_like(masks), np.zeros(masks.shape, np.int8)
     filled[near] = ndimage.binary_fill_holes(masks[near], axial)
-    reach = ndimage.maximum_filter(filled[near], (1, *(2 * _REACH + 1 for _ in spans)))
-    labels, count = ndimage.label(reach, axial)
+    grown = ndimage.maximum_filter(filled[near], (1, *(2 * _GROWTH_PIXELS + 1 for _ in spans)))
+    labels, count = ndimage.label(grown, axial)
     if excess is not None:
         labels, count = _by_material(labels, filled[near], excess[near])
     scans = np.array([box[0].start for box in ndimage.find_objects(labels)])
@@ -144,7 +157,7 @@ def _by_material(labels: np.ndarray, filled: np.ndarray, excess: np.ndarray) -> 
 
 
 def _groups(labels: np.ndarray) -> list[tuple[tuple[slice, ...], np.ndarray]]:
-    """Boxes, each with the labels that belong to it. Of too many, the two that waste least are joined."""
+    """Boxes, each with the labels that belong to it. Of too many, the smallest joins the one that grows least."""
     groups = (labels > 0).astype(np.int16)
     if labels.ndim == 4:
         count = 0

@@ -1,4 +1,4 @@
-"""The method ``auto``: NMAR for a start, then the iteration of iteration.py."""
+"""The pipeline of ``auto``: NMAR for a start, the loop of iteration.py, texture, and the metal drawn in."""
 
 import dataclasses
 
@@ -6,18 +6,22 @@ import torch
 from torch import Tensor
 
 from torchmar.methods.auto import volumes
-from torchmar.methods.auto.iteration import Reconstruction
+from torchmar.methods.auto.data_term import DataTerm
+from torchmar.methods.auto.iteration import iterate
 from torchmar.methods.auto.summary import summarise
+from torchmar.methods.auto.texture import with_texture
 from torchmar.methods.base import Method, Parts, Result
-from torchmar.methods.steps import Completion
+from torchmar.methods.steps import Completion, Found
 from torchmar.physics.calibration import Measurement
 from torchmar.solvers import Callback, Iteration
 from torchmar.solvers.filtered import FilteredStep
 from torchmar.support.errors import InputError
 from torchmar.support.filters import blur, dilate
+from torchmar.support.stages import announce
 from torchmar.support.tensors import batch_shape, full_precision, is_transformed
 
-_RIM, _RIM_PIXELS = 0.6, 2  # of the threshold, at the most; the reach of the blur at the edge of metal
+_RIM_PIXELS = 2  # the reach of the blur at the edge of metal
+_BRIGHTEST_RIM = 0.6  # of the threshold, so that the rim is not taken for metal
 
 
 class Auto(Method):
@@ -37,44 +41,55 @@ class Auto(Method):
         if not batch.numel():
             return Result(data.corrected.new_zeros(*batch, *self.projector.image_shape))
 
-        def in_a_row(tensor: Tensor) -> Tensor:
+        def flat(tensor: Tensor) -> Tensor:
             return tensor.expand(*batch, *tensor.shape[-axes:]).reshape(-1, *tensor.shape[-axes:])
 
-        def in_batch(tensor: Tensor) -> Tensor:
+        def unflat(tensor: Tensor) -> Tensor:
             return tensor.reshape(batch + tensor.shape[1:])
 
         def tell(iteration: Iteration) -> None:
             assert callback is not None
-            scalars = {name: in_batch(value) for name, value in iteration.scalars.items()}
-            callback(dataclasses.replace(iteration, image=in_batch(iteration.image), scalars=scalars))
+            scalars = {name: unflat(value) for name, value in iteration.scalars.items()}
+            callback(dataclasses.replace(iteration, image=unflat(iteration.image), scalars=scalars))
 
         with full_precision(data.corrected):
+            found = self.steps.find(data)
+            found = Found(flat(found.uncorrected), flat(found.metal), flat(found.trace), found.darkest)
             data = dataclasses.replace(
-                data, **{name: in_a_row(each) for name, each in vars(data).items() if each is not None}
+                data, **{name: flat(each) for name, each in vars(data).items() if each is not None}
             )
-            found, given = self.steps.find(data), None if prior is None else in_a_row(prior).to(data.corrected)
+            given = None if prior is None else flat(prior).to(data.corrected)
             prior = self.steps.prior(data.corrected, found) if given is None else given
             start = self.steps.by_nmar(data.corrected, found, prior)
             if axes == 3 and found.metal.any():
                 found, start = volumes.tightened(self.steps, data, found, start, given)
-            work = Reconstruction(self._parts, self.update, data, found, start)
-            tissue = work.run(None if callback is None else tell)
-            metal, excess = work.metal()
+            term = DataTerm(self._parts, data, found, start)
+            tissue = iterate(term, self.update, start, self.settings, None if callback is None else tell)
+            announce("restoring texture")
+            tissue, of_residual = with_texture(tissue, term, self.update)
+
+            if term.fit is None:
+                metal, excess = found.metal, found.uncorrected - start
+            else:
+                metal, excess = map(term.with_metal.among_zeros, term.fit.implants.on_pixels(term.fit.misfit))
             if axes == 3:
                 metal, excess = volumes.checked_metal(metal, excess, tissue, found)
             metal = metal if data.metal is None else data.metal
             rimmed = self._with_rim(tissue, excess, metal, found.uncorrected)
             image = self.steps.put_back(rimmed, found._replace(uncorrected=tissue + excess, metal=metal))
-        estimates, warnings = summarise(work.facts(), self.settings, self.calibration)
-        image, metal, trace, prior, plain = map(in_batch, (image, metal, found.trace, prior, found.uncorrected))
+        estimates, warnings = summarise(term, of_residual, self.settings, self.calibration)
+        image, metal, trace, prior, plain = map(unflat, (image, metal, found.trace, prior, found.uncorrected))
         return Result(image, metal, trace, prior, {"items": estimates} if batch else estimates[0], warnings, plain)
 
     def _with_rim(self, tissue: Tensor, excess: Tensor, metal: Tensor, uncorrected: Tensor) -> Tensor:
-        """The pixels that are partly metal. A gap there could pass for loosening, so it stays only if FBP has it."""
+        """Adds the metal's ``excess`` to the pixels around its mask, which it fills in part.
+
+        A dark gap there could be read as a loose implant, so none is darker than both FBP and water.
+        """
         water, dims = self.calibration.water_per_cm, self.projector.grid.dims
         floor = uncorrected.clamp_max(water)
         if len(dims) == 3:  # a specimen may be far lighter than water
             floor = floor.minimum(dilate(blur(tissue, 2.0, dims), _RIM_PIXELS, dims))
-        partly = (tissue + excess).clamp_max(water * (1 + _RIM * self.settings.threshold_hu / 1000))
+        partly = (tissue + excess).clamp_max(water * (1 + _BRIGHTEST_RIM * self.settings.threshold_hu / 1000))
         rim = partly.maximum(floor).maximum(tissue)
         return torch.where(dilate(metal, _RIM_PIXELS, dims), rim, tissue)

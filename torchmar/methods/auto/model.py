@@ -1,130 +1,39 @@
-"""What a real scanner reads behind metal.
+"""The forward model: what a real scanner reads behind metal.
 
 With P the polyenergetic line integral of :class:`Hardening`, a ray that would have the intensity I₀ without the metal
 has
 
     I = I₀ · blur(exp(P(tissue) - P(tissue, metal)))    photons are averaged over the focal spot and the bin
-    J = I + S(I) - S(I₀) · I / I₀                       scatter is S(I) = kernel * (-I log I), of either sign
+    J = I + S(I) - S(I₀) · I / I₀                       S is the scatter of scatter.py
     J ← J + gain · exp(-J / level) · (box * J - J)      a scanner may smooth its weak signals
-    J ← max(J, clamp)                                   behind its clamp a reading is only a bound
+    J ← max(J, clamp)                                   at the scanner's clamp a reading is censored: only a bound
 
-and J is compared with the reading, turned back into an intensity. The model holds only what the metal changes. So far
-from the metal it is the identity, and the image keeps the scanner's own calibration.
+and J is compared with the reading, turned back into an intensity. ``-log(I / I₀)`` is the metal's shadow. The model
+holds only what the metal changes. So far from the metal it is the identity, and the image keeps the scanner's own
+calibration.
 
 Rays are ``(..., N, views, bins)``. Only the scatter reaches far, so the rest is computed in a band around the trace.
 """
 
-import itertools
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchmar.geometry import Beam
-from torchmar.methods.auto import detection
-from torchmar.methods.auto.detection import TOUCHED, Parameters, Readout, weighted_sum
+from torchmar.methods.auto import detection, scatter
+from torchmar.methods.auto.comparison import BandRays, compared, edge_sharpness
+from torchmar.methods.auto.detection import Parameters, Readout, weighted_sum
 from torchmar.methods.auto.rays import Band, Rays
-from torchmar.methods.auto.scatter import blur_for
 from torchmar.physics.hardening import Hardening
 from torchmar.physics.noise import Noise
-from torchmar.support.filters import dilate, shifts
 from torchmar.support.fusion import fused
 
 _BOWTIE_MM = 150.0  # the distance from the centre at which the filter has grown by the factor exp(bowtie)
-_THICKEST_MM = 90.0
-_SHADED = 0.1  # the metal's line integral on a ray that crosses it
-_AT_CLAMP = 1.1  # times the least intensity of the scan
-_SEEN = 0.5  # a ray of the trace that reads so much above the tissue has crossed metal, whatever the model holds
-_UNSEEN_SCATTER = 0.002  # the amplitude of scatter that a fit could have missed
-_VEIL = 0.1  # of the scatter: a difference in intensity below this tells nothing
-_SMOOTHING_ERROR = 5.0  # the smoothing's effect is so many times less certain than the scatter's
-
-
-class _Taken(NamedTuple):
-    """The band's part of :class:`Rays`, and of what goes with them."""
-
-    readings: Tensor
-    tissue: Tensor
-    bone: Tensor
-    hardened: Tensor
-    gained: Tensor
-    without: Tensor  # -log I₀
-    trace: Tensor  # 0 or 1
-    inside: Tensor
-    noise: Noise
-
-
-class Prediction:
-    """The model at one set of parameters, for the band's rays unless said otherwise.
-
-    Attributes:
-        residual: the reading less the prediction, in water-corrected units.
-        slope: its derivative by the tissue's line integral, less its sign. It falls to 0 where scatter is all that
-            arrives.
-        shadow: the metal's line integral.
-        shaded: the rays that cross metal.
-        claim: how far a ray of the trace would have the tissue differ from what the other rays give, beyond its noise.
-        bound: the rays that read the clamp, as predicted. They agree with any tissue, and so confirm nothing.
-        noise: the residual's variance.
-        errors: ``(4, ...)``, how the residual's variance grows with each kind of error: in hardening, at an edge, in
-            scatter and smoothing, and in the tissue.
-
-    Args:
-        metal_cm: ``(2, N, views, width, SUBRAYS)``, the paths through the lighter and the heavier metal.
-    """
-
-    def __init__(self, model: "Model", parameters: Parameters, rays: Rays, band: Band, metal_cm: Tensor) -> None:
-        self._model, self._parameters, self.band = model, parameters, band
-        beam, filter_mm = model.beam.integral, model.filter_mm(parameters)
-        without = detection.depth(beam, filter_mm, rays.hardened)
-        whole = rays.readings, rays.tissue, rays.bone, rays.hardened, rays.gained, without, rays.trace
-        *own, filter_mm, quantum = band.take(
-            torch.stack(torch.broadcast_tensors(*whole, filter_mm, model.noise.quantum))
-        )
-        noise = model.noise._replace(quantum=quantum)
-        self._taken = taken = _Taken._make([*own, band.inside, noise])
-
-        passed = self._transmission(parameters, filter_mm, metal_cm)
-        self.shadow, self._near = detection.shadow_of(passed, band.present)
-        self._whole = without, torch.zeros_like(without).scatter_(-1, band.place, self.shadow)
-        self._blurred = model.blurred_sources(*self._whole)
-        before, after = (each.unbind() for each in band.take(self._blurred))
-        veil, floor, *scatter = _scatter(parameters.scatter, before, after, self.shadow, passed, noise)
-        self._scatter = tuple(scatter)
-
-        measured, stretch = detection.intensity(beam, parameters.bend, filter_mm, taken.readings, taken.without)
-        arriving, smoothing = detection.arrival(parameters, taken.without, passed, self._scatter, self._near)
-        gain = _fitted_gain(arriving, smoothing, measured, quantum, floor)
-        self._readout = Readout(floor, torch.where(band.inside, measured, 1.0).amin((-2, -1), keepdim=True), gain)
-        self.residual, self._expected, self.bound, self.slope, self.noise, self.shaded, self.claim, *errors = _compared(
-            taken, self._readout, arriving, smoothing, measured, stretch, passed, self.shadow, veil
-        )
-        if len(band.detector) == 2:  # the band has lost which rays lie above one another
-            across_rows = dilate(_curvature(self._whole[1].unflatten(-1, band.detector), -2), 1, dims=(-2,))
-            errors[1] = errors[1].maximum((band.take(across_rows.flatten(-2)) * self.slope).square())
-        self.errors = torch.stack(errors)
-
-    def beside(self) -> Tensor:
-        """For whole views, what the metal's scatter takes from the rays outside the band."""
-        before, after = (each.unbind() for each in self._blurred)
-        return _beside(self._parameters.scatter, before, after, *self._whole)
-
-    def residual_at(self, parameters: Parameters, metal_cm: Tensor) -> Tensor:
-        """The residual of noiseless readings for nearby parameters and paths, which may have leading dimensions."""
-        model, taken = self._model, self._taken
-        beam, filter_mm = model.beam.integral, model.filter_mm(parameters, self.band.take(model.offsets))
-        without = detection.depth(beam, filter_mm, taken.hardened)
-        passed = self._transmission(parameters, filter_mm, metal_cm)
-        return self._readout.residual(
-            *detection.arrival(parameters, without, passed, self._scatter, self._near),
-            *detection.intensity(beam, parameters.bend, filter_mm, self._expected, taken.without),
-        )
-
-    def _transmission(self, parameters: Parameters, filter_mm: Tensor, metal_cm: Tensor) -> Tensor:
-        tissue = filter_mm, self._taken.tissue, self._taken.bone
-        return detection.transmission(self._model.beam.integral, parameters.log_blur_bins, tissue, metal_cm)
+_THICKEST_MM = 90.0  # keeps that growth finite on a wide detector
+_SCATTER_FLOOR = 0.1  # of the scatter's envelope: the model cannot resolve a smaller difference in intensity
+_SPECTRAL_TRIALS = 1 + Parameters._fields.index("weak_signal")  # from that one on, no parameter enters P or the blur
 
 
 class Model:
@@ -133,18 +42,99 @@ class Model:
     def __init__(self, geometry: Beam, beam: Hardening, noise: Noise) -> None:
         self.beam, self.noise, like = beam, noise, noise.quantum
         offsets = np.tile(geometry.ray_offsets_mm(), geometry.shape[1:-1]) / _BOWTIE_MM
-        self.offsets, self._blur = like.new_tensor(offsets).square().reshape(1, 1, -1), blur_for(geometry, like)
+        self.offsets, self.kernel = (
+            like.new_tensor(offsets).square().reshape(1, 1, -1),
+            scatter.kernel_for(geometry, like),
+        )
+        # The kernel's amplitudes for a unit of each of Parameters.scatter.
+        self.unit_amplitudes = scatter.amplitudes(like.new_tensor(np.eye(len(scatter.SCATTER_MM)))[:, None, None])[0]
 
     def filter_mm(self, parameters: Parameters, offsets: Tensor | None = None) -> Tensor:
-        """For each bin, or for rays with the given share of ``self.offsets``."""
+        """``filter · exp(bowtie · (offset / 150 mm)²)`` for each bin, or for the rays with some of ``self.offsets``."""
         return _filter_mm(parameters.log_filter_mm, parameters.bowtie, self.offsets if offsets is None else offsets)
 
-    def blurred_sources(self, without: Tensor, shadow: Tensor) -> Tensor:
-        """``(2, scales, N, views, bins)``: S(I₀) and S(I) for each Gaussian, from whole views."""
-        return self._blur(torch.stack(_sources(without, shadow)))
 
+class Prediction:
+    """The model at one set of parameters, for the band's rays. comparison.py has the attributes' formulas.
 
-_Scales = tuple[Tensor, ...]  # one for each of the scatter's Gaussians
+    Attributes:
+        residual: the reading less the prediction, in water-corrected units.
+        sensitivity: the prediction's derivative by the tissue's line integral. It is 0 where only scatter arrives.
+        shadow: the metal's line integral.
+        through_metal: the rays that cross metal, by the model or by their reading.
+        discrepancy: by how much more than its noise a ray of the trace implies other tissue than ``Rays.reference``.
+        censored: the rays that read the clamp, as predicted. They agree with any tissue.
+        noise: the residual's variance from noise.
+        errors: ``(4, ...)``, the terms of its variance from the model: hardening, edge, scatter and tissue.
+
+    Args:
+        metal_cm: ``(2, N, views, width, SUBRAYS)``, the paths through the lighter and the heavier metal.
+    """
+
+    def __init__(self, model: Model, parameters: Parameters, rays: Rays, band: Band, metal_cm: Tensor) -> None:
+        self._model, self.band, self._metal_cm = model, band, metal_cm
+        beam, filter_mm = model.beam.integral, model.filter_mm(parameters)
+        baseline = detection.baseline(beam, filter_mm, rays.hardened)
+        whole = rays.readings, rays.tissue, rays.bone, rays.hardened, rays.reference, baseline, rays.trace
+        *own, filter_mm, quantum = band.take_each(*whole, filter_mm, model.noise.quantum)
+        self._rays = near = BandRays._make([*own, band.valid, model.noise._replace(quantum=quantum)])
+
+        transmitted = self._transmission(parameters.log_blur_bins, filter_mm, metal_cm)
+        self.shadow, self._smoothed = detection.shadow_of(transmitted, band.occupied)
+        shadow = torch.zeros_like(baseline).scatter_(-1, band.place, self.shadow)
+
+        self._sources = sources = model.kernel.transform(torch.stack(scatter.sources(baseline, shadow)))
+        signed, unsigned = scatter.amplitudes(parameters.scatter)
+        convolved = model.kernel.convolve(torch.cat([sources, sources[1:]]), torch.stack([signed, signed, unsigned]))
+        self._whole = convolved[0], convolved[1], baseline, shadow
+        scattered, envelope, floor = _in_band(band.take(convolved).unbind(), self.shadow, transmitted, near.noise)
+
+        measured, slope = detection.intensity(beam, parameters.water_error, filter_mm, near.readings, near.baseline)
+        total, smoothing = self._signal(parameters, near.baseline, transmitted, scattered)
+        gain = _fitted_gain(total, smoothing, measured, quantum, floor)
+        self._readout = Readout(floor, torch.where(band.valid, measured, 1.0).amin((-2, -1), keepdim=True), gain)
+        results = compared(near, self._readout, total, smoothing, measured, slope, transmitted, self.shadow, envelope)
+        self._noiseless, self.residual, self.censored, self.sensitivity, self.noise = results[:5]
+        self.through_metal, self.discrepancy, *errors = results[5:]
+        if band.cone:  # the band has lost which rays lie above one another
+            across_rows = edge_sharpness(shadow.unflatten(-1, band.detector), -2).flatten(-2)
+            errors[1] = errors[1].maximum((band.take(across_rows) * self.sensitivity).square())
+        self.errors = torch.stack(errors)
+
+    def far_scatter(self) -> Tensor:
+        """For whole views, ``log(J / I₀)`` of the rays that miss the metal: what its scatter takes from a reading."""
+        return _far_scatter(*self._whole)
+
+    def trial_residuals(self, trials: Parameters, metal_cm: Tensor) -> Tensor:
+        """``(T, N, views, width)``: the residuals of noiseless readings, for the trials of a finite difference.
+
+        The first of the T ``trials`` changes nothing, and the next ones each change one parameter, in their order. The
+        last L change only the paths, to ``metal_cm`` ``(2, L, ...)``. A sum over energies is taken only for the trials
+        that can change it. The scatter's sources and the readout stay as they are.
+        """
+        model, band, near, count = self._model, self.band, self._rays, len(trials.bowtie)
+        beam, spectral = model.beam.integral, Parameters._make(each[:_SPECTRAL_TRIALS] for each in trials)
+        filter_mm, blur = model.filter_mm(spectral, band.take(model.offsets)), spectral.log_blur_bins
+        baseline = detection.baseline(beam, filter_mm, near.hardened)
+        measured = detection.intensity(beam, spectral.water_error, filter_mm, self._noiseless, near.baseline)
+        of_scanner = self._transmission(blur, filter_mm, self._metal_cm)
+        of_paths = self._transmission(blur[0], filter_mm[0], metal_cm)
+
+        def for_all(first: Tensor, *last: Tensor) -> Tensor:
+            unchanged = first[:1].expand(count - len(first) - sum(map(len, last)), -1, -1, -1)
+            return torch.cat([first, unchanged, *last])
+
+        units = band.take(model.kernel.convolve(self._sources[:, None], model.unit_amplitudes))
+        scattered = _mixed(units[0].unbind(), units[1].unbind(), self.shadow, trials.scatter.split(1, -1))
+        signal = self._signal(trials, for_all(baseline), for_all(of_scanner, of_paths), scattered)
+        return self._readout.residual(*signal, *map(for_all, measured))
+
+    def _transmission(self, log_blur_bins: Tensor, filter_mm: Tensor, metal_cm: Tensor) -> Tensor:
+        tissue = filter_mm, self._rays.tissue, self._rays.bone
+        return detection.transmission(self._model.beam.integral, log_blur_bins, tissue, metal_cm)
+
+    def _signal(self, at: Parameters, baseline: Tensor, transmitted: Tensor, scattered: Tensor) -> tuple[Tensor, ...]:
+        return detection.signal(baseline, transmitted, scattered, self._smoothed, at.weak_signal, at.box_bins)
 
 
 @fused
@@ -153,87 +143,46 @@ def _filter_mm(log_filter_mm: Tensor, bowtie: Tensor, offsets: Tensor) -> Tensor
 
 
 @fused
-def _sources(without: Tensor, shadow: Tensor) -> tuple[Tensor, ...]:
-    return tuple(depth * (-depth).exp() for depth in (without, without + shadow))
-
-
-def _changes(before: _Scales, after: _Scales, shadow: Tensor) -> list[Tensor]:
-    """``S(I) - S(I₀) · I / I₀``."""
-    lost = -(-shadow).exp()
-    return [now.addcmul(then, lost) for then, now in zip(before, after, strict=True)]
-
-
-def _amplitudes(sums: _Scales) -> list[Tensor]:
-    return [sums[0], *(wider - narrower for narrower, wider in itertools.pairwise(sums))]
+def _in_band(convolved: tuple[Tensor, ...], shadow: Tensor, transmitted: Tensor, noise: Noise) -> tuple[Tensor, ...]:
+    """The change in scatter, its envelope, and the readout's floor, which also holds one photon and the electronics."""
+    without_metal, with_metal, unsigned = convolved
+    envelope = unsigned.abs() * (1 - transmitted).abs()
+    floor = _SCATTER_FLOOR * envelope + noise.quantum + noise.electronic.sqrt() + 1e-7
+    return scatter.change(without_metal, with_metal, shadow), envelope, floor
 
 
 @fused
-def _scatter(
-    sums: _Scales, before: _Scales, after: _Scales, shadow: Tensor, passed: Tensor, noise: Noise
-) -> tuple[Tensor, ...]:
-    """The change in scatter if no terms cancelled, the floor, and the change for a unit of each of ``sums``."""
-    sizes = [each.abs() + _UNSEEN_SCATTER / len(sums) for each in _amplitudes(sums)]
-    veil, changes = weighted_sum(after, sizes).abs() * (1 - passed).abs(), _changes(before, after, shadow)
-    floor = _VEIL * veil + noise.quantum + noise.electronic.sqrt() + 1e-7
-    return veil, floor, *(narrower - wider for narrower, wider in itertools.pairwise(changes)), changes[-1]
+def _mixed(
+    without_metal: tuple[Tensor, ...], with_metal: tuple[Tensor, ...], shadow: Tensor, amounts: tuple[Tensor, ...]
+) -> Tensor:
+    """The change in scatter, from that for a unit of each parameter."""
+    return weighted_sum(
+        [scatter.change(*pair, shadow) for pair in zip(without_metal, with_metal, strict=True)], amounts
+    )
 
 
 @fused
-def _beside(sums: _Scales, before: _Scales, after: _Scales, without: Tensor, shadow: Tensor) -> Tensor:
-    return (weighted_sum(_changes(before, after, shadow), _amplitudes(sums)) * without.exp()).clamp(-0.5, 1).log1p()
+def _far_scatter(without_metal: Tensor, with_metal: Tensor, baseline: Tensor, shadow: Tensor) -> Tensor:
+    return (scatter.change(without_metal, with_metal, shadow) * baseline.exp()).clamp(-0.5, 1).log1p()
 
 
-def _fitted_gain(arriving: Tensor, smoothing: Tensor, measured: Tensor, quantum: Tensor, floor: Tensor) -> Tensor:
-    """How much of the smoothing each view got, by least squares about a half: a scanner may smooth only some views.
+def _fitted_gain(total: Tensor, smoothing: Tensor, measured: Tensor, quantum: Tensor, floor: Tensor) -> Tensor:
+    """The gain from 0 to 1 of each view, since a scanner may smooth only some, by weighted least squares.
 
-    The rest of the model is taken to be 10 % off, and the smoothing 30 %.
+    ``gain = (Σ w d (M - J) + 3 / 2) / (Σ w d² + 3)``, for the smoothing d and the measured intensity M: the prior has
+    the mean 1/2 and the precision 3. 1 / w is the noise's variance, plus errors of 10 % in M and 30 % in d.
     """
-    return _gain(*(each.sum(-1, keepdim=True) for each in _gain_terms(arriving, smoothing, measured, quantum, floor)))
+    return _gain(*(each.sum(-1, keepdim=True) for each in _gain_terms(total, smoothing, measured, quantum, floor)))
 
 
 @fused
 def _gain_terms(
-    arriving: Tensor, smoothing: Tensor, measured: Tensor, quantum: Tensor, floor: Tensor
+    total: Tensor, smoothing: Tensor, measured: Tensor, quantum: Tensor, floor: Tensor
 ) -> tuple[Tensor, Tensor]:
     weighted = smoothing / (quantum * measured + floor**2 + (0.1 * measured).square() + (0.3 * smoothing).square())
-    return weighted * (measured - arriving), weighted * smoothing
+    return weighted * (measured - total), weighted * smoothing
 
 
 @fused
-def _gain(pull: Tensor, stiffness: Tensor) -> Tensor:
-    return ((pull + 1.5) / (stiffness + 3)).clamp(0, 1)
-
-
-@fused
-def _compared(rays: _Taken, readout: Readout, *terms: Tensor) -> tuple[Tensor, ...]:
-    """The residual, the readings that are expected, and the other attributes of a :class:`Prediction`."""
-    arriving, smoothing, measured, stretch, passed, shadow, veil = terms
-    (quantum, electronic, least_noise), floor, open_beam = rays.noise, readout.floor, (-rays.without).exp()
-    predicted, primary = readout.of(arriving, smoothing), open_beam * passed
-    residual = (predicted / (measured + floor)).log() / stretch * rays.inside
-    # Derivatives are taken at the predicted readings. At the noisy ones they would favour whatever shrinks noise.
-    expected = rays.readings - (residual * (1 + floor / measured)).clamp(-1, 1)
-
-    scale = predicted * (measured + floor)
-    bound = (predicted - floor).maximum(measured) < _AT_CLAMP * readout.clamp
-    slope = (~bound * primary / scale.sqrt()).clamp_min(1e-4)
-    noise = (quantum * arriving.maximum(primary) + electronic) / scale + least_noise
-    # If the model has lost some of the metal, the readings still show it.
-    trace = (rays.trace > 0) & rays.inside
-    surplus = trace * (rays.readings - rays.hardened + rays.gained - 3 * (quantum / open_beam).sqrt())
-    depth, shaded = shadow.maximum(surplus), (shadow > _SHADED) | (surplus > _SEEN)
-    claim = (residual / slope.clamp_min(0.3) + rays.gained).abs() - 3 * noise.sqrt() / slope
-    errors = (
-        (depth * depth.clamp_max(8) / 2 * slope).square(),
-        (dilate(_curvature(shadow, -1), 1, dims=(-1,)) * slope).square(),
-        (veil.square() + (_SMOOTHING_ERROR * readout.gain * smoothing).square()) / scale,
-        slope.square() * ((shadow > TOUCHED) | shaded),
-    )
-    return residual, expected, bound, slope, noise, shaded, trace * claim.clamp_min(0), *errors
-
-
-def _curvature(shadow: Tensor, dim: int) -> Tensor:
-    """The size of the second difference, and 0 at the two ends."""
-    before, _, after = shifts(shadow, 1, dim, math.nan)
-    size = (after - shadow - (shadow - before)).abs()
-    return torch.where(size >= 0, size, 0.0)
+def _gain(numerator: Tensor, denominator: Tensor) -> Tensor:
+    return ((numerator + 1.5) / (denominator + 3)).clamp(0, 1)

@@ -1,4 +1,13 @@
-"""The shape of the metal within one box, on a finer grid."""
+"""The shape of the metal within one box, on a finer grid.
+
+A shape s is the metal's share of each fine pixel. A step of iterative FBP on the weighted residual r is
+
+    s ← constrain(s + FBP(r) / (HARDENED · excess) + momentum · the last step)
+
+In the first steps the constraint keeps s solid, by a blur and a soft threshold (threshold dynamics). That tells a thin,
+dense implant from a thick, light one. But it also rounds tips, so later s only has to lie from 0 to 1 within the last
+solid outline.
+"""
 
 import math
 
@@ -15,13 +24,14 @@ from torchmar.support.filters import blur, dilate, enlarge, erode
 from torchmar.support.fusion import fused
 from torchmar.support.tensors import last
 
-SUBRAYS = 2  # across each bin, and each row
+SUBRAYS = 2  # across each bin, and each row: one for each fine pixel
 HARDENED = 0.8  # about what is left of a metal's attenuation, in FBP and behind a body
-_CORE = 3  # pixels by which an outline may shrink into the first mask
+_CORE_PIXELS = 3  # by which an outline may shrink into the first mask
 _HALF_MAXIMUM = 0.45  # of the brightest pixel nearby: the first outline
-_SMOOTHING, _MOMENTUM = 0.6, 0.6  # of an outline: a Gaussian in fine pixels, and the share of its last move
-_WIDER = 1.2  # a Gaussian in fine pixels
-_SMALL = 0.7  # what that smoothing leaves of the peak of an implant one pixel across
+_MOMENTUM = 0.6  # while the shape is solid, as the threshold takes back much of a small step
+_SMOOTHING = 0.6  # the blur before the threshold, in fine pixels
+_WIDER = 2 * _SMOOTHING  # a second blur, which cancels the first one's curvature flow in a volume
+_LEAST_PEAK = 0.7  # what the blur leaves of the peak of an implant one pixel across, in an image
 
 
 class Patch:
@@ -30,10 +40,10 @@ class Patch:
     Attributes:
         shape: ``(N, ...)``, the metal's share of each fine pixel.
         outline: the last shape that was solid.
-        totals: ``(3, k, N)``: at first, each implant's reach, the sum of its FBP, and its size, in fine pixels.
+        totals: ``(3, k, N)``: at first, each implant's support, the sum of its FBP, and its size, in fine pixels.
 
     Args:
-        labels: within the box, the number from 1 of the implant that may reach each pixel.
+        labels: within the box, the number from 1 of the implant whose support holds each pixel.
         filled, mask, excess: for the whole image, as :class:`Implants` has them.
     """
 
@@ -55,8 +65,8 @@ class Patch:
             excess
         )
         self._owners = None if self._lone else (own.long() - first).clamp_min(0).flatten(1)
-        self._reach = self._regions[0] if self._lone else self._regions.sum(0)
-        self._core = self._enlarged(erode(mask[self.box], _CORE, dims)) * self._reach
+        self._support = self._regions[0] if self._lone else self._regions.sum(0)
+        self._core = self._enlarged(erode(mask[self.box], _CORE_PIXELS, dims)) * self._support
 
         beam, grid, self._rows = projector.geometry, projector.grid.resampled(box, 1 / finer), None
         if isinstance(beam, ConeBeam) and isinstance(grid, VolumeGrid):
@@ -67,15 +77,16 @@ class Patch:
 
         values, solid = enlarge(excess[self.box], finer, dims), torch.from_numpy(filled[self.box]).to(device)
         bright = self._enlarged(solid) & (values > _HALF_MAXIMUM * dilate(values, 2 * finer, dims))
-        self.shape = self.outline = (bright | self._enlarged(erode(solid, 1, dims))) * self._reach
-        self.totals = (torch.stack([self._reach, self.shape * values, self.shape])[:, None] * self._regions).sum(dims)
+        self.shape = self.outline = (bright | self._enlarged(erode(solid, 1, dims))) * self._support
+        self.totals = (torch.stack([self._support, self.shape * values, self.shape])[:, None] * self._regions).sum(dims)
         self.last_move = torch.zeros_like(self.shape)
+        self._share: tuple[Tensor, Tensor] | None = None
 
     def project(self, amounts: Tensor, views: slice) -> Tensor:
         """Line integrals along the sub-rays of the rows that see the box."""
         if self._lone:
             return amounts[..., 0, :, None, None, None] * self._projector(self.shape, views=views)
-        return self._projector(self.shape * self.painted(amounts), views=views)
+        return self._projector(self.shape * self.per_pixel(amounts), views=views)
 
     def paths_cm(self, views: slice) -> Tensor:
         """``(2, k, N, ...)``: each implant's paths, and their derivative by the offset of its outline."""
@@ -91,40 +102,42 @@ class Patch:
         return total
 
     def move(self, outward: Tensor, *, solid: bool) -> None:
-        self.shape = self._constrained(self.shape.addcmul(self._edge(), self.painted(outward)), solid)
+        """Shifts each implant's outline by so many fine pixels."""
+        self.shape = self._constrained(self.shape.addcmul(self._edge(), self.per_pixel(outward)), solid)
 
     def reshape(self, residual: Tensor, views: slice, excess: Tensor, lightest: float, *, solid: bool) -> None:
         residual = residual if self._rows is None else residual[..., self._rows, :]
-        missing = self._fbp(residual, views=views), self.painted(excess), lightest
-        shape = self._constrained(_filled(self.shape, *missing, self.last_move, _MOMENTUM * solid), solid)
+        update = self._fbp(residual, views=views), self.per_pixel(excess), lightest
+        shape = self._constrained(_stepped(self.shape, *update, self.last_move, _MOMENTUM * solid), solid)
         self.shape, self.last_move = shape, shape - self.shape
 
-    def painted(self, values: Tensor) -> Tensor:
-        """``(..., k, N)`` to ``(..., N, ...)``: each implant's value within its reach."""
+    def per_pixel(self, values: Tensor) -> Tensor:
+        """``(..., k, N)`` to ``(..., N, ...)``: each implant's value within its support."""
         if self._owners is None:
-            return values[..., 0, :, None, None, None] * self._reach
-        painted = values.mT.gather(-1, self._owners.expand(*values.shape[:-2], -1, -1))
-        return painted.unflatten(-1, self._reach.shape[1:]) * self._reach
+            return values[..., 0, :, None, None, None] * self._support
+        spread = values.mT.gather(-1, self._owners.expand(*values.shape[:-2], -1, -1))
+        return spread.unflatten(-1, self._support.shape[1:]) * self._support
+
+    def share(self) -> Tensor:
+        """The shape on the image's own pixels. It is computed once for each shape."""
+        if self._share is None or self._share[0] is not self.shape:
+            self._share = self.shape, self.coarse(self.shape)
+        return self._share[1]
 
     def coarse(self, fine: Tensor) -> Tensor:
         """On the image's own pixels."""
         return fine if self._finer == 1 else (avg_pool2d if len(self._dims) == 2 else avg_pool3d)(fine, self._finer)
 
     def _constrained(self, shape: Tensor, solid: bool) -> Tensor:
-        """A solid has a smooth edge one fine pixel wide (threshold dynamics).
-
-        That tells a thin, dense implant from a thick, light one. But it also rounds tips, so the shape is then let go
-        within the last solid outline.
-        """
         if not solid:
             return shape.clamp(0, 1) * (self.outline > 0)
         dims = self._dims
         smooth = blur(pad(shape, (1, 1) * len(dims)), _SMOOTHING, dims)[last(*(slice(1, -1) for _ in dims))]
         if len(dims) == 3:  # a thin rod would pinch off and shrink away, so the blur's second moment is taken back
             smooth = smooth.lerp(blur(smooth, _WIDER, dims), -((_SMOOTHING / _WIDER) ** 2))
-        peaks = (smooth * self._regions).amax(dims).clamp(_SMALL ** (len(dims) / 2), 1)
-        # Without the peaks, the blur would wear a small implant away.
-        self.outline = _sharpened(smooth, self.painted(peaks.reciprocal()), self._reach, self._core)
+        peaks = (smooth * self._regions).amax(dims).clamp(_LEAST_PEAK ** (len(dims) / 2), 1)
+        # The threshold is half of each implant's own peak, or the blur would wear a small one away.
+        self.outline = _thresholded(smooth, self.per_pixel(peaks.reciprocal()), self._support, self._core)
         return self.outline
 
     def _edge(self) -> Tensor:
@@ -135,7 +148,7 @@ class Patch:
         def beside(along: int, part: slice) -> Tensor:
             return soft[..., *(part if dim == along else slice(1, -1) for dim in dims)]
 
-        return _slope(*(tuple(beside(dim, part) for dim in dims) for part in (slice(2, None), slice(-2))))
+        return _gradient_norm(*(tuple(beside(dim, part) for dim in dims) for part in (slice(2, None), slice(-2))))
 
     def _enlarged(self, part: Tensor) -> Tensor:
         for dim in self._dims:
@@ -144,17 +157,17 @@ class Patch:
 
 
 @fused
-def _filled(shape: Tensor, missing: Tensor, excess: Tensor, lightest: float, move: Tensor, momentum: float) -> Tensor:
-    return shape + missing / (HARDENED * excess.clamp_min(lightest)) + momentum * move
+def _stepped(shape: Tensor, update: Tensor, excess: Tensor, lightest: float, move: Tensor, momentum: float) -> Tensor:
+    return shape + update / (HARDENED * excess.clamp_min(lightest)) + momentum * move
 
 
 @fused
-def _sharpened(smooth: Tensor, scale: Tensor, reach: Tensor, core: Tensor) -> Tensor:
+def _thresholded(smooth: Tensor, scale: Tensor, support: Tensor, core: Tensor) -> Tensor:
     gain = sum(math.exp(-0.5 * (step / _SMOOTHING) ** 2) for step in range(-3, 4))  # keeps a straight edge still
-    return ((0.5 + gain * (smooth * scale - 0.5)).clamp(0, 1) * reach).maximum(core)
+    return ((0.5 + gain * (smooth * scale - 0.5)).clamp(0, 1) * support).maximum(core)
 
 
 @fused
-def _slope(ahead: tuple[Tensor, ...], behind: tuple[Tensor, ...]) -> Tensor:
+def _gradient_norm(ahead: tuple[Tensor, ...], behind: tuple[Tensor, ...]) -> Tensor:
     first, *others = ((one - other).square() for one, other in zip(ahead, behind, strict=True))
     return sum(others, first).sqrt() / 2

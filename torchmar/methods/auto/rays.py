@@ -1,4 +1,4 @@
-"""Choosing rays: some of the views, and in each the bins near the trace.
+"""Choosing rays: the scans of a batch that have metal, some of their views, and in each the bins near the trace.
 
 Here a view is one line of rays. In a cone beam that is the detector's rows, end to end.
 """
@@ -11,20 +11,37 @@ from torch import Tensor
 from torchmar.methods.auto.patches import SUBRAYS
 from torchmar.support.filters import dilate
 
-_BAND = {1: 20, 2: 4}  # pixels on each side of the trace, on a detector with so many axes
-_BAND_ROWS = 1
+ALL_VIEWS = slice(0, None, 1)
+_BAND_BINS = 20  # on each side of the trace: room for the model's filters, and rays on which to fit the scatter
+_CONE_BAND_BINS = 4  # and one row; a cone's band costs by its area
+
+
+class Subset:
+    """The scans of a batch that ``mask`` ``(N,)`` marks. ``tensor[index]`` picks them, without a copy if it is all."""
+
+    def __init__(self, mask: Tensor) -> None:
+        self.mask, self._numbers = mask, mask.nonzero()[:, 0]
+        self.any, self.all = len(self._numbers) > 0, len(self._numbers) == len(mask)
+        self.index = slice(None) if self.all else self._numbers
+
+    def merged(self, whole: Tensor, part: Tensor) -> Tensor:
+        """``whole``, with ``part`` for these scans."""
+        return part if self.all else whole.index_copy(0, self._numbers, part)
+
+    def among_zeros(self, part: Tensor) -> Tensor:
+        return part if self.all else self.merged(part.new_zeros(len(self.mask), *part.shape[1:]), part)
 
 
 class Rays(NamedTuple):
-    """Some whole views ``(N, views, bins)``: the water-corrected readings, and the line integrals of the tissue."""
+    """Some whole views ``(N, views, bins)``. Line integrals are at the reference energy."""
 
     views: slice
-    readings: Tensor
+    readings: Tensor  # water-corrected
     trace: Tensor
-    tissue: Tensor
-    bone: Tensor
-    hardened: Tensor  # the tissue as a scan without metal would read it
-    gained: Tensor  # the part of the tissue that rays through metal have added, or their errors
+    tissue: Tensor  # the image's line integrals
+    bone: Tensor  # the part of them that is bone
+    hardened: Tensor  # what a scan without metal would read: the tissue, and bone's hardening
+    reference: Tensor  # the tissue before any ray through metal was used; the difference from it is the drift
 
     def every(self, stride: int, first: int) -> "Rays":
         views = slice(self.views.start + first * self.views.step, None, stride * self.views.step)
@@ -33,38 +50,50 @@ class Rays(NamedTuple):
     def of_scans(self, scans: Tensor | slice) -> "Rays":
         return Rays(self.views, *(each[scans] for each in self[1:]))
 
+    def detached(self) -> "Rays":
+        return Rays(self.views, *(each.detach() for each in self[1:]))
+
 
 class Band(NamedTuple):
-    """The rays of some views that lie near the trace, packed to the left of ``(N, views, width)``.
+    """The rays of some views that lie near the trace, packed to the left of ``(N, views, width)``."""
 
-    ``present`` marks the places that hold a ray, and ``inside`` those of them whose reading counts.
-    """
-
-    place: Tensor
-    present: Tensor
-    inside: Tensor
+    place: Tensor  # each ray's index in its view
+    occupied: Tensor  # false on the padding to the right
+    valid: Tensor  # occupied, and not a reading that is to be ignored
     detector: tuple[int, ...]  # its shape
 
     @classmethod
-    def around(cls, trace: Tensor, measured: Tensor, heard: Tensor) -> "Band":
+    def around(cls, trace: Tensor, measured: Tensor, valid: Tensor) -> "Band":
         """``trace`` has the detector's own shape."""
-        detector = trace.shape[2:]
-        near = dilate(trace, _BAND[len(detector)], dims=(-1,))
-        near = dilate(near, _BAND_ROWS * (len(detector) - 1), dims=(-2,)).flatten(2) & measured
+        if trace.ndim == 4:
+            near = dilate(dilate(trace, _CONE_BAND_BINS, dims=(-1,)), 1, dims=(-2,))
+        else:
+            near = dilate(trace, _BAND_BINS, dims=(-1,))
+        near = near.flatten(2) & measured
         place = (~near).to(torch.uint8).argsort(dim=-1, stable=True)[..., : int(near.sum(-1).max())].contiguous()
-        return cls(place, near.gather(-1, place), (near & heard).gather(-1, place), tuple(detector))
+        return cls(place, near.gather(-1, place), (near & valid).gather(-1, place), tuple(trace.shape[2:]))
+
+    @property
+    def cone(self) -> bool:
+        return len(self.detector) == 2
 
     def of_views(self, views: slice) -> "Band":
-        return Band(self.place[:, views], self.present[:, views], self.inside[:, views], self.detector)
+        return Band(self.place[:, views], self.occupied[:, views], self.valid[:, views], self.detector)
 
     def take(self, rays: Tensor) -> Tensor:
         """From whole views, or from anything that broadcasts to them."""
         shape = (*rays.shape[:-3], *self.place.shape[:-1], -1)
         return rays.expand(shape).gather(-1, self.place.expand(shape))
 
+    def take_each(self, *rays: Tensor) -> tuple[Tensor, ...]:
+        """Off the CPU they are stacked first, which copies whole views but saves launches."""
+        if self.place.is_cpu:
+            return tuple(self.take(each).to(rays[0].dtype) for each in rays)
+        return self.take(torch.stack(torch.broadcast_tensors(*rays))).unbind()
+
     def take_subrays(self, subrays: Tensor) -> Tensor:
         """From a subdivided detector to ``(..., width, SUBRAYS)``, or to ``SUBRAYS``² in a cone beam, row by row."""
-        if len(self.detector) == 1:
+        if not self.cone:
             shape = (*subrays.shape[:-1], -1, SUBRAYS)
             return subrays.unflatten(-1, (-1, SUBRAYS)).gather(-2, self.place[..., None].expand(shape))
         bins, steps = self.detector[1], torch.arange(SUBRAYS, device=subrays.device)
@@ -72,6 +101,6 @@ class Band(NamedTuple):
         places = (first[..., None] + (steps[:, None] * SUBRAYS * bins + steps).flatten()).flatten(-2)
         return subrays.flatten(-2).gather(-1, places.expand(*subrays.shape[:-2], -1)).unflatten(-1, (-1, SUBRAYS**2))
 
-    def put(self, values: Tensor, whole: Tensor) -> Tensor:
-        """``whole`` with the band's rays replaced."""
-        return whole.scatter(-1, self.place.expand_as(values), torch.where(self.present, values, self.take(whole)))
+    def put_(self, values: Tensor, whole: Tensor) -> Tensor:
+        """Replaces the band's rays in ``whole``, in place."""
+        return whole.scatter_(-1, self.place.expand_as(values), torch.where(self.occupied, values, self.take(whole)))

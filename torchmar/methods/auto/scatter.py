@@ -1,4 +1,8 @@
-"""The Gaussians that make up the kernel of the scatter."""
+"""Scatter as a convolution along the detector, ``S(I) = K * (-I log I)``, with ``K = Σ_k a_k G_k``.
+
+The G_k are unit Gaussians of the widths ``SCATTER_MM``. An amplitude a_k is negative where the scanner has corrected
+too much. The fit's unknowns are the cumulative sums ``a_1 + ... + a_k``.
+"""
 
 import math
 
@@ -10,43 +14,80 @@ from torch.nn.functional import avg_pool2d
 
 from torchmar.geometry import Beam, ConeBeam
 from torchmar.geometry.rays import ray_spacing_mm
+from torchmar.support.filters import shifted
+from torchmar.support.fusion import fused
 
-SCATTER_MM = (4.5, 9.0, 18.0, 36.0)  # at the centre of rotation
+SCATTER_MM = (4.5, 9.0, 18.0, 36.0)  # standard deviations at the centre of rotation, an octave apart
+LEAST_SCATTER = 0.002  # a total amplitude too small for a fit to find
+_NEGLIGIBLE = 1e-15  # a Gaussian ends here, before its tail gives denormal numbers, which are very slow
 
 
-class LineBlur:
-    """Views ``(2, N, views, bins)`` to ``(2, scales, N, views, bins)``. Nothing lies past the detector's ends."""
+class LineKernel:
+    """Convolves by FFT, with zeros past the detector's ends."""
 
     def __init__(self, geometry: Beam, like: Tensor) -> None:
-        widths = np.array(SCATTER_MM)[:, None] / ray_spacing_mm(geometry)
-        self._length = next_fast_len(geometry.bins + min(math.ceil(3 * widths.max()), 4 * geometry.bins), real=True)
-        self._gaussians = like.new_tensor(np.exp(-2 * (np.pi * np.fft.rfftfreq(self._length) * widths) ** 2))
+        self._bins, widths = geometry.bins, np.array(SCATTER_MM)[:, None] / ray_spacing_mm(geometry)
+        self._length = next_fast_len(self._bins + min(math.ceil(3 * widths.max()), 4 * self._bins), real=True)
+        gaussians = _gaussian(2 * np.pi * np.fft.rfftfreq(self._length) * widths)
+        self._gaussians = like.new_tensor(gaussians[:, gaussians.any(0)])
 
-    def __call__(self, views: Tensor) -> Tensor:
-        spectra = torch.fft.rfft(views, n=self._length)[:, None] * self._gaussians[:, None, None]
-        return torch.fft.irfft(spectra, n=self._length)[..., : views.shape[-1]]
+    def transform(self, views: Tensor) -> Tensor:
+        """``(..., N, views, bins)`` in the form that :meth:`convolve` takes."""
+        return torch.fft.rfft(views, n=self._length)[..., : self._gaussians.shape[1]]
+
+    def convolve(self, spectra: Tensor, amplitudes: Tensor) -> Tensor:
+        """``(..., N, views, bins)``, for the a_k ``(..., N, 1, scales)``."""
+        response = (amplitudes[..., None] * self._gaussians).sum(-2)
+        return torch.fft.irfft(spectra * response, n=self._length)[..., : self._bins]
 
 
-class AreaBlur:
-    """The same across both axes of a cone beam's detector, from means of blocks half as wide as the least Gaussian."""
+class AreaKernel:
+    """The same along both axes of a cone beam's detector, from means of blocks half as wide as the least Gaussian."""
 
     def __init__(self, geometry: ConeBeam, like: Tensor) -> None:
         self._shape, widths = geometry.shape[1:], np.array(SCATTER_MM)[:, None, None] / ray_spacing_mm(geometry)
-        self._blocks, self._spreads = [], []
+        self._blocks, self._taps = [], []  # for the rows and for the bins; the taps are (blocks, scales, pixels)
         for size, width in zip(self._shape, (widths * geometry.bin_mm / geometry.row_mm, widths), strict=True):
             block = min(max(int(width.min() / 2), 1), size)
             starts = np.arange(0, size, block)
             counts = np.minimum(starts + block, size) - starts
             distances = (starts + (counts - 1) / 2)[:, None] - np.arange(size)
-            taps = np.exp(-0.5 * (distances / width) ** 2) * counts[:, None] / (math.sqrt(2 * math.pi) * width)
+            taps = _gaussian(distances / width) * counts[:, None] / (math.sqrt(2 * math.pi) * width)
             self._blocks.append(block)
-            self._spreads.append(like.new_tensor(taps)[:, None, None])
+            self._taps.append(like.new_tensor(taps).transpose(0, 1).contiguous())
 
-    def __call__(self, views: Tensor) -> Tensor:
-        means = avg_pool2d(views.reshape(-1, *self._shape), self._blocks, ceil_mode=True)
-        means = means.unflatten(0, views.shape[:-1])[:, None]
-        return (self._spreads[0].mT @ means @ self._spreads[1]).flatten(-2)
+    def transform(self, views: Tensor) -> Tensor:
+        """``(..., N, views, blocks of rows, scales, bins)``: each Gaussian along the bins."""
+        means = avg_pool2d(views.reshape(-1, *self._shape), self._blocks, ceil_mode=True).unflatten(0, views.shape[:-1])
+        return (means @ self._taps[1].flatten(1)).unflatten(-1, self._taps[1].shape[1:])
+
+    def convolve(self, along_bins: Tensor, amplitudes: Tensor) -> Tensor:
+        weighted = self._taps[0].permute(2, 0, 1) * amplitudes[..., None, None, :]
+        return (weighted.flatten(-2) @ along_bins.flatten(-3, -2)).flatten(-2)
 
 
-def blur_for(geometry: Beam, like: Tensor) -> LineBlur | AreaBlur:
-    return AreaBlur(geometry, like) if isinstance(geometry, ConeBeam) else LineBlur(geometry, like)
+def _gaussian(deviations: np.ndarray) -> np.ndarray:
+    values = np.exp(-0.5 * deviations**2)
+    return np.where(values > _NEGLIGIBLE, values, 0.0)
+
+
+def kernel_for(geometry: Beam, like: Tensor) -> LineKernel | AreaKernel:
+    return AreaKernel(geometry, like) if isinstance(geometry, ConeBeam) else LineKernel(geometry, like)
+
+
+@fused
+def amplitudes(sums: Tensor) -> tuple[Tensor, Tensor]:
+    """The a_k from their cumulative sums, and those of the envelope, a kernel in which no terms cancel."""
+    each = sums - shifted(sums, -1, -1, 0.0)
+    return each, each.abs() + LEAST_SCATTER / len(SCATTER_MM)
+
+
+@fused
+def sources(baseline: Tensor, shadow: Tensor) -> tuple[Tensor, ...]:
+    """``-I log I`` for ``I₀ = exp(-baseline)``, and for ``I = I₀ exp(-shadow)``."""
+    return tuple(integral * (-integral).exp() for integral in (baseline, baseline + shadow))
+
+
+def change(without_metal: Tensor, with_metal: Tensor, shadow: Tensor) -> Tensor:
+    """``S(I) - S(I₀) · I / I₀``: the scatter beyond that which a scan without metal has too."""
+    return with_metal.addcmul(without_metal, -(-shadow).exp())

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmar.methods.auto.data_term import DataTerm, Residual
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration
 from torchmar.physics.materials import attenuation
@@ -13,7 +14,8 @@ from torchmar.solvers import Iteration, TotalVariation
 
 _KINDS_OF_METAL = ("titanium", "steel", "amalgam", "tantalum", "gold")  # any alloy is near one, but for its density
 _DIGITS = {"ray_noise": 5, "image_noise_hu": 1, "texture_share": 2, "misfit": 5, "metal_ray_weight": 5}
-_POOR_FIT, _LEAST_WEIGHT = 0.03, 0.01
+_POOR_FIT = 0.03  # a typical residual of twice a clinical ray's noise, even after smoothing
+_LEAST_WEIGHT = 0.01  # a ray with less is averaged over 10 bins or more, about a trace's width
 _UNUSED = (
     "the rays through the metal tell little (too few photons, or scatter), so they were all but left out; detail that "
     "only they cross, as between two implants, is a guess"
@@ -22,12 +24,15 @@ _MISFIT = "the image leaves much of the data unexplained; check the geometry"
 
 
 def summarise(
-    facts: dict[str, Tensor], settings: Settings, calibration: Calibration
+    data: DataTerm, of_residual: dict[str, Tensor], settings: Settings, calibration: Calibration
 ) -> tuple[list[dict[str, Any]], tuple[str, ...]]:
-    """Each scan's estimates, and the warnings of all. ``facts`` have a row for each scan."""
-    columns = [value.reshape(len(value), -1) for value in facts.values()]
+    """Each scan's estimates, and the warnings of all. ``of_residual`` have a row for each scan."""
+    named = of_residual | {"ray_noise": data.ray_noise, "image_noise_hu": data.image_noise / data.one_hu}
+    if data.fit is not None:
+        named |= {name: data.with_metal.among_zeros(value) for name, value in data.fit.estimates().items()}
+    columns = [value.reshape(len(value), -1) for value in named.values()]
     parts = torch.cat(columns, dim=1).cpu().split([column.shape[1] for column in columns], dim=1)
-    rows = [dict(zip(facts, row, strict=True)) for row in zip(*(part.tolist() for part in parts), strict=True)]
+    rows = [dict(zip(named, row, strict=True)) for row in zip(*(part.tolist() for part in parts), strict=True)]
     estimates = [_estimates(row, settings, calibration) for row in rows]
     unused = settings.metal_rays == "auto" and any(
         "implants_per_cm" in e and not e["metal_rays_used"] for e in estimates
@@ -38,8 +43,8 @@ def summarise(
 def _estimates(row: dict[str, list[float]], settings: Settings, calibration: Calibration) -> dict[str, Any]:
     estimates: dict[str, Any] = {name: round(row[name][0], digits) for name, digits in _DIGITS.items()}
     implants = [value for value in row.get("implants_per_cm", ()) if value]
-    heard = settings.metal_rays == "use" or estimates["metal_ray_weight"] > _LEAST_WEIGHT
-    estimates["metal_rays_used"] = bool(implants) and settings.metal_rays != "ignore" and heard
+    has_weight = settings.metal_rays == "use" or estimates["metal_ray_weight"] > _LEAST_WEIGHT
+    estimates["metal_rays_used"] = bool(implants) and settings.metal_rays != "ignore" and has_weight
     if not implants:
         return estimates
     kinds = [settings.metal] if settings.metal else _KINDS_OF_METAL
@@ -56,15 +61,15 @@ def _estimates(row: dict[str, list[float]], settings: Settings, calibration: Cal
 
 
 @torch.no_grad()
-def scalars_of(image: Tensor, residual: Tensor, strength: Tensor, aspect: float | None) -> dict[str, Tensor]:
-    return {
-        "residual": torch.linalg.vector_norm(residual, dim=(-2, -1)),
+def report(
+    step: int, first_stage: int, steps: int, image: Tensor, residual: Residual, strength: Tensor, aspect: float | None
+) -> Iteration:
+    """A step, counted from 0, for the callback. The stages are named for their rays: outside the trace, and through."""
+    scalars = {
+        "residual": torch.linalg.vector_norm((residual.values * residual.weights.clamp_max(1)).flatten(2), dim=(1, 2)),
         "penalty": TotalVariation(aspect=aspect)(image.detach()),
         "step": strength.flatten(),
     }
-
-
-def report(step: int, outside: int, count: int, image: Tensor, scalars: dict[str, Tensor]) -> Iteration:
-    if step < outside:
-        return Iteration(step + 1, outside, image.detach(), scalars, "outside")
-    return Iteration(step + 1 - outside, count - outside, image.detach(), scalars, "through")
+    if step < first_stage:
+        return Iteration(step + 1, first_stage, image.detach(), scalars, "outside")
+    return Iteration(step + 1 - first_stage, steps - first_stage, image.detach(), scalars, "through")

@@ -1,48 +1,75 @@
-"""Giving back the fine detail that TV took along with the noise."""
+"""Restoring the fine detail that TV took along with the noise, by a local Wiener filter on the last residual.
+
+The residual's FBP is made twice, h₀ from the even and h₁ from the odd views, so their noise is independent. In each of
+three bands of frequency the image then gains
+
+    h · max(min(<h₀ h₁> / <h²>, 1), least gain),  with h = (h₀ + h₁) / 2 and <·> a local mean
+
+The least gain is above 0 in a scan that shows texture all over the body, so that its tissue does not look waxy.
+"""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchmar.methods.auto.data_term import UNIT_WEIGHT_STD, DataTerm
+from torchmar.methods.auto.rays import ALL_VIEWS
+from torchmar.solvers.filtered import FilteredStep
 from torchmar.support.filters import blur, ramp
 from torchmar.support.tensors import divide, item_median, per_item
 
-_BANDS = ((0.8, 6.0), (2.0, 8.0), (0.0, 8.0))  # from fine to coarse: the blur that ends each, and its window, in pixels
-_FLAT, _TEXTURED = 0.07, 0.45  # shares of a typical gradient's power that are not noise
-_MOST = 1.25  # above 1, because FBP itself dulls the finest detail
+_NOISE_LEVELS = 3.0  # a ray with up to so many times the typical noise has a weight of 1 or more here
+_BANDS = ((0.8, 6.0), (2.0, 8.0), (0.0, 8.0))  # Gaussians in pixels, from fine to coarse: where each ends, and its <·>
+_FLAT, _TEXTURED = 0.07, 0.45  # the shares of texture between which the least gain rises from 0
+_MOST_GAIN = 1.25  # to this; above 1, because FBP itself dulls the finest detail
+_MOST_NOISE_HU = 18.0  # that the least gain may add
+_BODY_HU = -500.0  # halfway between air and water
+_THROUGH_METAL = 0.5  # what metal adds to a ray that crosses it; the trace also holds those that pass by
 
 
-def restore_texture(
-    image: Tensor, residual: Tensor, fbp: nn.Module, body: Tensor, most: float
-) -> tuple[Tensor, Tensor]:
-    """Add the FBP of the residual, as far as the even and the odd views agree on it (a local Wiener filter).
-
-    Where they agree, at some place and scale, it is added there. If they show texture all over the ``body``, it is
-    added everywhere, so that tissue does not look waxy, but with at most ``most`` of noise in 1/cm. Returns the images,
-    and the share of texture that was found in each. All tensors have one batch dimension. Volumes go slice by slice.
-    """
+def with_texture(image: Tensor, data: DataTerm, update: FilteredStep) -> tuple[Tensor, dict[str, Tensor]]:
+    """Images ``(N, ...)`` in 1/cm, and for each the estimates that the last residual gives. Volumes go by slices."""
+    residual, weight = _last_residual(image, data, update)
+    size = blur(residual.detach(), 2.0).abs().flatten(2)
+    estimates = {"misfit": item_median(size, data.measured.expand_as(size)), "metal_ray_weight": weight}
     if residual.shape[1] < 2 or min(image.shape[-2:]) < 2:
-        return image, image.new_zeros(len(image), 1, 1)
-    halves = torch.stack([fbp(residual[:, first::2], views=slice(first, None, 2)) for first in (0, 1)])
+        return image.clamp_min(0), estimates | {"texture_share": image.new_zeros(len(image), 1, 1)}
+    halves = torch.stack([update.fbp(residual[:, first::2], views=slice(first, None, 2)) for first in (0, 1)])
+    del residual, size
+
     with torch.no_grad():
-        share, least = _texture(image, halves, body, most)
+        body = image > (1000 + _BODY_HU) * data.one_hu
+        share, least = _least_gain(image, halves, body, _MOST_NOISE_HU * data.one_hu)
     for sigma, window in _BANDS:
-        coarser = blur(halves, sigma) if sigma else torch.zeros_like(halves)
-        band, halves = halves - coarser, coarser
+        band = halves
+        if sigma:
+            halves = blur(halves, sigma)
+            band = band - halves
+        mean = band.mean(0)
         with torch.no_grad():
-            agreement = blur(band[0] * band[1], window) / (blur(band.mean(0) ** 2, window) + 1e-20)
-        image = image + band.mean(0) * agreement.clamp_max(1).maximum(least)
-    return image, share
+            gain = blur(band[0] * band[1], window) / (blur(mean**2, window) + 1e-20)
+        image = image + mean * gain.clamp_max_(1).maximum(least)
+    return image.clamp_min(0), estimates | {"texture_share": share}
 
 
-def _texture(image: Tensor, halves: Tensor, body: Tensor, most: float) -> tuple[Tensor, Tensor]:
-    """The share of texture, and how much of the residual is to be added everywhere."""
-    noise, whole = (halves[0] - halves[1]) / 2, image + halves.mean(0)
-    signal = 1 - _power(noise) / _power(whole)
+def _last_residual(image: Tensor, data: DataTerm, update: FilteredStep) -> tuple[Tensor, Tensor]:
+    """Of all views, smoothed by weight; and ``mean(√min(w, 1))²`` over the weights w of the rays through metal."""
+    rays = data.project(image, ALL_VIEWS, bone_from=image)
+    through = rays.trace & (rays.readings.detach() - rays.hardened > _THROUGH_METAL)
+    residual = data.residual(rays, (_NOISE_LEVELS * data.ray_noise / UNIT_WEIGHT_STD).clamp_min(1).square())
+    del rays
+    total = (through * residual.weights.flatten(2).clamp_max(1).sqrt()).sum((-2, -1))
+    return update.smooth(*residual), divide(total, through.sum((-2, -1))).square()
+
+
+def _least_gain(image: Tensor, halves: Tensor, body: Tensor, most_noise: float) -> tuple[Tensor, Tensor]:
+    """The share of texture, ``median(1 - <|∇ noise|²> / <|∇(image + h)|²>)`` over the body, and the least gain."""
+    noise = (halves[0] - halves[1]) / 2
+    signal = 1 - _gradient_power(noise) / _gradient_power(image + halves.mean(0))
     share = item_median(signal.flatten(1, -2), body[..., :-1, :-1].flatten(1, -2)).clamp_min(0)
     pixels, power = (each.flatten(1, -2).sum((-2, -1), keepdim=True) for each in (body, noise.square() * body))
-    least = (_MOST * ramp(share, _FLAT, _TEXTURED)).minimum(most * divide(pixels, power).sqrt())
+    least = (_MOST_GAIN * ramp(share, _FLAT, _TEXTURED)).minimum(most_noise * divide(pixels, power).sqrt())
     return share, per_item(least, image)
 
 
-def _power(image: Tensor) -> Tensor:
+def _gradient_power(image: Tensor) -> Tensor:
     return blur(image.diff(dim=-2)[..., :-1] ** 2 + image.diff(dim=-1)[..., :-1, :] ** 2, 3.0) + 1e-20

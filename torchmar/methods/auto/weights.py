@@ -1,7 +1,7 @@
-"""How wrong the model may be on each ray.
+"""The variance τ² of the model's error on each ray, and the weights that follow from it.
 
-The variance of a residual is ``noise + Σ_k c_k · errors_k``, over the four kinds of :attr:`Prediction.errors`. The c_k
-are estimated from the residuals. All errors here are standard deviations of a line integral, and have no unit.
+A residual r is taken to have the variance ``v = σ² + Σ_k c_k e_k``, for the noise σ² and the four terms e_k of
+:attr:`Prediction.errors`. The variance components c_k of each scan are estimated from its residuals.
 """
 
 import math
@@ -9,141 +9,149 @@ import math
 import torch
 from torch import Tensor
 
+from torchmar.completion.interpolation import _ends
 from torchmar.methods.auto.detection import weighted_sum
 from torchmar.methods.auto.model import Prediction
 from torchmar.support.filters import dilate
 from torchmar.support.fusion import fused
 from torchmar.support.tensors import item_median
 
-# √c for each kind: hardening, edge, scatter, tissue.
-_FIRST, _LEAST = (0.02, 0.2, 0.1, 0.1), (0.003, 0.03, 0.02, 0.003)
-_ABSORBED = (0.012, 0.03, 0.07, 0.0)  # what streaks in the image can take up, so that no residual shows it
-_FOR_SHAPE = (0.03, 0.0, 0.1, 0.0)  # edges are what a shape is found from, so their error does not count there
-_SHAPE_TOLERANCE = 0.2  # a ray with this error counts half for the shape
-_TISSUE = 0.025  # the least error of the tissue's projection, while the model is fitted
-_OPAQUE_EDGE = 6.0  # an edge's error grows with the square of its curvature, once that is above 1 / this
-_TOLERANCE, _SCATTER_TOLERANCE = 0.08, 0.15  # at these errors the variance doubles
-_SHARED_BINS, _DEEP = 15.0, 4.0  # and it doubles so far inside the trace, on a ray with so much metal
-_WEAK_SIGNAL = 3.0  # times its noise's variance: what a scanner's treatment of weak signals may add to such a ray
-_MOST_TISSUE = 1.2  # a ray that asks the tissue for so much, 4 cm of dense bone, has met metal that the model lacks
-_UNMODELLED = 0.3  # in a cone beam, a ray beside one that asks the tissue for so much has that error too
-_QUIET = 0.045  # below this typical misfit, all of the model's errors shrink with its square
-_TYPICAL, _NEIGHBOURS = 1.5, 4  # they grow on rays with so many times the median metal, and for so many bins around
+# √c for hardening, edge, scatter and tissue.
+_FIRST = (0.02, 0.2, 0.1, 0.1)  # where the estimate starts
+_LEAST = (0.003, 0.03, 0.02, 0.003)  # its floor
+_ABSORBED = (0.012, 0.03, 0.07, 0.0)  # added for the tissue: streaks can take up so much, and no residual shows it
+_FOR_SHAPE = (0.03, 0.0, 0.1, 0.0)  # added for the shapes; a term with 0 is left out, as shapes are found from edges
+
+ON_SHAPE = 0.001  # the least shadow of a ray that can move a shape
+_SHAPE_STD = 0.2  # a ray with this error counts half for the shapes
+_TISSUE_STD = 0.025  # the least error of the tissue's projection, while the model is fitted
+
+# The values at which an error's variance is doubled, for being correlated between rays.
+_DOUBLING_SHARPNESS = 1 / 6  # of an edge, per bin²
+_DOUBLING_STD, _DOUBLING_SCATTER_STD = 0.08, 0.15  # of the error itself, and of the typical one from scatter
+_DOUBLING_BINS, _DOUBLING_SHADOW = 15.0, 4.0  # so far from both sides of the trace, on a ray with this shadow
+_WEAK_SIGNAL = 3.0  # times the noise's variance: what a scanner's treatment of weak signals may add to such a ray
+
+_CLOSE_FIT = 0.045  # below this typical residual, all the standard deviations shrink with its square
+_DEEP = 1.5  # times the median shadow: above it they grow again
+_NEIGHBOUR_BINS = 4  # a deep or an outlying ray counts against so many on each side
+_OUTLIER = 1.2  # a discrepancy of 4 cm of dense bone: the ray has met metal that the model lacks
+_CONE_OUTLIER = 0.3  # the same in a cone beam, for a ray and its eight neighbours
 
 
 class ModelErrors:
-    """The sizes of the four kinds of error in each scan of a batch, and the weights that follow from them."""
+    """``components`` ``(4, N, 1, 1)`` are the c_k."""
 
     def __init__(self, like: Tensor) -> None:
         levels = like.new_tensor([_FIRST, _LEAST, _ABSORBED, _FOR_SHAPE]).square()
         self._first, self._least, self._absorbed, self._for_shape = levels[..., None, None, None]
-        self._sizes, self._counts_for_shape = self._first, self._for_shape.sign()
+        self.components, self._counts_for_shape = self._first, self._for_shape.sign()
 
-    def estimate(self, found: Prediction) -> None:
-        """Multiplicative steps toward the most likely sizes. A residual counts up to three standard deviations."""
-        squares, errors = found.residual.square(), found.errors * found.band.inside
+    def estimate(self, rays: Prediction) -> None:
+        """Five fixed-point steps toward the maximum of the Gaussian likelihood, with r² clipped at 9 v:
+
+        ``c_k ← c_k · Σ_rays (e_k r² / v²) / Σ_rays (e_k / v)``
+        """
+        squares, errors = rays.residual.square(), rays.errors * rays.band.valid
         for _ in range(5):
-            terms = _likelihood(errors, errors.unbind(), self._sizes.unbind(), found.noise, squares)
-            seen, expected = (each.sum((-2, -1), keepdim=True) for each in terms)
-            self._sizes = _resized(self._sizes, seen, expected, self._least)
+            terms = _likelihood(errors, errors.unbind(), self.components.unbind(), rays.noise, squares)
+            observed, expected = (each.sum((-2, -1), keepdim=True) for each in terms)
+            self.components = _rescaled(self.components, observed, expected, self._least)
 
-    def fit_weights(self, found: Prediction) -> Tensor:
-        """Inverse variances, with the heavy tails of Student's t."""
-        return _fit_weights(found.errors.unbind(), self._sizes.unbind(), found.noise, found.residual, found.band.inside)
+    def fit_weights(self, rays: Prediction) -> Tensor:
+        """``1 / (v + _TISSUE_STD² + r² / 4)``: inverse variances, reweighted for the heavy tails of Student's t."""
+        return _fit_weights(rays.errors.unbind(), self.components.unbind(), rays.noise, rays.residual, rays.band.valid)
 
-    def shape_weights(self, found: Prediction) -> Tensor:
-        """From 0 to 1, and 0 on rays that miss the present shapes."""
-        sizes = self._for_shape.addcmul(self._sizes, self._counts_for_shape)
-        return _shape_weights(found.errors.unbind(), sizes.unbind(), found.noise, found.shadow)
+    def shape_weights(self, rays: Prediction) -> Tensor:
+        """``1 / (1 + v / _SHAPE_STD²)``, and 0 on rays that miss the present shapes."""
+        components = self._for_shape.addcmul(self.components, self._counts_for_shape)
+        return _shape_weights(rays.errors.unbind(), components.unbind(), rays.noise, rays.shadow)
 
-    def for_tissue(self, found: Prediction, misfit: Tensor, *, wary: bool) -> Tensor:
-        """The variance that the model leaves in the tissue's line integrals.
+    def for_tissue(self, rays: Prediction, misfit: Tensor, *, correlated: bool) -> Tensor:
+        """τ² in units of the tissue's line integral, which is ``Σ_k c_k e_k / sensitivity²`` before any inflation.
 
         Args:
-            misfit: the typical residual of each scan's rays through metal.
-            wary: whether to allow for errors being shared by many rays. Those do not average out, and an iteration
-                would in the end follow them at any weight, so large ones must count for more than their variance.
-                If not, the rays are wanted however badly they fit, so no error grows past its first size either.
+            misfit: the median absolute residual of each scan's rays through metal.
+            correlated: whether to inflate it for errors that many rays share. Those do not average out, and an
+                iteration would in the end follow them at any weight. If not, the rays are wanted however badly they
+                fit, so no component grows past its first value either.
         """
-        sizes = (self._sizes if wary else self._sizes.minimum(self._first)) + self._absorbed
-        error, scatter = _in_tissue(found.errors.unbind(), sizes.unbind(), found.slope)
-        if not wary:
+        components = (self.components if correlated else self.components.minimum(self._first)) + self._absorbed
+        error, scatter = _in_tissue(rays.errors.unbind(), components.unbind(), rays.sensitivity)
+        if not correlated:
             return error + scatter
-        medians = item_median(torch.stack([scatter, found.shadow]), found.shaded.expand(2, -1, -1, -1))
-        rays = found.shadow, found.noise, found.slope, found.claim, _inwardness(found.shaded)
-        error = _warily(error, scatter, misfit, medians[0], medians[1], rays)
-        if len(found.band.detector) == 1:
+        medians = item_median(torch.stack([scatter, rays.shadow]), rays.through_metal.expand(2, -1, -1, -1))
+        terms = rays.shadow, rays.noise, rays.sensitivity, rays.discrepancy, _distance_product(rays.through_metal)
+        error = _inflated(error, scatter, misfit, medians[0], medians[1], terms)
+        if not rays.band.cone:
             return error
-        # A close fit does not vouch for an edge, which voxels follow less well than pixels.
-        return error + sizes[1] * found.errors[1] / found.slope.square() + _beside_unmodelled(found)
+        # Voxels follow an edge less well than pixels, so its error stays however close the fit is.
+        return error + components[1] * rays.errors[1] / rays.sensitivity.square() + _beside_outliers(rays)
 
 
-def _beside_unmodelled(found: Prediction) -> Tensor:
-    band = found.band
-    claims = band.put(found.claim, found.claim.new_zeros(*found.claim.shape[:2], math.prod(band.detector)))
-    nearby = band.take(dilate(claims.unflatten(-1, band.detector), 1).flatten(-2))
-    return (nearby / _UNMODELLED).clamp_max(10) ** 4 * _UNMODELLED**2
+def _beside_outliers(rays: Prediction) -> Tensor:
+    """``(d / d₀)⁴ d₀²``, for the largest discrepancy d within 3 × 3 rays, and d₀ = ``_CONE_OUTLIER``."""
+    band, discrepancy = rays.band, rays.discrepancy
+    whole = band.put_(discrepancy, discrepancy.new_zeros(*discrepancy.shape[:2], math.prod(band.detector)))
+    nearby = band.take(dilate(whole.unflatten(-1, band.detector), 1).flatten(-2))
+    return (nearby / _CONE_OUTLIER).clamp_max(10) ** 4 * _CONE_OUTLIER**2
 
 
-_Kinds = tuple[Tensor, ...]  # one for each kind of error
+_Terms = tuple[Tensor, ...]  # one for each k
 
 
 @fused
 def _likelihood(
-    stacked: Tensor, errors: _Kinds, sizes: _Kinds, noise: Tensor, squares: Tensor
+    stacked: Tensor, errors: _Terms, components: _Terms, noise: Tensor, squares: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The two terms of the log-likelihood's derivative by each size: what was seen, and what is expected."""
-    total = noise + 1e-5 + weighted_sum(errors, sizes)
-    return stacked * (squares.minimum(9 * total) / total.square()), stacked * (1 / total)
+    variance = noise + 1e-5 + weighted_sum(errors, components)
+    return stacked * (squares.minimum(9 * variance) / variance.square()), stacked * (1 / variance)
 
 
 @fused
-def _resized(sizes: Tensor, seen: Tensor, expected: Tensor, least: Tensor) -> Tensor:
-    return (sizes * seen / expected.clamp_min(1e-20)).maximum(least)
+def _rescaled(components: Tensor, observed: Tensor, expected: Tensor, least: Tensor) -> Tensor:
+    return (components * observed / expected.clamp_min(1e-20)).maximum(least)
 
 
 @fused
-def _fit_weights(errors: _Kinds, sizes: _Kinds, noise: Tensor, residual: Tensor, inside: Tensor) -> Tensor:
-    return inside / (noise + weighted_sum(errors, sizes) + _TISSUE**2 + residual.square() / 4)
+def _fit_weights(errors: _Terms, components: _Terms, noise: Tensor, residual: Tensor, valid: Tensor) -> Tensor:
+    return valid / (noise + weighted_sum(errors, components) + _TISSUE_STD**2 + residual.square() / 4)
 
 
 @fused
-def _shape_weights(errors: _Kinds, sizes: _Kinds, noise: Tensor, shadow: Tensor) -> Tensor:
-    return (shadow > 0.001) / (1 + (noise + weighted_sum(errors, sizes)) / _SHAPE_TOLERANCE**2)
+def _shape_weights(errors: _Terms, components: _Terms, noise: Tensor, shadow: Tensor) -> Tensor:
+    return (shadow > ON_SHAPE) / (1 + (noise + weighted_sum(errors, components)) / _SHAPE_STD**2)
 
 
 @fused
-def _in_tissue(errors: _Kinds, sizes: _Kinds, slope: Tensor) -> tuple[Tensor, Tensor]:
+def _in_tissue(errors: _Terms, components: _Terms, sensitivity: Tensor) -> tuple[Tensor, Tensor]:
     """The variance from all but scatter, and from scatter."""
-    square = slope.square()
+    square = sensitivity.square()
     errors = tuple(each / square for each in errors)
-    hardening, edge, scatter, unexplained = (size * each for size, each in zip(sizes, errors, strict=True))
-    return hardening + edge * (1 + _OPAQUE_EDGE**2 * errors[1]) + unexplained, scatter
+    hardening, edge, scatter, tissue = (factor * each for factor, each in zip(components, errors, strict=True))
+    return hardening + edge * (1 + _DOUBLING_SHARPNESS**-2 * errors[1]) + tissue, scatter
 
 
 @fused
-def _warily(
-    error: Tensor,
-    scatter: Tensor,
-    misfit: Tensor,
-    usual_scatter: Tensor,
-    usual_shadow: Tensor,
-    rays: tuple[Tensor, ...],
+def _inflated(
+    error: Tensor, scatter: Tensor, misfit: Tensor, median_scatter: Tensor, median_shadow: Tensor, terms: _Terms
 ) -> Tensor:
-    shadow, noise, slope, claim, inwardness = rays
-    # The model is fitted on these same rays. If most are deep in metal and veiled by scatter, all are less sure.
-    typical = usual_scatter * usual_shadow.square()
-    error = error * (1 + error / _TOLERANCE**2) + scatter * (1 + typical / _SCATTER_TOLERANCE**2)
-    shared = inwardness * (shadow / _DEEP) ** 4 / _SHARED_BINS**2
-    error = error + shared * (error + _WEAK_SIGNAL * noise / slope.square())
-    # The typical misfit vouches only for typical rays: not for those along a screw, nor for their neighbours.
-    depth = dilate(shadow, _NEIGHBOURS, dims=(-1,)) / usual_shadow.clamp_min(0.1)
-    error = error * ((misfit / _QUIET).clamp_max(1) * (depth / _TYPICAL).clamp_min(1).square()) ** 4
-    return error + (dilate(claim, _NEIGHBOURS, dims=(-1,)) / _MOST_TISSUE).clamp_max(10) ** 8
+    """A heuristic in four steps, not a derived variance."""
+    shadow, noise, sensitivity, discrepancy, distances = terms
+    # Large errors count for more than their variance. So does all scatter, if it dominates the rays of the fit.
+    typical = median_scatter * median_shadow.square()
+    error = error * (1 + error / _DOUBLING_STD**2) + scatter * (1 + typical / _DOUBLING_SCATTER_STD**2)
+    # Deep in a wide trace, no good ray nearby limits what an error does to the image.
+    interior = distances * (shadow / _DOUBLING_SHADOW) ** 4 / _DOUBLING_BINS**2
+    error = error + interior * (error + _WEAK_SIGNAL * noise / sensitivity.square())
+    # A close fit lowers the variance, but only of typical rays: not of those along a screw, nor of their neighbours.
+    depth = dilate(shadow, _NEIGHBOUR_BINS, dims=(-1,)) / median_shadow.clamp_min(0.1)
+    error = error * ((misfit / _CLOSE_FIT).clamp_max(1) * (depth / _DEEP).clamp_min(1).square()) ** 4
+    # Outliers are rejected, by a steep but continuous threshold.
+    return error + (dilate(discrepancy, _NEIGHBOUR_BINS, dims=(-1,)) / _OUTLIER).clamp_max(10) ** 8
 
 
-def _inwardness(trace: Tensor) -> Tensor:
-    """The product of each ray's distances to the two sides of the trace, in bins."""
-    here = torch.arange(trace.shape[-1], device=trace.device)
-    before, after = here - torch.where(torch.stack([trace, trace.flip(-1)]), -1, here).cummax(-1).values
-    return before * after.flip(-1)
+def _distance_product(trace: Tensor) -> Tensor:
+    """The product of each ray's distances to the two sides of the trace, in bins²."""
+    here, before, after = _ends(trace)
+    return (here - before) * (after - here)
