@@ -1,4 +1,4 @@
-"""From images as they came to corrected ones."""
+"""The entry points for images, in any units, and the metal put back into a corrected slice."""
 
 import dataclasses
 import warnings
@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchmar.methods.base import Result, told
-from torchmar.methods.images.neighbours import advice
-from torchmar.methods.images.others import by_sinogram
+from torchmar.methods.images.neighbours import toward_neighbours
 from torchmar.methods.images.scale import USUAL_FLOOR_HU
-from torchmar.methods.images.slices import How, look, study
+from torchmar.methods.images.sinogram_methods import by_sinogram
+from torchmar.methods.images.slices import Options, segmented, with_correction, with_streaks
 from torchmar.methods.known import Known, beside, spread
 from torchmar.methods.levels import doubt_of_hu, find_levels
 from torchmar.methods.settings import Settings
@@ -21,11 +21,12 @@ from torchmar.support.errors import InputError
 from torchmar.support.filters import dilate, ramp
 from torchmar.support.tensors import as_mask
 
-_LEVEL, _SPOTS = 0.95, 1.5  # of the threshold: files clip at 3071 HU, or a little under 3000; and of that level
+_LEVEL = 0.95  # of the threshold, from which a pixel may be metal: some files clip a little under 3000 HU
+_DARK_SPOTS = 1.5  # times that level: the value given to the dark spots that photon starvation leaves in metal
 _RIM = 0.35  # of that level: a brighter pixel beside the metal is partly metal
-_SMALLEST_MM = 160.0  # an object that is no patient is corrected as if its image were at least so wide
-_FINEST_MM = 0.3  # and so is one with finer pixels than any clinical scanner's, up to this size
-_FEWEST_PIXELS = 16
+_SMALLEST_MM = 160.0  # lengths here are tuned for patients, so an uncalibrated image is taken to be at least so wide
+_FINEST_MM = 0.3  # and so is one in HU, as far as its pixels stay under this, about a clinical scanner's finest
+_FEWEST_PIXELS = 16  # a side: the filters and the rings around the metal need room
 
 
 def correct_image(
@@ -100,22 +101,23 @@ def correct_slice(
 
     level = _LEVEL * settings.threshold_hu
     pixel_mm = max(pixel_mm, min(_SMALLEST_MM / max(hu.shape), _FINEST_MM))
-    how = How(pixel_mm, level, str(device), backend)
+    options, auto = Options(pixel_mm, level, str(device), backend), settings.method == "auto"
     if settings.method == "fbp":
-        return Result(tensor(hu), tensor(look(hu, known.metal, how).metal))
-    scale, metal, draft, notes = own = study(hu, known.metal, how, callback if settings.method == "auto" else None)
-    if draft is None:
-        return Result(tensor(hu), tensor(metal), warnings=notes)
-    given, mask = tensor(scale.values), tensor(metal)
-    if settings.method == "auto":
-        others = [study(*each, how).as_neighbour(how.device) for each in known.neighbours if settings.neighbours]
-        tissue = draft.finish(callback, advice(own.as_neighbour(how.device), others))
+        return Result(tensor(hu), tensor(segmented(hu, known.metal, options).metal))
+    own = with_correction(hu, known.metal, options, callback) if auto else with_streaks(hu, known.metal, options)
+    if own.streaks is None:
+        return Result(tensor(hu), tensor(own.metal), warnings=own.notes)
+    scale, given, mask = own.scale, tensor(own.scale.values), tensor(own.metal)
+    if own.correction is not None:
+        near = [with_correction(*each, options) for each in known.neighbours if settings.neighbours]
+        this, *others = (each.as_neighbour(options.device) for each in (own, *near))
+        tissue = own.correction.finish(callback, toward_neighbours(this, others))
     else:
         tissue = by_sinogram(given.clamp_max(level), mask, pixel_mm, settings, backend, callback)
-    # A pixel beside the metal may be partly metal. A gap there that the image lacks could pass for loosening.
+    # A pixel beside the metal may be partly metal. A new dark gap there could be read as a loose implant.
     rim = torch.maximum(tissue.lerp(given, ramp(given, _RIM * level, level) * (given < level)), given.clamp_max(0))
     tissue = torch.where(dilate(mask, 1), rim, tissue).clamp(max(scale.values.min(), USUAL_FLOOR_HU), level)
-    if known.metal is None:  # starved metal has dark spots
-        given = given.masked_fill(given < level, min(scale.values.max(), _SPOTS * level))
+    if known.metal is None:
+        given = given.masked_fill(given < level, min(scale.values.max(), _DARK_SPOTS * level))
     whole = torch.where(tensor(scale.padding), tensor(hu), torch.where(mask, given, tissue))
-    return Result(whole, mask, estimates={"streak_hu": round(draft.streak_hu)})
+    return Result(whole, mask, estimates={"streak_hu": round(own.streaks.darkness_hu)})

@@ -1,7 +1,13 @@
 """The metal's outline, within all that is brighter than the threshold.
 
-Dense metal blooms, and its streaks reach the top of the scale too. But a streak fades slowly, while metal ends within
-a pixel. So the slopes at the edge of a clipped region are continued inward, and the metal is where they lead highest.
+Without bloom that is all metal. But dense metal blooms, and its streaks reach the top of the scale too. On an extended
+scale the outline then lies near half the local maximum. On a clipped one the values are lost. But a streak fades
+slowly, while metal ends within a pixel, so the slopes at the clipped region's edge are continued inward:
+
+    height(x) = min over edge pixels e of (|x - e| + 1/2) / run(e)
+
+where run(e) is the distance over which the image rises from 0.3 of the threshold to e. The metal lies around the
+summits of that height.
 """
 
 import itertools
@@ -11,28 +17,39 @@ from scipy import ndimage, spatial
 
 from torchmar.methods.images.scale import Scale
 
-_HOLE_MM2 = 12.0  # starved metal has dark spots inside; a larger hole is tissue
+_HOLE_MM2 = 12.0  # photon starvation leaves dark spots in metal; a larger hole is tissue
+
+# Whether there is bloom: a score of how bright and how dark the surroundings are, and how ragged the outline.
+_RINGS_PIXELS = (1.5, 4.0, 10.0)  # the bounds of two rings around what is over the threshold
+_BRIGHT_HU = (600.0, 1800.0)  # a pixel of the inner ring counts as bright, from 0 to 1
+_DARK_HU = (-900.0, -100.0)  # and one of either ring as dark, from 1 to 0
+_RAGGED_WEIGHT, _BLOOM_SCORE = 0.2, 0.65
+
+# On an extended scale.
 _EXTENDED = 2.5  # times the threshold: a scale that reaches so far shows the metal's own edge
-_HALF, _EDGE_MM = (0.33, 0.55), 3.2  # there it is at this share of the brightest pixel so near: without, with bloom
-_STREAK, _REACH_MM = 0.35, 40.0  # and a streak has less than this share of the brightest metal so near
-_RINGS_PIXELS = (1.5, 4.0, 10.0)  # bloom is judged in these two rings around what is bright
-_BRIGHT_HU, _DARK_HU = (600.0, 1800.0), (-900.0, -100.0)  # by how far the inner is bright and both are dark
-_RAGGED, _BLOOMING = 0.2, 0.65  # and by so much of the share of spikes and specks, if these add up to so much
-_FOOT = 0.3  # of the threshold: a slope is the rise from there to the top, over the distance that this takes
-_SUMMIT, _SUMMIT_PIXELS, _LOWEST = 0.72, 10, 0.35  # of the highest point so near, and of the highest of all
-_WIDER, _BLOOM_PIXELS, _HEIGHT = 1.1, 1.7, 0.9  # a summit's disc, from its depth; the least height within it
-_SMOOTHING_PIXELS, _FILLED = 1.2, 0.45  # of the outline
-_NEAREST = 48  # of the edge's pixels bound the height
-_MOSTLY = 0.62  # a piece of which so much is metal has no more than a rim to lose
-_SMOOTH = 0.033  # nor has any, if less than this share is ragged
-_BALL_PIXELS, _ROUND = 7.0, 1.7  # nor has one so deep, with an area under so many times its largest disc's
+_HALF_MAXIMUM, _EDGE_MM = (0.33, 0.55), 3.2  # the edge's share of the maximum so near: without bloom, and with it
+_STREAK, _STREAK_MM = 0.35, 40.0  # a streak has less than this share of the brightest metal so near
+
+# On a clipped scale. A height of 1 is one rise above the edge.
+_FOOT = 0.3  # of the threshold: where a run begins
+_NEAREST = 48  # of the edge's pixels enter the minimum, which bounds the time
+_SUMMIT, _SUMMIT_PIXELS = 0.72, 10  # a summit has this share of the greatest height so near
+_LOWEST_SUMMIT = 0.35  # and this share of the greatest of all
+_DISC, _BLOOM_PIXELS = 1.1, 1.7  # the metal around it has a radius of so many times its depth, less the bloom
+_LEAST_HEIGHT = 0.9  # of metal within that disc
+_SMOOTHING_PIXELS, _SMOOTHED_SHARE = 1.2, 0.45  # the Gaussian and the threshold that round the outline off
+
+# A connected piece loses no more than its rim if one of these holds.
+_MOSTLY_METAL = 0.62  # so much of it is metal already
+_SMOOTH = 0.033  # less than this share of all pieces is ragged
+_BALL_PIXELS, _BALL_AREA = 7.0, 1.7  # it is so deep, and under so many times its largest disc: a joint's head
 
 
 def find_metal(scale: Scale, level_hu: float, pixel_mm: float) -> np.ndarray:
     metal = np.zeros_like(scale.padding)
     if not (bright := scale.values >= level_hu).any():
         return metal
-    box = around(bright, 2 * round(_RINGS_PIXELS[-1]))
+    box = _box_around(bright, 2 * round(_RINGS_PIXELS[-1]))
     hu, bright = scale.values[box], _filled(bright[box], pixel_mm)
     if hu.max() > _EXTENDED * level_hu:
         metal[box] = _by_values(hu, bright, pixel_mm, _blooms(hu, bright))
@@ -41,8 +58,7 @@ def find_metal(scale: Scale, level_hu: float, pixel_mm: float) -> np.ndarray:
     return metal
 
 
-def around(mask: np.ndarray, margin: int) -> tuple[slice, ...]:
-    """The box that holds a mask."""
+def _box_around(mask: np.ndarray, margin: int) -> tuple[slice, ...]:
     box = ndimage.find_objects(mask.astype(np.int8))[0]
     return tuple(slice(max(side.start - margin, 0), side.stop + margin) for side in box)
 
@@ -61,7 +77,7 @@ def _blooms(hu: np.ndarray, bright: np.ndarray) -> bool:
     light = np.interp(rings[0], _BRIGHT_HU, (0, 1)).mean()
     dark = sum(np.interp(ring, _DARK_HU, (1, 0)).mean() for ring in rings)
     ragged = _raggedness(bright)
-    return bool(min(light, dark) > _BLOOMING / 6 and light + dark + _RAGGED * ragged > _BLOOMING)
+    return bool(min(light, dark) > _BLOOM_SCORE / 6 and light + dark + _RAGGED_WEIGHT * ragged > _BLOOM_SCORE)
 
 
 def _raggedness(mask: np.ndarray) -> float:
@@ -70,8 +86,10 @@ def _raggedness(mask: np.ndarray) -> float:
 
 
 def _by_values(hu: np.ndarray, bright: np.ndarray, pixel_mm: float, blooms: bool) -> np.ndarray:
-    near, far = (ndimage.maximum_filter(hu, 2 * max(round(mm / pixel_mm), 2) + 1) for mm in (_EDGE_MM, _REACH_MM))
-    return bright & ndimage.binary_fill_holes(bright & (hu > _HALF[blooms] * near) & (hu > blooms * _STREAK * far))
+    near, far = (ndimage.maximum_filter(hu, 2 * max(round(mm / pixel_mm), 2) + 1) for mm in (_EDGE_MM, _STREAK_MM))
+    return bright & ndimage.binary_fill_holes(
+        bright & (hu > _HALF_MAXIMUM[blooms] * near) & (hu > blooms * _STREAK * far)
+    )
 
 
 def _by_slopes(hu: np.ndarray, bright: np.ndarray, level_hu: float) -> np.ndarray:
@@ -83,14 +101,16 @@ def _by_slopes(hu: np.ndarray, bright: np.ndarray, level_hu: float) -> np.ndarra
     height[bright] = ((spans + 0.5) / run[which]).min(1)
     smooth = ndimage.gaussian_filter(height, 1.0)
     local = ndimage.maximum_filter(smooth, 2 * _SUMMIT_PIXELS + 1)
-    summits = bright & (smooth >= _SUMMIT * local) & (smooth >= _LOWEST * smooth.max())
+    summits = bright & (smooth >= _SUMMIT * local) & (smooth >= _LOWEST_SUMMIT * smooth.max())
     distance, nearest = ndimage.distance_transform_edt(~summits, return_indices=True)
     depth = ndimage.distance_transform_edt(bright)
-    metal = bright & (distance <= _WIDER * depth[tuple(nearest)] - _BLOOM_PIXELS) & (height > _HEIGHT)
-    metal = summits | (bright & (ndimage.gaussian_filter((summits | metal).astype(float), _SMOOTHING_PIXELS) > _FILLED))
+    metal = bright & (distance <= _DISC * depth[tuple(nearest)] - _BLOOM_PIXELS) & (height > _LEAST_HEIGHT)
+    metal = summits | (
+        bright & (ndimage.gaussian_filter((summits | metal).astype(float), _SMOOTHING_PIXELS) > _SMOOTHED_SHARE)
+    )
 
     pieces, count = ndimage.label(bright, np.ones((3, 3)))
     areas, depths = np.bincount(pieces.ravel()), ndimage.maximum(depth, pieces, np.arange(count + 1))
-    mostly = np.bincount(pieces[metal], minlength=count + 1) > _MOSTLY * areas
-    balls = (depths >= _BALL_PIXELS) & (areas < _ROUND * np.pi * depths**2)
-    return metal | ((mostly | balls | (_raggedness(bright) < _SMOOTH))[pieces] & (height > _HEIGHT / 2))
+    mostly = np.bincount(pieces[metal], minlength=count + 1) > _MOSTLY_METAL * areas
+    balls = (depths >= _BALL_PIXELS) & (areas < _BALL_AREA * np.pi * depths**2)
+    return metal | ((mostly | balls | (_raggedness(bright) < _SMOOTH))[pieces] & (height > _LEAST_HEIGHT / 2))

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from torchmar.completion.interpolation import _ends
 from torchmar.geometry import ImageGrid, ParallelBeam
 from torchmar.projection import FBP, Projector
 from torchmar.support.filters import enlarge
 
-_VIEWS_PER_PIXEL = 1.4  # with 0.9, the rounds amplify aliasing in small images
-_COARSEST, _FEWEST_PIXELS = 320, 128
-_GRAZE = 0.3  # of a pixel
+_VIEWS_PER_PIXEL = 1.4  # of the image's side; near Nyquist's π / 2. With 0.9 the iteration amplifies aliasing
+_COARSE_PIXELS = 320  # a side of the coarse grid at most, which bounds the time
+_FEWEST_PIXELS = 128  # a smaller image is its own coarse grid
+_GRAZE = 0.3  # pixels: the shortest path through the mask of a ray in the trace
 
 
 def virtual_projector(shape: tuple[int, ...], pixel_mm: float, backend: str) -> Projector:
@@ -25,6 +27,7 @@ def virtual_projector(shape: tuple[int, ...], pixel_mm: float, backend: str) -> 
 
 @functools.lru_cache(maxsize=6)
 def _operators(shape: tuple[int, ...], backend: str, device: torch.device) -> FBP:
+    """For pixels of 1 cm, so that they serve any pixel size."""
     return FBP(virtual_projector(shape, 10.0, backend)).to(device)
 
 
@@ -39,10 +42,9 @@ class Trace:
         self._fbp, self.pixel_mm = _operators(tuple(metal.shape), backend, metal.device), pixel_mm
         self.rays = self.project(metal.float()) > _GRAZE * pixel_mm
         self.rays[:, 0] = self.rays[:, -1] = False
-        flat, places = self.rays.flatten(), torch.arange(self.rays.numel(), device=metal.device)
-        self._places = places[flat]
-        self._left = torch.where(flat, 0, places).cummax(0).values[self._places]
-        self._right = torch.where(flat, len(flat), places).flip(0).cummin(0).values.flip(0)[self._places]
+        flat = self.rays.flatten()
+        self._places = flat.nonzero()[:, 0]
+        self._left, self._right = (each[self._places].long() for each in _ends(flat)[1:])
         self._share = (self._places - self._left) / (self._right - self._left)
 
     def __len__(self) -> int:
@@ -53,7 +55,7 @@ class Trace:
         return self._fbp.projector(images) * self.pixel_mm
 
     def excess(self, sinograms: Tensor) -> Tensor:
-        """What linear interpolation across the trace would take from each ray."""
+        """``(1 - LI) sinogram``: by how much each ray exceeds the linear interpolation across the trace."""
         flat = sinograms.flatten(-2)
         return flat[..., self._places] - flat[..., self._left].lerp(flat[..., self._right], self._share)
 
@@ -65,17 +67,17 @@ class Trace:
         return sinograms.flatten(-2)[..., self._places]
 
     def image(self, values: Tensor) -> Tensor:
-        """The streaks that errors of these rays make."""
+        """``FBP(values)``: the streaks that errors of these rays make."""
         return self._fbp(self.sinogram(values / self.pixel_mm))
 
     def part_of(self, image: Tensor) -> Tensor:
-        """The part of an image that these rays account for."""
+        """``FBP((1 - LI) A image)``: the part of an image that these rays account for."""
         return self.image(self.excess(self.project(image)))
 
 
 def coarseness(shape: tuple[int, ...]) -> int:
     """How many of an image's pixels lie side by side in one of the coarse grid."""
-    return 2 ** max(math.ceil(math.log2(max(shape) / _COARSEST)), int(min(shape) >= _FEWEST_PIXELS))
+    return 2 ** max(math.ceil(math.log2(max(shape) / _COARSE_PIXELS)), int(min(shape) >= _FEWEST_PIXELS))
 
 
 def coarser(image: Tensor, times: int) -> Tensor:

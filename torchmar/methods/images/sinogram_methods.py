@@ -11,7 +11,7 @@ from torchmar.methods.settings import Settings
 from torchmar.solvers import Callback
 from torchmar.support.filters import dilate
 
-_STAND_IN = 3.0  # of the threshold: about titanium, which they find without fail
+_STAND_IN = 3.0  # times the threshold: the value for the clipped metal, about titanium's, so that it is found
 
 
 def by_sinogram(
