@@ -33,7 +33,8 @@ class FilteredStep(nn.Module):
     reference, and the ray's weight w, u loses ``0.6 · d / (1 + w / 0.01)``.
 
     Attributes:
-        rate: the step's length, at most 1. It is less where a block has too few views for FBP.
+        rate: the step's length, at most 1. It is less where a block has too few views for FBP. On a cone with few
+            views in a block, the steps alone can still grow slowly, so follow each with TV's proximal step.
     """
 
     def __init__(self, projector: Projector) -> None:
