@@ -29,7 +29,7 @@ from torchmar.support.tensors import item_median
 # The prior: a mean and a standard deviation for each of Parameters' fields, in its units.
 _FILTER_STD, _BOWTIE = 0.45, (0.0, 0.5)
 _KNOWN_BEAM = ((math.log(0.001), 0.001), (0.0, 0.001))  # in place of those two: no filter is added to a given spectrum
-_BELIEFS = ((math.log(0.45), 0.4), (0.0, 0.007), (7.0, 1.0), (3.0, 1.0))  # blur, water's error, weak signal, box
+_DETECTION = ((math.log(0.45), 0.4), (0.0, 0.007), (7.0, 1.0), (3.0, 1.0))  # blur, water's error, weak signal, box
 _SCATTER_STD, _CONE_SCATTER_STD = 0.02, 0.06  # a wide cone scatters more than a collimated fan
 _ALLOY_STD = 0.04  # of the logarithm of the attenuation, among the alloys of one metal
 _MOST_STDS = 6.0  # by which a parameter may leave its mean
@@ -59,7 +59,7 @@ class Fit:
         self.model, self.implants, self._band, self._steps = model, implants, band, 0
         like, self._scatter_std = model.noise.quantum, _CONE_SCATTER_STD if band.cone else _SCATTER_STD
         beam = ((math.log(filter_mm), _FILTER_STD), _BOWTIE) if filter_mm else _KNOWN_BEAM
-        prior = (*beam, *_BELIEFS, *((0.0, self._scatter_std),) * len(SCATTER_MM))
+        prior = (*beam, *_DETECTION, *((0.0, self._scatter_std),) * len(SCATTER_MM))
         self._mean, self._std = like.new_tensor(prior).unbind(-1)
         self._vector, self._jacobian = self._mean.repeat(len(like), 1), Jacobian(model, implants, self._std)
         self._errors, self.misfit = ModelErrors(like), torch.ones_like(like[:, :1, :1])
