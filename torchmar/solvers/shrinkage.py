@@ -88,7 +88,7 @@ def _primal_row(
 
 @helper
 def _dual_row(
-    primal: np.ndarray, place: tuple[int, int, int], strengths: np.ndarray, rate: float, aspect: float, dual: np.ndarray
+    primal: np.ndarray, place: tuple[int, int, int], radii: np.ndarray, rate: float, aspect: float, dual: np.ndarray
 ) -> None:
     item, level, row = place
     here, below = primal[level, row], primal[level, min(row + 1, primal.shape[1] - 1)]
@@ -97,11 +97,7 @@ def _dual_row(
         right[column] += rate * (here[column + 1] - here[column])
     if len(dual) == 2:
         for column in range(len(here)):
-            one, other, strength = (
-                down[column] + rate * (below[column] - here[column]),
-                right[column],
-                strengths[column],
-            )
+            one, other, strength = down[column] + rate * (below[column] - here[column]), right[column], radii[column]
             scale = strength / np.sqrt(max(one * one + other * other, strength * strength))
             down[column], right[column] = one * scale, other * scale
         return
@@ -111,21 +107,16 @@ def _dual_row(
     for column in range(len(here)):
         down[column] += rate * (below[column] - here[column])
     for column in range(len(here)):
-        one, other, third, strength = down[column], right[column], deeper[column], strengths[column]
+        one, other, third, strength = down[column], right[column], deeper[column], radii[column]
         scale = strength / np.sqrt(max(one * one + other * other + third * third, strength * strength))
         down[column], right[column], deeper[column] = one * scale, other * scale, third * scale
 
 
 @light_kernel
 def _ascend(
-    volumes: np.ndarray,
-    strengths: np.ndarray,
-    steps: int,
-    rate: float,
-    aspect: float,
-    dual: np.ndarray,
-    out: np.ndarray,
+    volumes: np.ndarray, radii: np.ndarray, steps: int, rate: float, aspect: float, dual: np.ndarray, out: np.ndarray
 ) -> None:
+    """``radii`` are β, the radius of the ball that p is projected onto."""
     count, slices, rows, _ = volumes.shape
     for step in range(steps + 1):
         for line in prange(count * slices * rows):
@@ -135,5 +126,5 @@ def _ascend(
         for line in prange(count * slices * rows if step < steps else 0):
             image, row = divmod(np.int64(line), rows)
             item, level = divmod(image, slices)
-            limit = strengths[item, (level * rows + row) % strengths.shape[1]]
-            _dual_row(out[item], (item, level, row), limit, rate, aspect, dual)
+            radius = radii[item, (level * rows + row) % radii.shape[1]]
+            _dual_row(out[item], (item, level, row), radius, rate, aspect, dual)

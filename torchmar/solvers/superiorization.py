@@ -206,10 +206,8 @@ class Superiorization(Holder):
                     image, gradient = trial, gradient_of_trial()
                 else:
                     where = per_item(accepted, image)
-                    image, gradient = (
-                        torch.where(where, trial, image),
-                        torch.where(where, gradient_of_trial(), gradient),
-                    )
+                    image = torch.where(where, trial, image)
+                    gradient = torch.where(where, gradient_of_trial(), gradient)
                 norm = _norm(gradient, bound)
         return Perturbed(image, exponent, exponent - first - taken), list(schedule.unbind(-1))
 

@@ -23,10 +23,8 @@ def tightened(
     deepest shadow nearby is enough.
     """
     projector, wide = steps.nmar.projector, found.trace
-    near, kept = (
-        dilate(wide, _SEARCH_PIXELS),
-        wide.clone(),
-    )  # on the detector's edge, a ray's shaded neighbour may be missing
+    near = dilate(wide, _SEARCH_PIXELS)
+    kept = wide.clone()  # on the detector's edge, a ray's shaded neighbour may be missing
     kept[..., 1:-1, 1:-1] = False if data.ignored is None else (wide & data.ignored)[..., 1:-1, 1:-1]
     crossing = projector(found.metal.to(start.dtype)) > projector.grid.pixel_mm / 20  # half a voxel, in cm
     for _ in range(_ROUNDS):

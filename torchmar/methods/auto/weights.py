@@ -154,4 +154,4 @@ def _inflated(
 def _distance_product(trace: Tensor) -> Tensor:
     """The product of each ray's distances to the two sides of the trace, in bins²."""
     here, before, after = _ends(trace)
-    return (here - before) * (after - here)
+    return (here - before).long() * (after - here)  # a fused formula takes no int32

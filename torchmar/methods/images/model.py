@@ -55,11 +55,8 @@ def _other_implants(metal: Tensor) -> list[Tensor]:
     """Regions around the implants but the largest, which may be of other alloys."""
     pieces, _ = ndimage.label(ndimage.binary_dilation(metal.cpu().numpy(), iterations=2))
     sizes = np.bincount(pieces.ravel())[1:]
-    numbers = [
-        number + 1
-        for number in np.argsort(-sizes)[1 : 1 + _OTHER_IMPLANTS]
-        if sizes[number] > _LEAST_SHARE * sizes.max()
-    ]
+    others = np.argsort(-sizes)[1 : 1 + _OTHER_IMPLANTS]
+    numbers = [number + 1 for number in others if sizes[number] > _LEAST_SHARE * sizes.max()]
     return [torch.from_numpy(pieces == number).to(metal.device) for number in numbers]
 
 

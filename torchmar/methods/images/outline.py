@@ -87,9 +87,8 @@ def _raggedness(mask: np.ndarray) -> float:
 
 def _by_values(hu: np.ndarray, bright: np.ndarray, pixel_mm: float, blooms: bool) -> np.ndarray:
     near, far = (ndimage.maximum_filter(hu, 2 * max(round(mm / pixel_mm), 2) + 1) for mm in (_EDGE_MM, _STREAK_MM))
-    return bright & ndimage.binary_fill_holes(
-        bright & (hu > _HALF_MAXIMUM[blooms] * near) & (hu > blooms * _STREAK * far)
-    )
+    metal = bright & (hu > _HALF_MAXIMUM[blooms] * near) & (hu > blooms * _STREAK * far)
+    return bright & ndimage.binary_fill_holes(metal)
 
 
 def _by_slopes(hu: np.ndarray, bright: np.ndarray, level_hu: float) -> np.ndarray:
@@ -105,9 +104,8 @@ def _by_slopes(hu: np.ndarray, bright: np.ndarray, level_hu: float) -> np.ndarra
     distance, nearest = ndimage.distance_transform_edt(~summits, return_indices=True)
     depth = ndimage.distance_transform_edt(bright)
     metal = bright & (distance <= _DISC * depth[tuple(nearest)] - _BLOOM_PIXELS) & (height > _LEAST_HEIGHT)
-    metal = summits | (
-        bright & (ndimage.gaussian_filter((summits | metal).astype(float), _SMOOTHING_PIXELS) > _SMOOTHED_SHARE)
-    )
+    rounded = ndimage.gaussian_filter((summits | metal).astype(float), _SMOOTHING_PIXELS) > _SMOOTHED_SHARE
+    metal = summits | (bright & rounded)
 
     pieces, count = ndimage.label(bright, np.ones((3, 3)))
     areas, depths = np.bincount(pieces.ravel()), ndimage.maximum(depth, pieces, np.arange(count + 1))
