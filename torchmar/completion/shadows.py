@@ -20,7 +20,7 @@ from torchmar.support.tensors import is_readable, last
 
 _DIRECTIONS = 61  # odd, so that the two halves of a full turn fall between each other
 _VIEWS_IN_DIRECTION = 2  # neighbours, whose noise is averaged
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 8  # a bound on the time: with a fifth gone in each, under a fifth of the mask is left
 _SETTLED = 0.8  # of the mask: a round that keeps more is the last
 _MARGIN_PIXELS = 7  # around the mask: as far as the filters below reach
 # Line integrals:

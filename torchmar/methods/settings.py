@@ -12,7 +12,7 @@ from torchmar.support.description import Count, Description, NonNegative, Number
 
 MethodName = Literal["fbp", "li", "nmar", "wpsart-tv", "wpsart-pics", "auto"]
 Window = Literal["ramp", "ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
-USUAL_THRESHOLD_HU = 3000.0
+USUAL_THRESHOLD_HU = 3000.0  # above bone, and about where a 12-bit Hounsfield scale ends
 
 
 class Settings(Description):

@@ -12,7 +12,7 @@ from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, Layout
 from torchmar.projection import backends
 from torchmar.support.errors import InputError
 
-_V1_MULTIPLE = 16
+_V1_MULTIPLE = 16  # pixels: v1 takes only square images whose side is a multiple of this
 
 
 def check(layout: Layout) -> None:

@@ -10,7 +10,7 @@ from torchmar.geometry import Layout
 from torchmar.geometry.rays import FRACTION_BITS, ONE, SPAN_BITS, SPAN_MASK, detector, pixel_table, ray_table
 from torchmar.projection.backends.tables import device_table
 
-_SAMPLES_AT_ONCE = 1 << 21
+_SAMPLES_AT_ONCE = 1 << 21  # bounds the temporary tensors, which have a few numbers for each
 
 # Rows of a sparse matrix: which rows, then for each row the indices of its left neighbours, and the weights of the
 # left and the right neighbours.

@@ -11,7 +11,7 @@ from torchmar.geometry import Layout
 from torchmar.projection.backends.cone_tables import LEAD, parts, ray_frames, voxel_cm, voxel_frames
 from torchmar.projection.backends.tables import device_table
 
-_SAMPLES_AT_ONCE = 1 << 20
+_SAMPLES_AT_ONCE = 1 << 20  # bounds the temporary tensors, which have a few numbers for each
 
 # A part of a sparse matrix: which rows, then the columns and the weights of some entries in each.
 _Block = tuple[slice, Tensor, Tensor]

@@ -9,7 +9,7 @@ BLOCK = 32  # the side of a block of pixels; a whole number of the kernels' tile
 _MARGIN = 1e-5  # bins or pixels, for the rounding of the rays to fixed point
 _NEARLY_DIAGONAL = 0.99  # in float32 the kernel may walk such a ray along either axis
 _BOUNDED = 1e-3  # well above the kernel's own limit
-_RAYS_AT_ONCE = 1 << 15
+_RAYS_AT_ONCE = 1 << 15  # bounds the temporary arrays
 
 
 def ratios(layout: Layout) -> np.ndarray:
