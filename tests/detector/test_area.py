@@ -68,5 +68,5 @@ def test_the_air_is_levelled_in_every_row():
 def test_uneven_gains_are_reduced():
     gains = np.random.default_rng(0).normal(0, 0.02, BEAM.shape[1:])
     counts, _, notes = repaired(jaw().sinogram * np.exp(gains))
-    assert "rings" in notes[0]
+    assert any("rings" in note for note in notes)  # the farthest of so many gains may also be left out as a fault
     assert np.log(counts.sum(0) / jaw().sinogram.sum(0)).std() < 0.7 * gains.std()

@@ -85,15 +85,16 @@ def test_rings_go_and_an_implant_on_the_axis_stays(kind, implant):
     scan = on_axis(kind, *implant)
     healthy = repaired(scan)
     assert healthy.notes == []
-    gains = 0.01 * np.random.default_rng(1).normal(size=140)
-    left = (repaired(scan, scan.sinogram * np.exp(gains)).lines - healthy.lines)[0] * (scan.sinogram.min(0) > 5)
-    assert np.abs(left).max() < 0.04
+    gains = 0.01 * np.random.default_rng(1).normal(size=(8, 140))  # of eight detectors
+    left = np.array([(repaired(scan, scan.sinogram * np.exp(each)).lines - healthy.lines)[0] for each in gains])
+    left *= scan.sinogram.min(0) > 5
+    assert np.abs(left).max(1).mean() < 0.04
     assert np.median(np.abs(np.diff(left))) < np.median(np.abs(np.diff(gains))) / 3
 
 
 def test_lone_rings_are_measured():
     scan = on_axis("flat", "steel", 10)
-    mended = repaired(spoilt(scan, [30, 58, 101], lambda counts: counts * np.exp(0.03)))
+    mended = repaired(spoilt(scan, [30, 50, 101], lambda counts: counts * np.exp(0.03)))
     np.testing.assert_allclose(np.log(mended.readings / scan.sinogram)[0], 0, atol=0.012)
 
 

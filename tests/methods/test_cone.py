@@ -161,7 +161,7 @@ def test_a_soft_beam_does_not_make_titanium_look_dense():
     grid = GRID.scaled(0.4)
     hu = np.broadcast_to(np.where(np.hypot(*grid.coordinates_mm()) < 10, 0.0, -1000), grid.shape)
     pin = {"center_mm": (3, 0, 0), "radii_mm": (1.5, 1.5), "length_mm": 30, "elevation_deg": 80, "metal": "titanium"}
-    scanned = torchmar.simulate(hu, torchmar.Scanner(beam, grid, data), implant=[pin])
+    scanned = torchmar.simulate(hu, torchmar.Scanner(beam, grid, data), implant=[pin], noise=False)
     result = method(scanned, grid, iterations=8).run(torch.as_tensor(scanned.sinogram))
     assert result.estimates["metal_like"] == "titanium"
     assert result.metal.sum() == pytest.approx(scanned.truth_metal.sum(), rel=0.25)

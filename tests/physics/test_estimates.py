@@ -9,9 +9,9 @@ from torchmar.physics.noise import image_noise, measure_noise
 
 
 def test_the_variance_follows_a_bowtie_and_the_attenuation():
-    measured = torch.linspace(0, 5, 1000)[:, None].expand(-1, 120)
+    measured = torch.linspace(0, 5, 8000)[:, None].expand(-1, 120)
     true = measured.exp() / torch.linspace(5e4, 2e5, 120)
-    found = measure_noise(noise(1000, 120).float() * true.sqrt(), measured, torch.ones(1000, 120, dtype=bool), None)
+    found = measure_noise(noise(8000, 120).float() * true.sqrt(), measured, torch.ones(8000, 120, dtype=bool), None)
     assert (found.variance(measured) / true - 1).abs().max() < 0.15
 
 
