@@ -19,9 +19,9 @@ needs_dciodvfy = pytest.mark.skipif(not shutil.which("dciodvfy"), reason="dciodv
 
 
 @functools.cache
-def pelvis(implants="hips"):
+def pelvis(implants="hips", seed=0):
     """Its FBP as a file would hold it, and the scan with the truth."""
-    scan = torchmar.simulate("pelvis", small_scanner(), implants=implants, metal="steel")
+    scan = torchmar.simulate("pelvis", small_scanner(), implants=implants, metal="steel", seed=seed)
     return torchmar.reconstruct(scan, method="fbp").clip(-1024, 3071).round(), scan
 
 

@@ -15,6 +15,7 @@ import torchmar
 from tests.dicom import PIXEL_MM, ct, pelvis, save
 from tests.helpers import DATA, ROOT, needs_data
 from torchmar.methods.levels import doubt_of_hu, find_levels
+from torchmar.report.metrics import Truth
 
 
 def record(folder="out"):
@@ -64,8 +65,9 @@ def test_grey_values_are_refused_or_on_request_corrected_as_hu_would_be(run, slo
     assert run("reconstruct grey.dcm --uncalibrated --out out")[0] == 0
     grey = np.load("out/image.npy")
     np.testing.assert_allclose(pydicom.dcmread("out/dicom/000001.dcm").pixel_array, grey.clip(0), atol=0.51)
-    expected = torchmar.correct_image(hu, PIXEL_MM)
-    assert np.abs((grey - offset) / slope - expected).mean() < np.abs(hu - expected).mean() / 4
+    truth = Truth.of(pelvis()[1])
+    found, expected = (truth.errors(each) for each in ((grey - offset) / slope, torchmar.correct_image(hu, PIXEL_MM)))
+    assert all(found[name] < 1.1 * expected[name] for name in expected)
     with pytest.warns(UserWarning, match="uncalibrated=True"):
         torchmar.correct_image(hu * slope + offset, PIXEL_MM, method="fbp")
 

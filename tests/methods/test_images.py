@@ -23,9 +23,20 @@ def corrected():
     return torchmar.correct_image(pelvis()[0], PIXEL_MM)
 
 
-def test_streaks_go_and_the_metal_stays(corrected):
+@pytest.fixture(scope="module")
+def draws():
+    """Six scans' images, and their corrections. Few photons pass the steel, so the streaks differ from draw to draw."""
+    images = np.stack([pelvis(seed=seed)[0] for seed in range(6)])
+    return images, torchmar.correct_image(images, PIXEL_MM, neighbours=False)
+
+
+def mean_error(images):
+    return np.mean([near_error(each) for each in images])
+
+
+def test_streaks_go_and_the_metal_stays(corrected, draws):
     hu, scan = pelvis()
-    assert near_error(corrected) < 0.5 * near_error(hu)
+    assert mean_error(draws[1]) < 0.5 * mean_error(draws[0])
     np.testing.assert_array_equal(corrected[scan.truth_metal == 1], hu[scan.truth_metal == 1])
 
 
@@ -50,13 +61,14 @@ def test_texture_far_from_the_metal_survives():
     assert after.std() == pytest.approx(before.std(), rel=0.2)
 
 
-def test_padding_and_slices_without_metal_keep_their_bits(corrected):
+def test_padding_and_slices_without_metal_keep_their_bits(draws):
     outside = np.hypot(*np.ogrid[-47.5:48, -47.5:48]) > 48
     stack = np.where(outside, -3024, [pelvis()[0], pelvis("none")[0] + 0.3]).astype(np.float32)
     images = torchmar.correct_image(stack, PIXEL_MM)
     np.testing.assert_array_equal(images[1], stack[1])
     assert (images[0][outside] == -3024).all()
-    assert near_error(images[0]) == pytest.approx(near_error(corrected), rel=0.1)
+    padded = torchmar.correct_image(np.where(outside, -3024, draws[0]), PIXEL_MM, neighbours=False)
+    assert mean_error(padded) == pytest.approx(mean_error(draws[1]), rel=0.1)
 
 
 def test_a_body_cut_off_by_the_field_of_view_is_still_corrected():
@@ -70,14 +82,14 @@ def test_an_image_clipped_too_low_says_so():
     assert "--threshold-hu 2000" in result.warnings[0]
 
 
-def scanned(*implants, hu=None, seed=0):
+def scanned(*implants, hu=None):
     """The FBP of a round body with a thin shell of bone, and its truth."""
     x = np.arange(128) - 63.5
     radius = np.hypot(x[:, None], x)
     hu = np.where(radius > 58, -1000.0, np.where(abs(radius - 16) < 1.2, 900.0, 30.0)) if hu is None else hu
     scanner = default_scanner(torchmar.ImageGrid(size=128, pixel_mm=1.0))
     scanner = dataclasses.replace(scanner, geometry=beam("parallel", views=240, bins=150, bin_mm=0.9))
-    scan = torchmar.simulate(hu, scanner, implant=implants, implants="none", seed=seed, refinement=2)
+    scan = torchmar.simulate(hu, scanner, implant=implants, implants="none", noise=False, refinement=2)
     return torchmar.reconstruct(scan, method="fbp"), Truth.of(scan)
 
 

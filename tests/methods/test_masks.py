@@ -8,7 +8,7 @@ import torch
 
 import torchmar
 from tests.dicom import PIXEL_MM, pelvis
-from tests.helpers import projector_of
+from tests.helpers import projector_of, small_scanner
 from torchmar.completion.interpolation import fill_gaps
 
 METHODS = ["fbp", "li", "nmar", "wpsart-tv", "wpsart-pics", "auto"]
@@ -58,7 +58,8 @@ def test_a_given_mask_is_the_metal_even_below_the_threshold(hips, name):
     assert given < missed / 2
 
 
-def test_a_mask_for_a_zoomed_image_leaves_the_metal_outside_it_to_be_found(hips):
+def test_a_mask_for_a_zoomed_image_leaves_the_metal_outside_it_to_be_found():
+    hips = torchmar.simulate("pelvis", small_scanner(), noise=False)
     half = dataclasses.replace(hips.scanner, image=hips.scanner.image.replace(size=(96, 48), center_mm=(88.8, 0)))
     zoomed = torchmar.reconstruct(
         torchmar.Scan(hips.sinogram, half), method="nmar", metal_mask=hips.truth_metal[:, 48:]
