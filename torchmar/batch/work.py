@@ -24,6 +24,7 @@ from torchmar.report import plausibility
 from torchmar.report.metrics import Truth
 from torchmar.solvers import Callback
 from torchmar.support.errors import InputError
+from torchmar.support.threads import most_threads, shares_cores
 
 Subject = Scan | Slice
 
@@ -97,6 +98,7 @@ def volume_grid(stack: Stack) -> VolumeGrid | None:
     return grid if isinstance(grid, VolumeGrid) else None
 
 
+@shares_cores
 @torch.no_grad()
 def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) -> Outcome:
     """The callback's iterates are in the stack's units."""
@@ -109,7 +111,7 @@ def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) ->
     facts = {
         "device": str(device),
         "backend": backend,
-        "threads": torch.get_num_threads(),
+        "threads": most_threads(),
         "seconds": round(time.perf_counter() - started, 3),
         "metal_pixels": None if result.metal is None else int(result.metal.count_nonzero()),
         "estimates": result.estimates,

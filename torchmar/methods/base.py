@@ -16,6 +16,7 @@ from torchmar.physics.calibration import Measurement
 from torchmar.projection import Projector
 from torchmar.solvers import Callback, Iteration
 from torchmar.support.tensors import as_mask, check_shape
+from torchmar.support.threads import shares_cores
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Method(nn.Module):
         """The image alone. See :meth:`run`."""
         return self.run(sinogram, **options).image.to(sinogram.dtype)
 
+    @shares_cores
     def run(
         self,
         sinogram: Tensor,

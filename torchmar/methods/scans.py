@@ -27,6 +27,7 @@ from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.physics.materials import attenuation
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.projection import Projector
+from torchmar.support.threads import shares_cores
 from torchmar.projection.inverse import has_fbp, inverse
 from torchmar.solvers import Callback
 from torchmar.support.errors import InputError
@@ -79,6 +80,7 @@ def reconstruct(
     return solved.result.image.cpu().numpy()
 
 
+@shares_cores
 @torch.no_grad()
 def solve_scan(
     scan: Scan,

@@ -22,6 +22,7 @@ from torchmar.simulation.readout import read_out
 from torchmar.simulation.settings import Simulation
 from torchmar.simulation.volumes import Materials, Paths
 from torchmar.support.errors import InputError, suggest
+from torchmar.support.threads import shares_cores
 
 PHANTOMS = ("simple", "pelvis", *bodies.BODIES)
 PAPER_DATA = DataFormat(kind="counts", kvp=130, photons=2e5)
@@ -53,6 +54,7 @@ def default_scanner(source: str | ImageGrid) -> Scanner:
     return Scanner(geometry, grid, PAPER_DATA)
 
 
+@shares_cores
 def simulate(source: str | np.ndarray | Scan, scanner: Scanner | None = None, **settings: Any) -> Scan:
     """Scan an object, with its truth attached.
 

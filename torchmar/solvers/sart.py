@@ -1,4 +1,13 @@
-"""Block-iterative SART (the paper's equations 6 to 14)."""
+"""Block-iterative SART (the paper's equations 6 to 14).
+
+For subset w, with its rows A_w of the system matrix, its readings b_w and their weights W_w^½::
+
+    B_w(x) = x - λ · D_w · A_wᵀ · M_w · W_w^½ · (P_w(x) - b_w)
+    M_w = 1 / (A_w · 1)         D_w = 1 / (A_wᵀ · W_w^½ · 1)
+
+P is the forward model, which is A itself unless it is polyenergetic, and λ is the relaxation. A sweep applies B_1 to
+B_Nw, and then Q, which sets negative pixels to 0.
+"""
 
 import math
 from collections.abc import Callable
@@ -28,6 +37,7 @@ from torchmar.support.tensors import (
     per_item,
     widen,
 )
+from torchmar.support.threads import shares_cores
 
 _UNSEEN = 1e-10  # a column sum below this, with weights up to 1, belongs to a pixel that no ray informs
 
@@ -53,7 +63,7 @@ class _Block(NamedTuple):
     target: Tensor
     background: Tensor | None
     rows: Tensor  # M·W^½, for its rays
-    columns: Tensor  # relaxation·D', for the pixels
+    columns: Tensor  # λ·D, for the pixels
 
 
 class BlockSART(Holder):
@@ -100,6 +110,7 @@ class BlockSART(Holder):
         self.superiorization, self.warm_up = superiorization, warm_up
         self._pixel_cm, self._dims = self.projector.grid.pixel_mm / 10, self.projector.grid.dims
 
+    @shares_cores
     def forward(
         self,
         sinogram: Tensor,
@@ -121,13 +132,13 @@ class BlockSART(Holder):
         """
         target, weights, image = self._prepare(sinogram, start, weights, prior)
         prior = None if prior is None else prior.to(target)
-        blocks = [self._block(first, target, weights, background) for first in range(self.subsets)]
+        blocks = [self._block(views, target, weights, background) for views in self._subsets()]
         whole = _Block(slice(None), target, background, weights, image)  # for the residual, which needs no columns
         exponent, done = torch.full(image.shape[: self._dims[0]], -1, device=image.device), 0
         if kept := (slot := checkpoints.slot()).load(image):
             image, exponent, done = kept["image"], kept["exponent"], int(kept["done"])
         for number in range(done + 1, self.iterations + 1):
-            going = None if self.tolerance is None else self._residual(image, whole) >= self.tolerance
+            going = None if self.tolerance is None else self._residual_norm(image, whole) >= self.tolerance
             if going is not None and (going.numel() == 0 or least((~going).int())):
                 break
             perturbed = Perturbed(image, exponent, torch.zeros_like(exponent))
@@ -170,8 +181,10 @@ class BlockSART(Holder):
         image = target.new_zeros(pixels) if start is None else start.to(target)
         return torch.where(starved, 0.0, target), weights, image.expand(*batch, *pixels)
 
-    def _block(self, first: int, target: Tensor, weights: Tensor, background: Tensor | None) -> _Block:
-        views = slice(first, None, self.subsets)
+    def _subsets(self) -> list[slice]:
+        return [slice(first, None, self.subsets) for first in range(self.subsets)]
+
+    def _block(self, views: slice, target: Tensor, weights: Tensor, background: Tensor | None) -> _Block:
         index = last(views, *(slice(None) for _ in self._dims[1:]))
         weights, background = weights[index], None if background is None else background[index].to(target)
         lengths = self.projector(target.new_ones(self.projector.image_shape), views=views)
@@ -179,7 +192,7 @@ class BlockSART(Holder):
         columns = divide(self.relaxation.to(target).reshape(()), self.projector.adjoint(weights, views=views), _UNSEEN)
         return _Block(views, target[index].contiguous(), background, rows, columns)
 
-    def _misfit(self, image: Tensor, block: _Block) -> Tensor:
+    def _residuals(self, image: Tensor, block: _Block) -> Tensor:
         if block.background is None:
             return self.model(image, views=block.views) - block.target
         if self.model is self.projector:
@@ -190,10 +203,10 @@ class BlockSART(Holder):
         """Q·B_Nw···B_1, and the norm of the residuals that the subsets met on the way."""
         squares = image.new_zeros(())
         for block in blocks:
-            residual = self._misfit(image, block)
+            residual = self._residuals(image, block)
             change = self.projector.adjoint(block.rows * residual, views=block.views)
             image = torch.addcmul(image, block.columns, change, value=-1)
-            squares = squares + _heard(residual.detach(), block.rows.detach()).sum(self._dims)
+            squares = squares + _squares(residual.detach(), block.rows.detach()).sum(self._dims)
         return image.clamp_min(0), squares.sqrt()
 
     def _tracks(self, *inputs: Tensor | None) -> bool:
@@ -201,8 +214,8 @@ class BlockSART(Holder):
         return any(tensor is not None and tensor.requires_grad for tensor in (*inputs, *held))
 
     @torch.no_grad()
-    def _residual(self, image: Tensor, whole: _Block) -> Tensor:
-        return _heard(self._misfit(image, whole), whole.rows).sum(self._dims).sqrt()
+    def _residual_norm(self, image: Tensor, whole: _Block) -> Tensor:
+        return _squares(self._residuals(image, whole), whole.rows).sum(self._dims).sqrt()
 
     @torch.no_grad()
     def _describe(self, image: Tensor, perturbed: Perturbed, prior: Tensor | None) -> dict[str, Tensor]:
@@ -222,6 +235,6 @@ class BlockSART(Holder):
 
 
 @fused
-def _heard(residual: Tensor, rows: Tensor) -> Tensor:
+def _squares(residual: Tensor, rows: Tensor) -> Tensor:
     """The squares of the residuals that have a weight."""
     return (residual * (rows > 0)).square()

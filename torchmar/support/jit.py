@@ -1,6 +1,5 @@
-"""Numba kernels that are cached on disk, obey torch's thread count, and survive threads and ``fork``."""
+"""Numba kernels that are cached on disk, run on the usable threads, and survive threads and ``fork``."""
 
-import os
 import threading
 import types
 from collections.abc import Callable
@@ -10,7 +9,8 @@ from typing import Any
 import numba
 import torch
 
-_IMPORTING_PROCESS = os.getpid()
+from torchmar.support.threads import most_threads, usable_threads
+
 _LEAST_SHARED = 1 << 20
 _POOL = threading.local()  # as Numba's own count of threads is
 _ONE_AT_A_TIME = threading.Lock()  # Numba's fallback thread pool aborts when two threads enter it
@@ -55,8 +55,8 @@ def task(function: Callable[..., None]) -> Any:
 
 
 def thread_count(samples: int) -> int:
-    """As many as torch uses; but one in a forked child, or for too few ``samples`` to repay starting them."""
-    return torch.get_num_threads() if samples >= _LEAST_SHARED and os.getpid() == _IMPORTING_PROCESS else 1
+    """The usable threads, or one for too few ``samples`` to repay starting them."""
+    return usable_threads() if samples >= _LEAST_SHARED else 1
 
 
 def share_out(work: Callable[[int], None], parts: range, threads: int) -> None:
@@ -70,27 +70,38 @@ def share_out(work: Callable[[int], None], parts: range, threads: int) -> None:
 
 
 def kernel(function: Callable[..., None], least: int = 0) -> Callable[..., None]:
-    """Compile a function whose ``prange`` loops run on as many threads as torch uses.
+    """Compile a function whose ``prange`` loops run on the usable threads.
 
-    A forked child (a DataLoader worker) runs it serially, because OpenMP's threads do not survive ``fork``.
-    So does a call whose first array has fewer than ``least`` elements.
+    On Linux those are torch's own, because Numba's calls to OpenMP reach the library that torch has loaded. The
+    function is compiled without threads where torch has only one, or its first array has fewer than ``least`` elements.
+    A busy machine is no reason to compile it a second time.
     """
     serial, parallel = _compile(function, parallel=False), _compile(function, parallel=True)
 
     def run(*arguments: Any) -> None:
-        threads = torch.get_num_threads()
-        if threads == 1 or os.getpid() != _IMPORTING_PROCESS or arguments[0].size < least:
+        threads = usable_threads()
+        if most_threads() == 1 or arguments[0].size < least:
             serial(*arguments)
-            return
-        with _ONE_AT_A_TIME:
-            if getattr(_POOL, "threads", 0) != threads:
-                numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-                _POOL.threads = threads
-            if torch.get_num_threads() != threads:  # starting Numba's pool resets the count of a shared OpenMP
-                torch.set_num_threads(threads)
+        elif _set_numba_threads(threads) != "workqueue":
             parallel(*arguments)
+        elif threads == 1:
+            serial(*arguments)
+        else:
+            with _ONE_AT_A_TIME:
+                parallel(*arguments)
 
     return run
+
+
+def _set_numba_threads(threads: int) -> str:
+    """It returns the name of Numba's threading layer."""
+    if getattr(_POOL, "threads", 0) != threads:
+        before = torch.get_num_threads()
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+        _POOL.threads = threads
+        if torch.get_num_threads() != before:  # starting Numba's pool resets the count of a shared OpenMP
+            torch.set_num_threads(before)
+    return numba.threading_layer()
 
 
 def light_kernel(function: Callable[..., None]) -> Callable[..., None]:

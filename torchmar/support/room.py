@@ -18,6 +18,15 @@ def free_bytes(root: Path = Path("/")) -> float:
     return max(min(_of_machine(root), *_of_groups(root), _of_address_space(root)), 0)
 
 
+def control_groups(root: Path, controller: str) -> list[Path]:
+    """The folder of this process's control group, and of each one above it. In version 2 the controller is ``""``."""
+    group = Path()
+    with contextlib.suppress(OSError, ValueError):
+        for _, names, path in (line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()):
+            group = Path(path.lstrip("/")) if controller in names.split(",") else group
+    return [root / "sys/fs/cgroup" / controller / each for each in (group, *group.parents)]
+
+
 def _numbers(path: Path) -> dict[str, int]:
     """From lines of a name and a number."""
     with contextlib.suppress(OSError, ValueError):
@@ -36,12 +45,8 @@ def _of_machine(root: Path) -> float:
 
 def _of_groups(root: Path) -> Iterator[float]:
     """What this process's control group leaves, and each one above it. Cached files give way."""
-    own: dict[str, str] = {}
-    with contextlib.suppress(OSError, ValueError):
-        own = dict(line.split(":", 2)[1:] for line in (root / "proc/self/cgroup").read_text().splitlines())
     for controller, limit, used, cached in _GROUPS:
-        group = Path(own.get(controller, "").lstrip("/"))
-        for folder in (root / "sys/fs/cgroup" / controller / each for each in (group, *group.parents)):
+        for folder in control_groups(root, controller):
             with contextlib.suppress(OSError, ValueError):  # no limit is written "max"
                 left = int((folder / limit).read_text()) - int((folder / used).read_text())
                 yield left + sum(_numbers(folder / "memory.stat").get(name, 0) for name in cached)

@@ -43,7 +43,7 @@ def has_frames(layout: Layout) -> bool:
     return clearance * _WIDEST_BLOCK > BLOCK * math.sqrt(0.5) * (1 + 2 * _WIDEST_BLOCK)
 
 
-@functools.lru_cache(maxsize=6)
+@functools.lru_cache(maxsize=8)
 def frame_table(layout: Layout, joseph: bool) -> tuple[np.ndarray, int]:
     """The ``(blocks, views)`` frames for Joseph's weights or for FBP's, and how many bins the widest one reads."""
     rows, columns = (np.arange(0, side, BLOCK) + HALF for side in layout.grid.size)

@@ -8,7 +8,6 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numba import prange
 from torch import Tensor
 from torch.nn.functional import pad
@@ -18,6 +17,7 @@ from torchmar.geometry.rays import FRACTION_BITS, ONE, SPAN_BITS, SPAN_MASK, ray
 from torchmar.support import lanes
 from torchmar.support.jit import helper, inlined_helper, kernel, routine
 from torchmar.support.lanes import COUNT
+from torchmar.support.threads import usable_threads
 
 _MARGIN = 2 * COUNT  # zeros on each side of a line, for rays that run beside the image while their packet is in it
 _BAND = 64  # lines taken at a time, so that they stay in the cache from packet to packet
@@ -51,14 +51,14 @@ def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
     stride = (-(-(max(images.shape[1:]) + 2 * _MARGIN) // _CACHE_LINE) | 1) * _CACHE_LINE
     planes = images.new_empty(sum(images.shape[1:]), stride).numpy()  # the image above its transpose
     filled = np.empty((sum(-(-side // _BAND) for side in images.shape[1:]), stride + 1), np.float32)
-    sums, threads = np.empty((len(chosen), layout.beam.bins + COUNT), np.float32), torch.get_num_threads()
+    sums, threads = np.empty((len(chosen), layout.beam.bins + COUNT), np.float32), usable_threads()
     groups = threads * -(-len(chosen) // (threads * _VIEWS_AT_ONCE))
     for image, sinogram in zip(images.numpy(), out.numpy(), strict=True):
         _project(image, *tables, chosen, groups, planes, filled, sums, sinogram)
     return out
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=6)  # the image's, and the implants' of slices that run side by side
 def _tables(layout: Layout) -> _Tables:
     rays = ray_table(layout)
     view_starts = np.zeros((2, len(rays) + 1), np.int64)
