@@ -8,7 +8,7 @@ import logging
 import queue
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -18,7 +18,8 @@ from torchmar.batch.work import Outcome, Recipe, Subject, solve
 from torchmar.support.errors import InputError
 
 Ticket = TypeVar("Ticket")
-Mapper = Callable[[Iterable[tuple[Any, Subject]], Recipe], Iterator[tuple[Any, Outcome | Exception]]]
+Outcomes = Generator[tuple[Any, Outcome | Exception], None, None]
+Mapper = Callable[[Iterable[tuple[Any, Subject]], Recipe], Outcomes]
 _QUEUED_FOR_THREAD = 2
 _CONNECT_S, _POLL_S, _SILENT_S, _CLOSE_S = 10, 1, 25, 3
 
@@ -97,9 +98,7 @@ def _check_versions(client: Any) -> None:
             )
 
 
-def _map(
-    client: Any, threads: int | None, tasks: Iterable[tuple[Ticket, Subject]], recipe: Recipe
-) -> Iterator[tuple[Ticket, Outcome | Exception]]:
+def _map(client: Any, threads: int | None, tasks: Iterable[tuple[Ticket, Subject]], recipe: Recipe) -> Outcomes:
     """Outcomes as they finish. Only a few slices are under way at once, and Dask redoes those of a lost worker."""
     tickets: dict[Any, Ticket] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()

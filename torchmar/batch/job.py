@@ -11,10 +11,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from torchmar.batch import results, work
-from torchmar.batch.cluster import Mapper
+from torchmar.batch.cluster import Mapper, Outcomes
 from torchmar.batch.destination import Destination
 from torchmar.batch.identity import job_fingerprint
 from torchmar.batch.opening import open_item
+from torchmar.batch.pool import side_by_side
 from torchmar.batch.watching import watched
 from torchmar.batch.work import Outcome, Recipe, Subject
 from torchmar.io.inputs import Item, contents
@@ -113,10 +114,11 @@ class Job:
         """Slices and files that fail go into ``failures``, and the same command then tries only those again."""
         self._folder, self._listener = folder, listener
         self._ledger, complete = Ledger(folder, self._fingerprint), False
+        outcomes = (mapper or self._here)(self._tasks(), self._recipe)
         try:
             for message in self._contents.damaged:
                 self._fail(message)
-            for (opened, number, notes), outcome in (mapper or self._here)(self._tasks(), self._recipe):
+            for (opened, number, notes), outcome in outcomes:
                 if isinstance(outcome, Outcome):
                     self._keep(opened, number, notes, outcome)
                 else:
@@ -127,6 +129,7 @@ class Job:
             self._conclude()
             complete = not self.failures
         finally:
+            outcomes.close()
             self._ledger.close(keep=not complete)
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if nothing at all was done
@@ -215,12 +218,9 @@ class Job:
             announce("reconstructing")
         return (opened, number, notes), subject
 
-    def _here(self, tasks: Iterable[tuple[Any, Subject]], recipe: Recipe) -> Iterator[tuple[Any, Outcome | Exception]]:
-        for ticket, subject in tasks:
-            outcome = self._solve(ticket[0], subject, recipe)
-            del subject  # projections and volumes are large
-            yield ticket, outcome
-            del outcome
+    def _here(self, tasks: Iterable[tuple[Any, Subject]], recipe: Recipe) -> Outcomes:
+        threads = not self.one_slice and work.choose_device(recipe.device).type == "cpu"
+        return side_by_side(lambda ticket, subject: self._solve(ticket[0], subject, recipe), tasks, threads=threads)
 
     def _solve(self, opened: _Open, subject: Subject, recipe: Recipe) -> Outcome | Exception:
         try:

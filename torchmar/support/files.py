@@ -3,12 +3,15 @@
 import contextlib
 import hashlib
 import os
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 import platformdirs
+
+_MAKING = threading.RLock()  # the libraries behind the arrays share a database session between threads
 
 
 @contextlib.contextmanager
@@ -30,7 +33,8 @@ def cached_array(key: str, make: Callable[[], np.ndarray]) -> np.ndarray:
     path = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npy"
     with contextlib.suppress(OSError, ValueError, EOFError):
         return np.load(path)
-    array = make()
+    with _MAKING:
+        array = make()
     with contextlib.suppress(OSError):  # without a writable cache, the next run is merely slower
         folder.mkdir(parents=True, exist_ok=True)
         with atomic(path) as temporary:

@@ -20,6 +20,7 @@ from torchmar.solvers import Callback
 from torchmar.support.errors import InputError
 from torchmar.support.filters import dilate, ramp
 from torchmar.support.tensors import as_mask
+from torchmar.support.threads import shares_cores
 
 _LEVEL = 0.95  # of the threshold, from which a pixel may be metal: some files clip a little under 3000 HU
 _DARK_SPOTS = 1.5  # times that level: the value given to the dark spots that photon starvation leaves in metal
@@ -75,6 +76,7 @@ def check_size(hu: np.ndarray) -> None:
         raise InputError(f"the image has shape {hu.shape}; a slice needs at least {_FEWEST_PIXELS} pixels a side")
 
 
+@shares_cores
 @torch.no_grad()
 def correct_slice(
     hu: np.ndarray,
@@ -101,15 +103,17 @@ def correct_slice(
 
     level = _LEVEL * settings.threshold_hu
     pixel_mm = max(pixel_mm, min(_SMALLEST_MM / max(hu.shape), _FINEST_MM))
-    options, auto = Options(pixel_mm, level, str(device), backend), settings.method == "auto"
+    options = Options(pixel_mm, level, str(device), backend)
     if settings.method == "fbp":
         return Result(tensor(hu), tensor(segmented(hu, known.metal, options).metal))
-    own = with_correction(hu, known.metal, options, callback) if auto else with_streaks(hu, known.metal, options)
+    if settings.method == "auto":
+        own, *near = with_correction((hu, known.metal), known.neighbours if settings.neighbours else (), options, callback)
+    else:
+        own, near = with_streaks(hu, known.metal, options), []
     if own.streaks is None:
         return Result(tensor(hu), tensor(own.metal), warnings=own.notes)
     scale, given, mask = own.scale, tensor(own.scale.values), tensor(own.metal)
     if own.correction is not None:
-        near = [with_correction(*each, options) for each in known.neighbours if settings.neighbours]
         this, *others = (each.as_neighbour(options.device) for each in (own, *near))
         tissue = own.correction.finish(callback, toward_neighbours(this, others))
     else:

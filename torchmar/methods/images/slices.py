@@ -2,7 +2,10 @@
 
 import collections
 import hashlib
+import os
 import threading
+from collections.abc import Sequence
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +19,14 @@ from torchmar.methods.images.scale import Scale, low_clip, read_scale
 from torchmar.methods.images.streaks import Streaks
 from torchmar.methods.images.virtual import coarseness, coarser
 from torchmar.solvers import Callback
+from torchmar.support.threads import sharing_threads
 
 _NOT_METAL = "the brightest pixels cast next to no streaks, so they were taken for enamel or contrast and left alone"
 _CLIPPED_SHARE = 0.2  # of the mask at the image's greatest value: from there on its peak is unknown
 _FAINT_HU, _FAINT_CLIPPED_HU = 250.0, 100.0  # streaks that enamel and contrast stay under; less if the peak is unknown
 _LOW_PEAK, _BRIGHT_RIM = 1.5, 0.5  # times the level: their peak stays under the first, and their rim over the second
-_KEPT = 4  # slices: one, its two neighbours, and the next
+
+Given = tuple[np.ndarray, np.ndarray | None]  # a slice in HU, and the user's mask
 
 
 class Options(NamedTuple):
@@ -47,8 +52,10 @@ class Analysis(NamedTuple):
         return Neighbour(hu, torch.zeros_like(hu), 0.0)
 
 
-_kept: collections.OrderedDict[object, Analysis] = collections.OrderedDict()
+_kept: collections.OrderedDict[object, Future[Analysis]] = collections.OrderedDict()
 _lock = threading.Lock()
+if hasattr(os, "register_at_fork"):  # a child would wait for threads that it does not have
+    os.register_at_fork(after_in_child=_kept.clear)
 
 
 def segmented(hu: np.ndarray, mask: np.ndarray | None, options: Options) -> Analysis:
@@ -72,22 +79,38 @@ def with_streaks(hu: np.ndarray, mask: np.ndarray | None, options: Options) -> A
 
 
 def with_correction(
-    hu: np.ndarray, mask: np.ndarray | None, options: Options, callback: Callback | None = None
-) -> Analysis:
-    """And the coarse correction. It is the same whether or not it was kept, so the order of slices does not matter."""
+    own: Given, neighbours: Sequence[Given], options: Options, callback: Callback | None = None
+) -> list[Analysis]:
+    """And the coarse correction: of a slice, and of its neighbours if it has metal.
+
+    Each is the same whether or not it was kept, so the order of slices does not matter. A thread takes on all that no
+    other has begun before it waits for any.
+    """
+    first = _begun(*own, options, callback)
+    if first.done() and first.result().streaks is None:
+        return [first.result()]
+    return [each.result() for each in (first, *(_begun(*given, options) for given in neighbours))]
+
+
+def _begun(hu: np.ndarray, mask: np.ndarray | None, options: Options, callback: Callback | None = None) -> Future[Analysis]:
+    """It is done on return, unless another thread is at it."""
     digests = (None if each is None else hashlib.sha256(each.tobytes()).digest() for each in (hu, mask))
     key = options, hu.shape, *digests
     with _lock:
         if callback is None and key in _kept:
             return _kept[key]
-    found = with_streaks(hu, mask, options)
-    if found.streaks is not None:
-        found = found._replace(correction=Correction(found.streaks, callback))
-    with _lock:
-        _kept[key] = found
-        while len(_kept) > _KEPT:
+        future = _kept[key] = Future()
+        while len(_kept) > 2 * sharing_threads() + 2:  # each thread's slice and its next, and a neighbour at each end
             _kept.popitem(last=False)
-    return found
+    try:
+        found = with_streaks(hu, mask, options)
+        future.set_result(found._replace(correction=found.streaks and Correction(found.streaks, callback)))
+    except BaseException as error:
+        with _lock:
+            _kept.pop(key, None)
+        future.set_exception(error)
+        raise
+    return future
 
 
 def _is_enamel_or_contrast(hu: np.ndarray, metal: np.ndarray, level_hu: float, streak_hu: float) -> bool:
