@@ -11,6 +11,7 @@ from torchmar.methods.steps import Completion, Found
 from torchmar.physics.calibration import Measurement
 from torchmar.physics.materials import attenuation
 from torchmar.solvers import BlockSART, Callback, PriorImagePenalty, Superiorization, TotalVariation
+from torchmar.solvers.quartered import fastest_sart
 from torchmar.support.filters import blur, dilate, ramp
 from torchmar.support.tensors import divide
 
@@ -41,8 +42,9 @@ def _solver(
     )
     superiorization.scale = math.sqrt(math.prod(parts.projector.image_shape[:-2]))  # each slice moves as an image does
     materials = ("soft-tissue", "bone", settings.metal or "titanium")
-    return BlockSART(
-        parts.calibration.model(parts.projector, materials) if polyenergetic else parts.projector,
+    return fastest_sart(
+        parts.projector,
+        lambda projector: parts.calibration.model(projector, materials) if polyenergetic else projector,
         subsets=settings.subsets,
         iterations=iterations,
         tolerance=settings.tolerance,
