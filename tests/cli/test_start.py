@@ -16,7 +16,7 @@ from torchmar.cli import main
 atexit.register(lambda: print(*sys.modules))
 main()
 """
-OF_OTHER_INPUTS = {"pydicom", "h5py", "tifffile", "nibabel", "nrrd", "scipy.io", "scipy.signal"}
+OF_OTHER_INPUTS = {"pydicom", "h5py", "tifffile", "nibabel", "nrrd", "scipy.io", "scipy.signal", "scipy.spatial"}
 OF_OTHER_COMMANDS = {"torchmar.simulation", "jinja2", "distributed"}
 
 

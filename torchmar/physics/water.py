@@ -1,4 +1,8 @@
-"""Water correction (the paper's Algorithm 1)."""
+"""Water correction (the paper's Algorithm 1).
+
+With the spectrum S, water whose line integral at the reference energy E₀ is p reads
+``h(p) = -log Σ_E S(E) · exp(-p · μ(E) / μ(E₀))``. The correction is the inverse of h.
+"""
 
 import numpy as np
 import torch
@@ -6,9 +10,12 @@ from torch import Tensor, nn
 
 from torchmar.physics.materials import REFERENCE_KEV, attenuation
 from torchmar.physics.spectrum import Spectrum
-from torchmar.support.tensors import Constants, widen
+from torchmar.support.jit import routine
+from torchmar.support.recompute import with_derivative_of
+from torchmar.support.tensors import Constants, is_plain_cpu, widen
 
-_NODES = 1024
+_NODES = 1024  # a power of 2, for the search
+_SIDE_BY_SIDE = 64
 _THICKEST = 40.0  # as a line integral at the reference energy: about two metres of water
 
 
@@ -40,5 +47,31 @@ class WaterCorrection(nn.Module):
 
 
 def _interpolate(values: Tensor, nodes: Tensor, results: Tensor) -> Tensor:
+    """The broken line through ``(nodes, results)``, whose first and last pieces have no end."""
+    if not is_plain_cpu(values) or not values.dtype == nodes.dtype == results.dtype == torch.float32:
+        return _formula(values, nodes, results)
+    out = values.new_empty(values.shape)
+    _in_one_pass(*(each.detach().contiguous().numpy().ravel() for each in (values, nodes, results, out)))
+    return with_derivative_of(_formula, out, values, nodes, results)
+
+
+@routine
+def _in_one_pass(values: np.ndarray, nodes: np.ndarray, results: np.ndarray, out: np.ndarray) -> None:
+    """A binary search without branches, for several values at a time so that their loads overlap."""
+    pieces = np.empty(_SIDE_BY_SIDE, np.uint64)
+    for first in range(0, len(values), _SIDE_BY_SIDE):
+        some, step = values[first : first + _SIDE_BY_SIDE], np.uint64(_NODES // 2)
+        pieces[:] = 0
+        while step:
+            for each in range(len(some)):
+                pieces[each] += step * np.uint64(nodes[pieces[each] + step] < some[each])
+            step >>= np.uint64(1)
+        for each in range(len(some)):
+            low = min(int(np.int64(pieces[each])), _NODES - 2)
+            slope = (results[low + 1] - results[low]) / (nodes[low + 1] - nodes[low])
+            out[first + each] = results[low] + (some[each] - nodes[low]) * slope
+
+
+def _formula(values: Tensor, nodes: Tensor, results: Tensor) -> Tensor:
     index = torch.bucketize(values.detach().contiguous(), nodes.detach()[1:-1].contiguous())
     return results[index] + (values - nodes[index]) * (results.diff() / nodes.diff())[index]

@@ -140,6 +140,8 @@ def look_up(_: Any, array: Any, base: Any, offsets: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         window = builder.load(_pointer(context, builder, array, values[0], values[1]), align=4)
+        if COUNT == 8:  # on AMD's Zen 3 a permutation that reads memory itself is half as fast, so keep the two apart
+            window = _call(builder, "llvm.arithmetic.fence.v8f32", window.type, window)
         return _call(builder, _PERMUTE, window.type, window, builder.bitcast(values[2], ir.VectorType(_INDEX, COUNT)))
 
     return _FLOATS(array, types.int64, offsets), emit

@@ -13,7 +13,7 @@ summits of that height.
 import itertools
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage
 
 from torchmar.methods.images.scale import Scale
 
@@ -92,10 +92,12 @@ def _by_values(hu: np.ndarray, bright: np.ndarray, pixel_mm: float, blooms: bool
 
 
 def _by_slopes(hu: np.ndarray, bright: np.ndarray, level_hu: float) -> np.ndarray:
+    from scipy.spatial import KDTree  # slow to import, and only clipped images with bloom need it
+
     edge = bright & ~ndimage.binary_erosion(bright, border_value=1)
     run = ndimage.distance_transform_edt(hu > _FOOT * level_hu)[edge] + 0.5
     nearby = np.arange(min(_NEAREST, len(run))) + 1
-    spans, which = spatial.KDTree(np.argwhere(edge)).query(np.argwhere(bright), nearby)
+    spans, which = KDTree(np.argwhere(edge)).query(np.argwhere(bright), nearby)
     height = np.zeros(hu.shape)
     height[bright] = ((spans + 0.5) / run[which]).min(1)
     smooth = ndimage.gaussian_filter(height, 1.0)
