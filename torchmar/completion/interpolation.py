@@ -55,7 +55,7 @@ def fill_gaps(sinogram: Tensor, gaps: Tensor, *, rows: bool = False) -> Tensor:
         return _bridge_area(sinogram, gaps)
     widths = []
     for lines in (gaps, gaps.mT):
-        _, before, after = _ends(lines)
+        _, before, after = gap_ends(lines)
         widths.append(torch.where(lines.all(-1, keepdim=True), 1e9, (after - before).clamp_min(1)).square())
     share = (widths[0] / (widths[0] + widths[1].mT)).to(sinogram.dtype)
     return LI()(sinogram, gaps).lerp(LI()(sinogram.mT, gaps.mT).mT, share)
@@ -70,7 +70,7 @@ def _bridge_area(projections: Tensor, gaps: Tensor) -> Tensor:
     return _bridge(filled.flatten(-2).mT, lost.unsqueeze(-2)).mT.reshape(filled.shape)
 
 
-def _ends(gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def gap_ends(gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Along the last axis: each place, and the nearest ones at or before and at or after it that are in no gap."""
     size = gaps.shape[-1]
     here = torch.arange(size, device=gaps.device, dtype=torch.int32)
@@ -80,7 +80,7 @@ def _ends(gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _bridge(values: Tensor, gaps: Tensor) -> Tensor:
     """Interpolate along the last axis. A line that is all gap is left alone."""
-    size, (here, before, after) = values.shape[-1], _ends(gaps)
+    size, (here, before, after) = values.shape[-1], gap_ends(gaps)
     left = torch.where(before >= 0, before, torch.where(after < size, after, here))
     right = torch.where(after < size, after, left)
     share = (here - left).to(values.dtype) / (right - left).clamp_min(1)

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
+import numpy as np
 import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
@@ -13,7 +14,7 @@ from torchmar.physics.polyenergetic import PolyenergeticProjector, WaterCorrecte
 from torchmar.physics.spectrum import ALUMINIUM_MM, Spectrum
 from torchmar.physics.water import WaterCorrection
 from torchmar.projection import Projector
-from torchmar.support.description import Description, NonNegative, Number, Positive
+from torchmar.support.description import Description, NonNegative, Number, Positive, Real, Reals
 from torchmar.support.tensors import masked_median, widen
 
 USUAL_KVP = 120.0  # of clinical CT
@@ -44,6 +45,14 @@ class DataFormat(Description):
     photons: Positive | None = None
     reference_kev: Annotated[Number, Field(ge=20, le=HIGHEST_KEV)] = REFERENCE_KEV
     key: str | None = None
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self, *, kind: str = "water-corrected", water_per_cm: Real | None = None, kvp: Real | None = None,
+            aluminium_mm: Real = ALUMINIUM_MM, spectrum: Sequence[Reals] | np.ndarray | None = None,
+            photons: Real | None = None, reference_kev: Real = REFERENCE_KEV, key: str | None = None,
+        ) -> None: ...  # fmt: skip
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmar.completion.interpolation import _ends
+from torchmar.completion.interpolation import gap_ends
 from torchmar.methods.auto.detection import weighted_sum
 from torchmar.methods.auto.model import Prediction
 from torchmar.support.filters import dilate
@@ -153,5 +153,5 @@ def _inflated(
 
 def _distance_product(trace: Tensor) -> Tensor:
     """The product of each ray's distances to the two sides of the trace, in bins²."""
-    here, before, after = _ends(trace)
+    here, before, after = gap_ends(trace)
     return (here - before).long() * (after - here)  # a fused formula takes no int32

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchmar.completion.interpolation import _ends
+from torchmar.completion.interpolation import gap_ends
 from torchmar.geometry import ImageGrid, ParallelBeam
 from torchmar.projection import FBP, Projector
 from torchmar.support.filters import enlarge
@@ -44,7 +44,7 @@ class Trace:
         self.rays[:, 0] = self.rays[:, -1] = False
         flat = self.rays.flatten()
         self._places = flat.nonzero()[:, 0]
-        self._left, self._right = (each[self._places].long() for each in _ends(flat)[1:])
+        self._left, self._right = (each[self._places].long() for each in gap_ends(flat)[1:])
         self._share = (self._places - self._left) / (self._right - self._left)
 
     def __len__(self) -> int:
