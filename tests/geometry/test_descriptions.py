@@ -54,11 +54,16 @@ def test_angles_follow_the_contract():
     np.testing.assert_allclose(np.degrees(listed.view_angles()), [5, 1, 7])
 
 
-@pytest.mark.parametrize("name", ["ParallelBeam", "FanBeam", "ConeBeam", "ImageGrid", "VolumeGrid", "Implant", "DataFormat"])
+@pytest.mark.parametrize(
+    "name", ["ParallelBeam", "FanBeam", "ConeBeam", "ImageGrid", "VolumeGrid", "Implant", "DataFormat"]
+)
 def test_type_checkers_see_each_field_with_its_default(name):
     record = getattr(torchmar, name)
     body = ast.parse(inspect.getsource(record)).body[0].body
     (declared,) = (node.body[0].args for node in body if isinstance(node, ast.If))
     defaults = zip(declared.kwonlyargs, declared.kw_defaults, strict=True)
-    typed = {each.arg: ... if default is None else eval(ast.unparse(default), vars(inspect.getmodule(record))) for each, default in defaults}
+    typed = {
+        each.arg: ... if default is None else eval(ast.unparse(default), vars(inspect.getmodule(record)))
+        for each, default in defaults
+    }
     assert typed == {key: ... if field.is_required() else field.default for key, field in record.model_fields.items()}

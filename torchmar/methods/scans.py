@@ -27,12 +27,12 @@ from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.physics.materials import attenuation
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.projection import Projector
-from torchmar.support.threads import shares_cores
 from torchmar.projection.inverse import has_fbp, inverse
 from torchmar.solvers import Callback
 from torchmar.support.errors import InputError
 from torchmar.support.stages import announce
 from torchmar.support.tensors import as_mask
+from torchmar.support.threads import shares_cores
 
 Sample = Sequence[tuple[Scan, np.ndarray | None]]  # some slices of a stack, or cone scans, with their ignored rays
 _MIDDLE_ROWS = (-2, -1, 0, 1, 2)  # from center_row: so near the plane of the source, a row is a fan beam

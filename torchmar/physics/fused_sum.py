@@ -16,10 +16,7 @@ _RAYS_IN_TASK = 1 << 12
 
 @inlined_helper
 def _sum_exponentials(exponents: np.ndarray, count: int, greatest: Any) -> Any:
-    """Of ``exponents - greatest``, each to within 2e-7: a series for a sixteenth of it, squared four times.
-
-    The last bit matters: a simulated scan draws its noise from these sums, so other rounding gives a seed other noise.
-    """
+    """Of ``exponents - greatest``, each to within 2e-7: a series for a sixteenth of it, squared four times."""
     for place in range(0, count * COUNT, COUNT):  # in one loop, the chain of steps is too long to overlap with the next
         small = lanes.greater(lanes.load(exponents, place) - greatest, -20) * (1 / 16)
         less_one = ((((small * (1 / 120) + 1 / 24) * small + 1 / 6) * small + 1 / 2) * small + 1) * small

@@ -107,7 +107,9 @@ def correct_slice(
     if settings.method == "fbp":
         return Result(tensor(hu), tensor(segmented(hu, known.metal, options).metal))
     if settings.method == "auto":
-        own, *near = with_correction((hu, known.metal), known.neighbours if settings.neighbours else (), options, callback)
+        own, *near = with_correction(
+            (hu, known.metal), known.neighbours if settings.neighbours else (), options, callback
+        )
     else:
         own, near = with_streaks(hu, known.metal, options), []
     if own.streaks is None:

@@ -92,7 +92,9 @@ def with_correction(
     return [each.result() for each in (first, *(_begun(*given, options) for given in neighbours))]
 
 
-def _begun(hu: np.ndarray, mask: np.ndarray | None, options: Options, callback: Callback | None = None) -> Future[Analysis]:
+def _begun(
+    hu: np.ndarray, mask: np.ndarray | None, options: Options, callback: Callback | None = None
+) -> Future[Analysis]:
     """It is done on return, unless another thread is at it."""
     digests = (None if each is None else hashlib.sha256(each.tobytes()).digest() for each in (hu, mask))
     key = options, hu.shape, *digests
@@ -104,7 +106,9 @@ def _begun(hu: np.ndarray, mask: np.ndarray | None, options: Options, callback: 
             _kept.popitem(last=False)
     try:
         found = with_streaks(hu, mask, options)
-        future.set_result(found._replace(correction=found.streaks and Correction(found.streaks, callback)))
+        if found.streaks is not None:
+            found = found._replace(correction=Correction(found.streaks, callback))
+        future.set_result(found)
     except BaseException as error:
         with _lock:
             _kept.pop(key, None)
