@@ -92,7 +92,7 @@ def test_a_bad_slice_does_not_stop_its_series(run, length, slices):
 
 def test_memory_does_not_grow_with_the_slices(run):
     hu, peaks = np.full((512, 512), -1000.0), []
-    for count in (2, 2, 12):  # the first run loads the modules
+    for count in (3, 3, 13):  # the first run loads the modules; of two, the one shown is still in memory
         save(ct(np.stack([hu] * count), range(count)), Path("in"))
         tracemalloc.start()
         assert run("reconstruct in --out out --overwrite")[0] == 0
