@@ -47,8 +47,7 @@ def _sum_rays(
         greatest = lanes.fill(-np.inf)
         for energy in range(len(offsets)):
             greatest = lanes.greater(greatest, lanes.load(exponents, energy * COUNT))
-        lanes.store(out, ray, greatest)
-        lanes.store(out, count + ray, _sum_exponentials(exponents, len(offsets), greatest))
+        lanes.store(out, ray, 0 - greatest - lanes.logarithm(_sum_exponentials(exponents, len(offsets), greatest)))
 
 
 @light_kernel
@@ -64,6 +63,6 @@ def fused_sum(amounts: Tensor, curves: Tensor, offsets: Tensor) -> Tensor:
     """``-log Σ exp(offsets - curvesᵀ amounts)``, without autograd."""
     count = amounts.shape[1]
     amounts = pad(amounts, (0, COUNT - count)) if count < COUNT else amounts
-    out = amounts.new_empty(2, amounts.shape[1])
+    out = amounts.new_empty(amounts.shape[1])
     _sum(*(each.detach().contiguous().numpy() for each in (amounts, curves, offsets)), out.numpy())
-    return -out[0, :count] - out[1, :count].log()
+    return out[:count]

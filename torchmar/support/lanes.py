@@ -23,6 +23,8 @@ WHOLE = 1.5 * 2**23  # adding it rounds a float32 to the nearest integer, and le
 ROUGHNESS = 2.0**-14 if COUNT == 16 else 1.5 * 2.0**-12
 _PERMUTE = "llvm.x86.avx512.permvar.sf.512" if COUNT == 16 else "llvm.x86.avx2.permps"
 _INDEX = ir.IntType(32)
+_BITS_OF_ONE, _BITS_OF_ROOT_HALF = np.array([1, 0.5**0.5], np.float32).view(np.int32).tolist()
+_LOG_2 = float(np.log(2))
 
 
 class Lanes(types.Type):
@@ -175,6 +177,24 @@ def to_float(_: Any, lanes: Any) -> Any:
     return _FLOATS(_INTEGERS), lambda context, builder, _, values: builder.sitofp(
         values[0], context.get_value_type(_FLOATS)
     )
+
+
+@intrinsic
+def _same_bits(_: Any, lanes: Any) -> Any:
+    """Floats as integers, or integers as floats."""
+    other = _INTEGERS if lanes == _FLOATS else _FLOATS
+    return other(lanes), lambda context, builder, _, values: builder.bitcast(values[0], context.get_value_type(other))
+
+
+@inlined_helper
+def logarithm(lanes: Any) -> Any:
+    """Of positive, finite numbers. For ``m · 2^e`` it is ``e · log 2 + 2 artanh((m - 1) / (m + 1))``, m near 1."""
+    bits = _same_bits(lanes) + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+    near_one = _same_bits((bits & (1 << 23) - 1) + _BITS_OF_ROOT_HALF)
+    ratio = (near_one - 1) / (near_one + 1)
+    square = ratio * ratio
+    series = (((square * (2 / 9) + 2 / 7) * square + 2 / 5) * square + 2 / 3) * square + 2
+    return (to_float(bits >> 23) - 127) * _LOG_2 + ratio * series
 
 
 @intrinsic
