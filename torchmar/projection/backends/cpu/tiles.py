@@ -3,7 +3,10 @@
 Four sinograms share one set of weights: four items of a batch, or the four quarters of a full turn.
 """
 
+import functools
+
 import numpy as np
+import torch
 from numba import prange
 from torch import Tensor
 
@@ -14,6 +17,11 @@ from torchmar.projection.backends.cpu.taps import PIXELS, SCRATCH, TABLE_LENGTH,
 from torchmar.support import lanes
 from torchmar.support.jit import helper, inlined_helper, kernel
 from torchmar.support.lanes import COUNT
+
+# A block's sums lie tile by tile. A pixel's place among them is that of its row plus that of its column.
+_SIDE = np.arange(BLOCK, dtype=np.uint64)
+_ROW_PLACES = _SIDE // TILE_HEIGHT * BLOCK * TILE_HEIGHT + _SIDE % TILE_HEIGHT * TILE_WIDTH
+_COLUMN_PLACES = _SIDE // TILE_WIDTH * COUNT + _SIDE % TILE_WIDTH
 
 
 def suits(layout: Layout, *, joseph: bool) -> bool:
@@ -33,20 +41,26 @@ def _run(sinograms: Tensor, scale: np.ndarray | float, layout: Layout, views: sl
     frames, margin = frame_table(layout, joseph)
     _, pitch, curved = detector(layout)
     constants = margin, np.float32(pitch**2 * curved), layout.inverse_square, joseph
-    chosen, out = np.arange(*views.indices(layout.beam.views)), sinograms.new_empty(len(sinograms), *layout.grid.size)
-    turn, first = quarter_turn(layout, chosen), 0
+    chosen, turn = _chosen(layout, *views.indices(layout.beam.views))
+    out, first = sinograms.new_empty(len(sinograms), *layout.grid.size), 0
     while first < len(sinograms):
         some = slice(first, first + (TOGETHER if len(sinograms) - first >= TOGETHER and not turn else 1))
         values = np.zeros((some.stop - first, len(chosen), layout.beam.bins + 2 * margin), np.float32)
         np.multiply(sinograms[some].numpy(), scale, out=values[..., margin:-margin])
         if turn:
             quarters, parts = values.reshape(4, len(chosen) // 4, -1), out.new_empty(4, *layout.grid.size)
-            _backproject(quarters, frames, chosen[: len(chosen) // 4], *constants, parts.numpy())
-            out[first] = parts[0] + parts[2].rot90(2) + (parts[1] + parts[3].rot90(2)).rot90(turn)
+            _backproject(quarters, frames, chosen[: len(chosen) // 4], *constants, turn, parts.numpy())
+            torch.add(parts[0], parts[1], out=out[first]).add_(parts[2]).add_(parts[3])
         else:
-            _backproject(values, frames, chosen, *constants, out[some].numpy())
+            _backproject(values, frames, chosen, *constants, 0, out[some].numpy())
         first = some.stop
     return out
+
+
+@functools.lru_cache(maxsize=256)
+def _chosen(layout: Layout, start: int, stop: int, step: int) -> tuple[np.ndarray, int]:
+    views = np.arange(start, stop, step)
+    return views, quarter_turn(layout, views)
 
 
 @inlined_helper
@@ -93,21 +107,27 @@ def _add_views(
 
 
 @helper
-def _write_block(scratch: np.ndarray, row: int, column: int, out: np.ndarray) -> None:
-    for item in range(len(out)):
-        for y in range(min(BLOCK, out.shape[1] - row)):
-            sums, line = scratch[item * PIXELS + y // TILE_HEIGHT * BLOCK * TILE_HEIGHT :], out[item, row + y, column:]
-            for x in range(min(BLOCK, len(line))):
-                line[x] = sums[np.uint64(x // TILE_WIDTH * COUNT + y % TILE_HEIGHT * TILE_WIDTH + x % TILE_WIDTH)]
+def _write_block(sums: np.ndarray, row: int, column: int, turns: int, out: np.ndarray) -> None:
+    """Put a block into the image, which is turned by so many right angles as ``rot90`` would turn it."""
+    height, width = min(BLOCK, out.shape[0] - row), min(BLOCK, out.shape[1] - column)
+    down, across = _ROW_PLACES[:height], _COLUMN_PLACES[:width]
+    for _ in range(turns):
+        row, column, down, across = len(out) - column - len(across), row, across[::-1], down
+    for y in range(len(down)):
+        line, start = out[row + y, column:], down[y]
+        for x in range(len(across)):
+            line[x] = sums[start + across[x]]
 
 
 @kernel
 def _backproject(
     values: np.ndarray, frames: np.ndarray, views: np.ndarray, margin: int, bend: float, squared: bool, joseph: bool,
-    out: np.ndarray,
+    turn: int, out: np.ndarray,
 ) -> None:  # fmt: skip
     across = (out.shape[2] + BLOCK - 1) // BLOCK
     for task in prange(len(frames)):
         block, scratch = np.int64(task), lanes.aligned(SCRATCH)
         _add_views(values, frames[block], views, margin, bend, squared, joseph, scratch)
-        _write_block(scratch, block // across * BLOCK, block % across * BLOCK, out)
+        row, column = block // across * BLOCK, block % across * BLOCK
+        for item in range(len(out)):
+            _write_block(scratch[item * PIXELS :], row, column, item * turn % 4, out[item])
