@@ -91,6 +91,17 @@ def test_water_correction_solves_the_papers_equation():
     torch.testing.assert_close(correction.inverse(correction(readings)), readings)
 
 
+def test_the_water_kernel_agrees_with_float64_within_the_table_and_beyond():
+    correction = torchmar.WaterCorrection(torchmar.Spectrum.tube(120).binned(4))
+    readings = torch.cat([torch.linspace(-1, 60, 20001), torch.logspace(-6, 0, 999), torch.tensor([torch.nan, 1e9])])
+    for convert in (correction, correction.inverse):
+        expected = convert(readings.double()).float()
+        torch.testing.assert_close(convert(readings)[1000:], expected[1000:], rtol=1e-4, atol=5e-6, equal_nan=True)
+        torch.testing.assert_close(
+            convert(readings)[:1000], expected[:1000], rtol=0, atol=2e-3
+        )  # a short piece's slope
+
+
 def test_water_corrected_water_is_linear():
     projector, image = tiny_projector(), noise(8, 9).sigmoid() * 0.19
     model = torchmar.WaterCorrectedProjector(projector, torchmar.Spectrum.tube(100), ["water", "bone"])

@@ -14,8 +14,7 @@ from torchmar.support.jit import routine
 from torchmar.support.recompute import with_derivative_of
 from torchmar.support.tensors import Constants, is_plain_cpu, widen
 
-_NODES = 1024  # a power of 2, for the search
-_SIDE_BY_SIDE = 64
+_NODES, _BUCKETS = 1024, 4096
 _THICKEST = 40.0  # as a line integral at the reference energy: about two metres of water
 
 
@@ -57,19 +56,21 @@ def _interpolate(values: Tensor, nodes: Tensor, results: Tensor) -> Tensor:
 
 @routine
 def _in_one_pass(values: np.ndarray, nodes: np.ndarray, results: np.ndarray, out: np.ndarray) -> None:
-    """A binary search without branches, for several values at a time so that their loads overlap."""
-    pieces = np.empty(_SIDE_BY_SIDE, np.uint64)
-    for first in range(0, len(values), _SIDE_BY_SIDE):
-        some, step = values[first : first + _SIDE_BY_SIDE], np.uint64(_NODES // 2)
-        pieces[:] = 0
-        while step:
-            for each in range(len(some)):
-                pieces[each] += step * np.uint64(nodes[pieces[each] + step] < some[each])
-            step >>= np.uint64(1)
-        for each in range(len(some)):
-            low = min(int(np.int64(pieces[each])), _NODES - 2)
-            slope = (results[low + 1] - results[low]) / (nodes[low + 1] - nodes[low])
-            out[first + each] = results[low] + (some[each] - nodes[low]) * slope
+    """A value's search for its piece starts at the piece where its bucket starts, and seldom takes over one step."""
+    ends, per_unit, one = nodes[1:].copy(), np.float32(_BUCKETS / nodes[-1]), np.uint64(1)
+    slopes, ends[-1] = (results[1:] - results[:-1]) / (ends - nodes[:-1]), np.inf
+    starts, piece = np.empty(_BUCKETS, np.uint64), np.uint64(0)
+    for bucket in range(_BUCKETS):
+        while ends[piece] < bucket / per_unit:
+            piece += one
+        starts[bucket] = piece
+    for each in range(len(values)):
+        value, place = values[each], values[each] * per_unit
+        piece = starts[np.uint32(min(place, np.float32(_BUCKETS - 1))) if place > 0 else np.uint32(0)]
+        piece += np.uint64(ends[piece] < value)
+        while ends[piece] < value:
+            piece += one
+        out[each] = results[piece] + (value - nodes[piece]) * slopes[piece]
 
 
 def _formula(values: Tensor, nodes: Tensor, results: Tensor) -> Tensor:
