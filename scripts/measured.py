@@ -29,7 +29,7 @@ def main() -> None:
 
 @main.command()
 def faults() -> None:
-    """RMS difference in HU over the body from the healthy detector's image, on the demo's scan."""
+    """RMS difference in HU over the body from the healthy detector's image, on the drawn pelvis."""
     scan = torchmar.simulate("pelvis")
     body, bins = Truth.of(scan).body, np.arange(scan.sinogram.shape[1])
     gains = {

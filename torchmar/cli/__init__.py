@@ -16,10 +16,10 @@ from torchmar.support.errors import InputError
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _NO_MEMORY = "out of memory|can't allocate memory|not enough memory"  # as torch says it, on a GPU or a CPU
 _COMMANDS = {
-    "compare": "Run several methods on one slice, and write a page that shows them.",
-    "demo": "Simulate hip implants and run each method on them.",
+    "compare": "Run several methods on a scan, and write a page that shows them.",
+    "demo": "Simulate a scan of a spine with screws, and correct it.",
     "reconstruct": "Turn sinograms, DICOM or CT volumes into images with less metal artifact.",
-    "simulate": "Write a simulated scan of a phantom or a CT slice.",
+    "simulate": "Write a simulated scan of a phantom, a CT slice or a volume.",
 }
 
 

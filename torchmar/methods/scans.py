@@ -167,7 +167,8 @@ def centred(some: Sample, settings: Settings) -> Scanner:
     if not (centres := [centre for each in lines if (centre := find_center(each, flat.geometry)) is not None]):
         where = "" if flat is scanner else " in the rows at center_row"
         raise InputError(
-            f'center_bin = "auto" needs half a turn or more of an object{where}, and the right angles; set it'
+            f'center_bin = "auto" needs half a turn or more of an object{where}, the right angles, '
+            "and at least 32 views and bins; set it"
         )
     geometry = scanner.geometry.replace(center_bin=round(float(np.median(centres)), 2))
     return Scanner(geometry, scanner.image, scanner.data)
