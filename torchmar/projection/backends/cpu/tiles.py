@@ -19,9 +19,14 @@ from torchmar.support.jit import helper, inlined_helper, kernel
 from torchmar.support.lanes import COUNT
 
 # A block's sums lie tile by tile. A pixel's place among them is that of its row plus that of its column.
-_SIDE = np.arange(BLOCK, dtype=np.uint64)
-_ROW_PLACES = _SIDE // TILE_HEIGHT * BLOCK * TILE_HEIGHT + _SIDE % TILE_HEIGHT * TILE_WIDTH
-_COLUMN_PLACES = _SIDE // TILE_WIDTH * COUNT + _SIDE % TILE_WIDTH
+# The kernel takes this as an argument: as a constant it is unrolled, and takes many times as long to compile.
+_PLACES = np.array(
+    [
+        [y // TILE_HEIGHT * BLOCK * TILE_HEIGHT + y % TILE_HEIGHT * TILE_WIDTH for y in range(BLOCK)],
+        [x // TILE_WIDTH * COUNT + x % TILE_WIDTH for x in range(BLOCK)],
+    ],
+    np.uint64,
+)
 
 
 def suits(layout: Layout, *, joseph: bool) -> bool:
@@ -40,7 +45,7 @@ def backproject(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
 def _run(sinograms: Tensor, scale: np.ndarray | float, layout: Layout, views: slice, *, joseph: bool) -> Tensor:
     frames, margin = frame_table(layout, joseph)
     _, pitch, curved = detector(layout)
-    constants = margin, np.float32(pitch**2 * curved), layout.inverse_square, joseph
+    constants = margin, np.float32(pitch**2 * curved), layout.inverse_square, joseph, _PLACES
     chosen, turn = _chosen(layout, *views.indices(layout.beam.views))
     out, first = sinograms.new_empty(len(sinograms), *layout.grid.size), 0
     while first < len(sinograms):
@@ -107,27 +112,26 @@ def _add_views(
 
 
 @helper
-def _write_block(sums: np.ndarray, row: int, column: int, turns: int, out: np.ndarray) -> None:
-    """Put a block into the image, which is turned by so many right angles as ``rot90`` would turn it."""
-    height, width = min(BLOCK, out.shape[0] - row), min(BLOCK, out.shape[1] - column)
-    down, across = _ROW_PLACES[:height], _COLUMN_PLACES[:width]
-    for _ in range(turns):
-        row, column, down, across = len(out) - column - len(across), row, across[::-1], down
-    for y in range(len(down)):
-        line, start = out[row + y, column:], down[y]
-        for x in range(len(across)):
-            line[x] = sums[start + across[x]]
+def _write_block(scratch: np.ndarray, places: np.ndarray, top: int, left: int, turn: int, out: np.ndarray) -> None:
+    """Put a block into each image. Each is turned by ``turn`` more right angles than the last, as by ``rot90``."""
+    for item in range(len(out)):
+        sums, row, column = scratch[item * PIXELS :], top, left
+        down, across = places[0, : out.shape[1] - top], places[1, : out.shape[2] - left]
+        for _ in range(item * turn % 4):
+            row, column, down, across = out.shape[1] - column - len(across), row, across[::-1], down
+        for y in range(len(down)):
+            line, start = out[item, row + y, column:], down[y]
+            for x in range(len(across)):
+                line[x] = sums[start + across[x]]
 
 
 @kernel
 def _backproject(
     values: np.ndarray, frames: np.ndarray, views: np.ndarray, margin: int, bend: float, squared: bool, joseph: bool,
-    turn: int, out: np.ndarray,
+    places: np.ndarray, turn: int, out: np.ndarray,
 ) -> None:  # fmt: skip
     across = (out.shape[2] + BLOCK - 1) // BLOCK
     for task in prange(len(frames)):
         block, scratch = np.int64(task), lanes.aligned(SCRATCH)
         _add_views(values, frames[block], views, margin, bend, squared, joseph, scratch)
-        row, column = block // across * BLOCK, block % across * BLOCK
-        for item in range(len(out)):
-            _write_block(scratch[item * PIXELS :], row, column, item * turn % 4, out[item])
+        _write_block(scratch, places, block // across * BLOCK, block % across * BLOCK, turn, out)
