@@ -106,16 +106,40 @@ def test_the_kernels_agree_with_the_reference(seed, dtype, tolerance):
     check_against_reference(seed, dtype, tolerance)
 
 
-@pytest.mark.parametrize(("processor", "features", "lanes"), [("haswell", "+avx,+avx2,+fma", 8), ("generic", "", 4)])
-def test_the_kernels_agree_on_lesser_processors(processor, features, lanes):
-    from torchmar.support.lanes import COUNT
+def check_quarter_turns(seed):
+    """A full turn about a square, centred grid. The sizes take one band or two, and rays run along its edges."""
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    size, start_deg = (1, 2, 7, 41, 64, 131)[seed % 6], rng.choice([0, 45, rng.uniform(0, 360)])
+    geometry = beam(
+        kind, views=48, arc_deg=rng.choice([360, -360]), start_deg=start_deg, center_bin=rng.uniform(30, 40)
+    )
+    grid = torchmar.ImageGrid(size=size, pixel_mm=rng.uniform(40, 120) / size)
+    fast, reference = (torchmar.Projector(geometry, grid, backend=backend) for backend in BACKENDS)
+    for views in (slice(None), slice(1, None, 3)):
+        images = noise(4, size, size, seed=seed)
+        images[1, 1:] = 0  # a sparse image among full ones
+        sinograms = reference(images, views=views)
+        assert relative_error(fast(images.float(), views=views), sinograms) < 1e-5
+        back = reference.adjoint(sinograms, views=views)
+        assert relative_error(fast.adjoint(sinograms.float(), views=views), back) < 1e-4
 
-    if lanes > COUNT:
+
+@pytest.mark.parametrize("seed", range(18))
+def test_the_kernels_for_quarter_turns_agree_with_the_reference(seed):
+    check_quarter_turns(seed)
+
+
+@pytest.mark.parametrize(("processor", "features"), [("haswell", "+avx,+avx2,+fma"), ("generic", "")])
+def test_the_kernels_agree_on_lesser_processors(processor, features):
+    from torchmar.support.lanes import CAN_LOOK_UP
+
+    if features and not CAN_LOOK_UP:
         pytest.skip("this processor has no AVX2")
     program = (
-        "import torch; from tests.projection.test_projector import check_against_reference as check\n"
-        f"from torchmar.support.lanes import COUNT; assert COUNT == {lanes}\n"
-        "for seed in range(20): check(seed, torch.float32, 2e-4)\n"
+        "import torch; from tests.projection import test_projector as tests\n"
+        f"from torchmar.support.lanes import CAN_LOOK_UP, COUNT; assert (COUNT, CAN_LOOK_UP) == (8, {bool(features)})\n"
+        "for seed in range(20): tests.check_against_reference(seed, torch.float32, 2e-4)\n"
+        "for seed in range(18): tests.check_quarter_turns(seed)\n"
         "from tests.physics import test_models as models\n"
         "models.test_the_fused_sum_over_energies_is_logsumexp_for_any_number_of_rays(37)"
     )

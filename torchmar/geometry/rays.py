@@ -94,6 +94,17 @@ def quarter_turn(layout: Layout, views: np.ndarray) -> int:
     return next((turn for turn in (1, -1) if np.abs(turns - turn * 1j).max() < 1e-9), 0)
 
 
+def chosen_views(layout: Layout, views: slice) -> tuple[np.ndarray, int]:
+    """The numbers of some views, which are shared, and their :func:`quarter_turn`."""
+    return _chosen_views(layout, range(layout.beam.views)[views])
+
+
+@functools.lru_cache(maxsize=256)
+def _chosen_views(layout: Layout, views: range) -> tuple[np.ndarray, int]:
+    numbers = np.arange(views.start, views.stop, views.step)
+    return numbers, quarter_turn(layout, numbers)
+
+
 def ray_spacing_mm(beam: Beam) -> float:
     """The distance between neighbouring rays at the centre of rotation."""
     return float(np.abs(np.diff(beam.ray_offsets_mm())).max())

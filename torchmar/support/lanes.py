@@ -1,7 +1,7 @@
 """One vector register's worth of float32 or int32, as a Numba type with the usual arithmetic.
 
-``COUNT`` is 16 with AVX-512 and 8 with AVX2. Elsewhere it is 4, and :func:`look_up` and the reciprocals are missing.
-Indices are flat and unchecked.
+``COUNT`` is 16 with AVX-512, and otherwise 8. Without AVX2, LLVM makes those of two narrower registers, and
+:func:`look_up` and the reciprocals are missing. Indices are flat and unchecked.
 """
 
 import operator
@@ -16,8 +16,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from torchmar.support.jit import inlined_helper, routine
 
 _FEATURES = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
-COUNT = 16 if "+avx512f" in _FEATURES else 8 if "+avx2" in _FEATURES else 4
-CAN_LOOK_UP = COUNT > 4
+COUNT = 16 if "+avx512f" in _FEATURES else 8
+CAN_LOOK_UP = COUNT == 16 or "+avx2" in _FEATURES
 NUMBERS = np.arange(COUNT, dtype=np.float32)  # of the lanes
 WHOLE = 1.5 * 2**23  # adding it rounds a float32 to the nearest integer, and leaves that in the lowest bits
 ROUGHNESS = 2.0**-14 if COUNT == 16 else 1.5 * 2.0**-12

@@ -1,4 +1,6 @@
-"""The Numba back end: vector kernels for float32 where the processor has AVX2 or AVX-512, plain ones otherwise."""
+"""The Numba back end: vector kernels for float32 where they suit the processor and the views, else plain ones."""
+
+import itertools
 
 import numpy as np
 import torch
@@ -7,15 +9,29 @@ from torch.nn.functional import pad
 
 from torchmar.geometry import Layout
 from torchmar.geometry.rays import detector, pixel_table, ray_table, step_lengths_cm
-from torchmar.projection.backends.cpu import packets, plain, tiles
+from torchmar.projection.backends.cpu import packets, plain, quarters, tiles
 from torchmar.support.lanes import CAN_LOOK_UP
+
+_SPARSE = 1 / 8  # of the pixels: with fewer filled, as by bone or metal, skipping zeros gains more than quarters do
 
 
 def _has_lanes(tensor: Tensor) -> bool:
     return CAN_LOOK_UP and tensor.dtype == torch.float32
 
 
+def _has_quarters(tensor: Tensor, layout: Layout, views: slice) -> bool:
+    return tensor.dtype == torch.float32 and quarters.suits(layout, views)
+
+
+def _is_sparse(image: Tensor) -> bool:
+    sample = image.numpy()[::7, ::7]
+    return int(np.count_nonzero(sample)) < _SPARSE * sample.size
+
+
 def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
+    if _has_quarters(images, layout, views):
+        runs = itertools.groupby(images, lambda image: packets if CAN_LOOK_UP and _is_sparse(image) else quarters)
+        return torch.cat([kernels.project(torch.stack(list(run)), layout, views) for kernels, run in runs])
     if _has_lanes(images):
         return packets.project(images, layout, views)
     rays = np.ascontiguousarray(ray_table(layout)[views])
@@ -28,6 +44,8 @@ def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
 
 
 def project_adjoint(sinograms: Tensor, layout: Layout, views: slice) -> Tensor:
+    if _has_quarters(sinograms, layout, views):
+        return quarters.project_adjoint(sinograms, layout, views)
     if _has_lanes(sinograms) and tiles.suits(layout, joseph=True):
         return tiles.project_adjoint(sinograms, layout, views)
     (height, width), rays = layout.grid.size, np.ascontiguousarray(ray_table(layout)[views])

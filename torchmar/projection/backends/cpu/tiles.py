@@ -3,15 +3,13 @@
 Four sinograms share one set of weights: four items of a batch, or the four quarters of a full turn.
 """
 
-import functools
-
 import numpy as np
 import torch
 from numba import prange
 from torch import Tensor
 
 from torchmar.geometry import Layout
-from torchmar.geometry.rays import detector, quarter_turn, step_lengths_cm
+from torchmar.geometry.rays import chosen_views, detector, step_lengths_cm
 from torchmar.projection.backends.cpu.frames import BLOCK, TILE_HEIGHT, TILE_WIDTH, frame_table, has_frames
 from torchmar.projection.backends.cpu.taps import PIXELS, SCRATCH, TABLE_LENGTH, TOGETHER, add_joseph, add_linear
 from torchmar.support import lanes
@@ -46,7 +44,7 @@ def _run(sinograms: Tensor, scale: np.ndarray | float, layout: Layout, views: sl
     frames, margin = frame_table(layout, joseph)
     _, pitch, curved = detector(layout)
     constants = margin, np.float32(pitch**2 * curved), layout.inverse_square, joseph, _PLACES
-    chosen, turn = _chosen(layout, *views.indices(layout.beam.views))
+    chosen, turn = chosen_views(layout, views)
     out, first = sinograms.new_empty(len(sinograms), *layout.grid.size), 0
     while first < len(sinograms):
         some = slice(first, first + (TOGETHER if len(sinograms) - first >= TOGETHER and not turn else 1))
@@ -60,12 +58,6 @@ def _run(sinograms: Tensor, scale: np.ndarray | float, layout: Layout, views: sl
             _backproject(values, frames, chosen, *constants, 0, out[some].numpy())
         first = some.stop
     return out
-
-
-@functools.lru_cache(maxsize=256)
-def _chosen(layout: Layout, start: int, stop: int, step: int) -> tuple[np.ndarray, int]:
-    views = np.arange(start, stop, step)
-    return views, quarter_turn(layout, views)
 
 
 @inlined_helper
