@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 from torchmar.cli import options
+from torchmar.cli.ahead import compiling_ahead
 from torchmar.methods.settings import MethodName, Settings
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ _FLAWS = {
 }
 _OPENING = """\
 Simulating a 512 x 512 scan of an abdomen with two titanium screws in the spine, and correcting it.
-The first run takes about a minute on two cores. Half of that goes on compiling, so the bars stand still at times."""
+A first run takes up to about a minute on two cores. Some goes on compiling, so the bars stand still at times."""
 
 
 @click.command("demo")
@@ -39,6 +40,7 @@ The first run takes about a minute on two cores. Half of that goes on compiling,
 @options.device
 def command(out: Path | None, overwrite: bool, device: str) -> None:
     """Simulate a clinical scan of a spine with two screws, correct it, and leave a picture and a table."""
+    click.get_current_context().with_resource(compiling_ahead())  # before the slow imports
     import numpy as np
 
     from torchmar.batch.job import Job
