@@ -64,6 +64,6 @@ def test_a_stack_gives_what_its_slices_give_alone(tmp_path, monkeypatch):
     torchmar.save_scan(torchmar.Scan(np.stack([scan.sinogram for scan in scans]), scans[0].scanner), tmp_path / "a.npz")
     monkeypatch.setattr(pool, "most_threads", lambda: 3)
     with pytest.raises(SystemExit, match="0"):
-        main(["reconstruct", str(tmp_path / "a.npz"), "--device", "cpu", "--out", str(tmp_path / "out")])
+        main(["reconstruct", str(tmp_path / "a.npz"), "--iterations=5", "--device=cpu", f"--out={tmp_path / 'out'}"])
     for image, scan in zip(np.load(tmp_path / "out/image.npy"), scans, strict=True):
-        np.testing.assert_allclose(image, torchmar.reconstruct(scan), atol=0.01)
+        np.testing.assert_allclose(image, torchmar.reconstruct(scan, iterations=5), atol=0.01)

@@ -56,7 +56,9 @@ def test_faulty_bins_are_named_and_left_out(hips, bins, change, words):
 
 
 @pytest.mark.parametrize("method", ["nmar", "wpsart-pics", "auto"])
-def test_two_dead_bins_cost_under_20_hu(hips, method):
+def test_two_dead_bins_cost_under_20_hu(method):
+    """Without noise: on this coarse grid some draws put a pixel so near the metal's threshold that anything tips it."""
+    hips = torchmar.simulate("pelvis", small_scanner(), noise=False)
     with pytest.warns(UserWarning, match="dead bin"):
         found = torchmar.reconstruct(spoilt(hips, [52, 88], np.zeros_like), method=method, iterations=8)
     assert distance_hu(found, torchmar.reconstruct(hips, method=method, iterations=8), hips) < 20
