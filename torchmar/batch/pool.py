@@ -19,9 +19,9 @@ from torchmar.support.threads import cancel_on, most_threads
 Ticket = TypeVar("Ticket")
 Solved = TypeVar("Solved")
 
-_MOST_SLICES = 4  # Python runs one thread at a time, and about a fifth of a slice's time is Python's
+_MOST_SLICES = 4  # Python runs one thread at a time, and about a quarter of a slice's time lies outside the kernels
 _QUEUED = 2  # slices for each thread, so that none waits while files are read and written
-_BYTES_EACH = 600  # at the peak of `auto`, for each pixel and each ray
+_BYTES_EACH = 600  # for each pixel and each ray, with room to spare: a 512² sinogram peaks at about 330 in `auto`
 
 
 def side_by_side(
