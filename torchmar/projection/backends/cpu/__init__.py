@@ -1,7 +1,5 @@
 """The Numba back end: vector kernels for float32 where they suit the processor and the views, else plain ones."""
 
-import itertools
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -30,8 +28,10 @@ def _is_sparse(image: Tensor) -> bool:
 
 def project(images: Tensor, layout: Layout, views: slice) -> Tensor:
     if _has_quarters(images, layout, views):
-        runs = itertools.groupby(images, lambda image: packets if CAN_LOOK_UP and _is_sparse(image) else quarters)
-        return torch.cat([kernels.project(torch.stack(list(run)), layout, views) for kernels, run in runs])
+        kernels = [packets if CAN_LOOK_UP and _is_sparse(image) else quarters for image in images]
+        if len(set(kernels)) == 1:
+            return kernels[0].project(images, layout, views)
+        return torch.cat([own.project(image[None], layout, views) for own, image in zip(kernels, images, strict=True)])
     if _has_lanes(images):
         return packets.project(images, layout, views)
     rays = np.ascontiguousarray(ray_table(layout)[views])
