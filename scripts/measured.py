@@ -16,7 +16,8 @@ from printing import header, row
 from scipy import ndimage
 
 import torchmar
-from torchmar.report.metrics import Truth, rmse
+from torchmar.metrics import rmse
+from torchmar.metrics.truth import Truth
 from torchmar.report.pictures import save_panels
 
 _REPAIRS_OFF: dict[str, Any] = {"repair_bins": False, "suppress_rings": False, "level_air": False}

@@ -19,6 +19,7 @@ GROUPS = {
     "Scans and their files": "load_scan save_scan load_scanner Scan Scanner DataFormat",
     "Geometry": "ParallelBeam FanBeam ConeBeam ImageGrid VolumeGrid",
     "Simulation": "simulate Implant",
+    "Scores": "metrics",
     "Projection": "Projector FBP",
     "A method as a layer": "make_method Method Result Iteration",
     "Metal and its trace": "MetalSegmentation MetalTrace LI NMAR TissuePrior",
@@ -32,6 +33,7 @@ MEMBERS = {  # beside forward; the others serve the package itself
     "VolumeGrid": "shape heights_mm plane",
     "Projector": "adjoint backend_on",
     "Method": "run to_hu",
+    "metrics": "score syndeeplesion aapm rmse psnr ssim dice",
     "Spectrum": "tube binned",
     "WaterCorrection": "inverse",
 }
@@ -125,7 +127,8 @@ def entry(name: str, subject: Any) -> list[str]:
 
 def section(name: str) -> list[str]:
     subject = getattr(torchmar, name)
-    blocks = [f"### {name}", *([prose(subject)] if subject is torchmar.InputError else entry(name, subject))]
+    has_signature = subject is not torchmar.InputError and not inspect.ismodule(subject)
+    blocks = [f"### {name}", *(entry(name, subject) if has_signature else [prose(subject)])]
     for member in ["forward"] * hasattr(subject, "forward") + MEMBERS.get(name, "").split():
         blocks += entry(f"{name}.{member}", getattr(subject, member))
     for record in SETTINGS.get(name, []):

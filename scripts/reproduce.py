@@ -1,9 +1,9 @@
-"""Reproduce the paper's experiments from configs/: Table I, and the anatomical slices.
+"""The paper's experiments from configs/: Table I, and the anatomical slices.
 
     python scripts/reproduce.py table
     python scripts/reproduce.py anatomy --slices ../shared/data/anatomy
 
-Each prints a Markdown table and leaves pictures in --out.
+Each leaves the pictures of docs/paper.md in --out. Their figures are in the scorecard, which runs the same functions.
 """
 
 from pathlib import Path
@@ -12,21 +12,15 @@ from typing import Any
 import click
 import numpy as np
 import torch
-from printing import header, row
 
 import torchmar
 from torchmar.io.descriptions.experiments import simulate_from
 from torchmar.io.descriptions.scanners import merge, read_tables
-from torchmar.report.metrics import Truth, psnr
+from torchmar.metrics import psnr
+from torchmar.metrics.truth import Truth
 from torchmar.report.pictures import save_panels
 
 CONFIGS = Path(__file__).parents[1] / "configs"
-PAPER_TABLE = {
-    1e5: (21.36, 21.41, 21.24, 21.73, 21.92, 21.97, 21.97),
-    2e5: (21.96, 22.00, 21.30, 22.35, 22.49, 22.58, 22.62),
-    5e5: (23.28, 22.24, 21.37, 23.56, 23.82, 23.93, 23.97),
-    1e6: (23.95, 20.46, 21.67, 24.20, 24.52, 24.62, 24.66),
-}
 ALPHAS = {"D": 1.0, "E": 0.8, "F": 0.5, "G": 0.2, "H": 0.0}
 ROI = np.s_[175:226, 175:226]
 SLICES = {
@@ -55,7 +49,39 @@ def reconstruct_all(scan: torchmar.Scan, settings: dict[str, Any], alphas: list[
     return [method().to_hu(image).numpy() for image in images]
 
 
-@click.group()
+def table_window() -> tuple[float, float]:
+    """10 % on each side of soft tissue, in HU."""
+    background = float(torchmar.attenuation("soft-tissue"))
+    return in_hu(0.9 * background), in_hu(1.1 * background)
+
+
+def table_psnr(image: np.ndarray, truth: np.ndarray) -> float:
+    """In the simple phantom's central 51 × 51 pixels."""
+    low, high = table_window()
+    return psnr(image[ROI], truth[ROI], high - low)
+
+
+def table_row(photons: float, **of_auto: Any) -> dict[str, np.ndarray]:
+    """The simple phantom in HU, by the letters of the paper's columns, and by auto."""
+    tables = read_tables(CONFIGS / "simple.toml")
+    scan = simulate_from("simple", merge(tables, {"data": {"photons": photons}}))
+    assert scan.truth_hu is not None
+    labels = ["B prior", "C wPSART-TV", *(f"{column} alpha {alpha:g}" for column, alpha in ALPHAS.items())]
+    images = dict(zip(labels, reconstruct_all(scan, tables["method"], list(ALPHAS.values())), strict=True))
+    return {"A truth": scan.truth_hu} | images | {"auto": torchmar.reconstruct(scan, **of_auto)}
+
+
+def anatomy_row(slice_file: Path, case: str, **of_auto: Any) -> tuple[torchmar.Scan, dict[str, np.ndarray]]:
+    """A scan, and its image in HU by each method."""
+    tables = read_tables(CONFIGS / f"{case}.toml")
+    scan = simulate_from(slice_file, tables)
+    images = {name: torchmar.reconstruct(scan, method=name) for name in ("fbp", "nmar")}
+    labels = ["prior", "wPSART-TV", "PICS, alpha 1", "PICS, alpha 0.5", "PICS, alpha 0"]
+    images |= dict(zip(labels, reconstruct_all(scan, tables["method"], [1.0, 0.5, 0.0]), strict=True))
+    return scan, images | {"auto": torchmar.reconstruct(scan, **of_auto)}
+
+
+@click.group(help=__doc__)
 @click.option("--out", type=click.Path(path_type=Path), default="runs/paper", show_default=True)
 @click.pass_context
 def main(context: click.Context, out: Path) -> None:
@@ -64,30 +90,13 @@ def main(context: click.Context, out: Path) -> None:
 
 
 @main.command()
-@click.option("--photons", type=float, multiple=True, help="Only these of the four doses.")
-@click.option("--seed", default=0, show_default=True, help="Of the noise.")
+@click.option("--photons", default=5e5, show_default=True)
 @click.pass_obj
-def table(out: Path, photons: tuple[float, ...], seed: int) -> None:
-    """PSNR in dB in the simple phantom's central 51 × 51 pixels, with the paper's in brackets."""
-    tables, background = read_tables(CONFIGS / "simple.toml"), float(torchmar.attenuation("soft-tissue"))
-    low, high = in_hu(0.9 * background), in_hu(1.1 * background)
-    labels = ["B prior", "C wPSART-TV", *(f"{column} α = {alpha:g}" for column, alpha in ALPHAS.items())]
-    header("Photons", *labels, "auto")
-    for dose, paper in PAPER_TABLE.items():
-        if photons and dose not in photons:
-            continue
-        scan = simulate_from("simple", merge(tables, {"data": {"photons": dose}, "simulation": {"seed": seed}}))
-        assert scan.truth_hu is not None
-        images = reconstruct_all(scan, tables["method"], list(ALPHAS.values()))
-        ours = [psnr(image[ROI], scan.truth_hu[ROI], high - low) for image in images]
-        cells = [f"{mine:.2f} ({theirs:.2f})" for mine, theirs in zip(ours, paper, strict=True)]
-        row(f"{dose:.0e}", *cells, f"{psnr(torchmar.reconstruct(scan)[ROI], scan.truth_hu[ROI], high - low):.2f}")
-        shown = dict(
-            zip(["A truth", *(label.replace("α", "alpha") for label in labels)], [scan.truth_hu, *images], strict=True)
-        )
-        chosen = {label: image for label, image in shown.items() if label[0] in "ABCDH"}
-        zoomed = {label: image[ROI].repeat(7, 0).repeat(7, 1) for label, image in chosen.items()}
-        save_panels(out / f"simple-{dose:.0e}.png", [chosen, zoomed], (low, high))
+def table(out: Path, photons: float) -> None:
+    """The simple phantom, and its centre enlarged."""
+    chosen = {label: image for label, image in table_row(photons).items() if label[0] in "ABCDH"}
+    zoomed = {label: image[ROI].repeat(7, 0).repeat(7, 1) for label, image in chosen.items()}
+    save_panels(out / f"simple-{photons:.0e}.png", [chosen, zoomed], table_window())
 
 
 @main.command()
@@ -95,21 +104,12 @@ def table(out: Path, photons: tuple[float, ...], seed: int) -> None:
 @click.option("--case", "cases", type=click.Choice(list(SLICES)), multiple=True, help="Only these.")
 @click.pass_obj
 def anatomy(out: Path, slices: Path, cases: tuple[str, ...]) -> None:
-    """RMSE in HU over the body / within 30 mm of the metal."""
-    labels = ["FBP", "NMAR", "Prior", "wPSART-TV", "PICS, alpha 1", "PICS, alpha 0.5", "PICS, alpha 0", "auto"]
-    header("Case", *labels)
+    """Each anatomical slice by each method."""
     for case in cases or SLICES:
-        tables = read_tables(CONFIGS / f"{case}.toml")
-        scan = simulate_from(slices / f"{SLICES[case]}.dcm", tables)
+        scan, images = anatomy_row(slices / f"{SLICES[case]}.dcm", case)
         truth = Truth.of(scan)
-        images = [torchmar.reconstruct(scan, method=name) for name in ("fbp", "nmar")]
-        images += [*reconstruct_all(scan, tables["method"], [1.0, 0.5, 0.0]), torchmar.reconstruct(scan)]
-        row(case, *(" / ".join(f"{error:.0f}" for error in truth.errors(image).values()) for image in images))
         rows = np.flatnonzero(truth.body.sum(1) > 60)
-        panels = [
-            (label, image[rows[0] : rows[-1]])
-            for label, image in zip(["Truth", *labels], [truth.hu, *images], strict=True)
-        ]
+        panels = [(label, image[rows[0] : rows[-1]]) for label, image in ({"truth": truth.hu} | images).items()]
         save_panels(out / f"{case}.png", [dict(panels[at : at + 3]) for at in (0, 3, 6)], (in_hu(0.15), in_hu(0.25)))
 
 

@@ -9,7 +9,7 @@ ROOMS = [
     {"cli", "__main__"},
     {"batch"},
     {"io", "report"},
-    {"methods", "simulation", "compat"},
+    {"methods", "simulation", "compat", "metrics"},
     {"solvers", "detector"},
     {"completion"},
     {"physics"},

@@ -32,10 +32,12 @@ _ROOMS = {  # __init__.pyi repeats this for type checkers
     "io.projections.scans": ["load_scan", "save_scan"],
 }
 _HOMES = {name: room for room, names in _ROOMS.items() for name in names}
-__all__ = sorted(_HOMES)
+__all__ = sorted([*_HOMES, "metrics"])
 
 
 def __getattr__(name: str) -> Any:
+    if name == "metrics":
+        return importlib.import_module("torchmar.metrics")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchmar' has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f"torchmar.{_HOMES[name]}"), name)

@@ -1,5 +1,6 @@
 # What type checkers and editors see in place of the lazy loading. tests/test_api.py keeps the two equal.
 
+from torchmar import metrics
 from torchmar.completion import LI, NMAR, MetalSegmentation, MetalTrace, TissuePrior
 from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, ParallelBeam, VolumeGrid
 from torchmar.io.descriptions.scanners import load_scanner
@@ -55,6 +56,7 @@ __all__ = [
     "load_scan",
     "load_scanner",
     "make_method",
+    "metrics",
     "reconstruct",
     "save_scan",
     "simulate",

@@ -10,7 +10,7 @@ import pytest
 import torchmar
 from tests.browser import FLAGS, needs_chromium
 from tests.dicom import ct, pelvis, save
-from torchmar.report.metrics import Truth
+from torchmar.metrics.truth import Truth
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
 # Works the controls as a reader would, and leaves what it saw in the title.

@@ -24,7 +24,7 @@ from torchmar.methods import memory
 from torchmar.methods.readings import mended
 from torchmar.methods.scans import centred
 from torchmar.methods.settings import Settings
-from torchmar.report.metrics import Truth
+from torchmar.metrics.truth import Truth
 from torchmar.support.room import free_bytes
 
 BEAM = torchmar.ConeBeam(

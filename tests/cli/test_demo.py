@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 
 import torchmar
-from torchmar.report.metrics import Truth
+from torchmar.metrics.truth import Truth
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ import torchmar
 from tests.dicom import PIXEL_MM, ct, pelvis, save
 from tests.helpers import DATA, ROOT, needs_data
 from torchmar.methods.levels import doubt_of_hu, find_levels
-from torchmar.report.metrics import Truth
+from torchmar.metrics.truth import Truth
 
 
 def record(folder="out"):

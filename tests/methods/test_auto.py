@@ -7,7 +7,7 @@ import torch
 
 import torchmar
 from tests.helpers import KINDS, XCIST, beam, needs_data, noise, projector_of, xcist_scan
-from torchmar.report.metrics import Truth
+from torchmar.metrics.truth import Truth
 
 
 def run(scan, **settings):

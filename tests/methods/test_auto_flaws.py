@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import torchmar
 from tests.helpers import DATA, beam, needs_data, projector_of, xcist_scan
-from torchmar.report.metrics import Truth
+from torchmar.metrics.truth import Truth
 from torchmar.simulation.shapes import Ellipse
 
 GRID = torchmar.ImageGrid(size=(130, 160), pixel_mm=1.0)

@@ -11,7 +11,7 @@ from scipy import ndimage
 import torchmar
 from tests.helpers import beam, projector_of
 from torchmar.methods.settings import MethodName
-from torchmar.report.metrics import rmse
+from torchmar.metrics import rmse
 
 GRID = torchmar.ImageGrid(size=128, pixel_mm=2.8)
 PART = np.s_[44:84, 72:112]  # one hip. The other lies outside.

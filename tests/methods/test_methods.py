@@ -8,7 +8,7 @@ import torch
 import torchmar
 from tests.helpers import KINDS, XCIST, needs_data, projector_of, small_scanner, xcist_scan
 from torchmar.methods.settings import MethodName
-from torchmar.report.metrics import Truth
+from torchmar.metrics.truth import Truth
 
 METHODS = typing.get_args(MethodName)
 QUICK = {"iterations": 6, "prior_iterations": 5, "subsets": 8, "step": 0.1}

@@ -14,7 +14,8 @@ from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
 from torchmar.methods.levels import WINDOW_HU
 from torchmar.methods.memory import Room
-from torchmar.report.metrics import Truth, figures
+from torchmar.metrics.truth import Truth
+from torchmar.report.iterations import figures
 from torchmar.report.page import About, Panel, write_page
 from torchmar.solvers import Callback, Iteration
 from torchmar.support.errors import InputError

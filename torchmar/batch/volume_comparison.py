@@ -10,7 +10,7 @@ from torchmar.batch.comparison import Comparison, Opened
 from torchmar.batch.work import Outcome, Recipe
 from torchmar.geometry import VolumeGrid
 from torchmar.io.images.slices import read_true_volume
-from torchmar.report.metrics import Truth
+from torchmar.metrics.truth import Truth
 from torchmar.report.packing import pack
 from torchmar.report.page import Series, Shown, write_page, write_series_page
 from torchmar.report.planes import Cut

@@ -17,11 +17,11 @@ from torchmar.methods.images.virtual import virtual_projector
 from torchmar.methods.known import Known
 from torchmar.methods.scans import method_for, solve_scan
 from torchmar.methods.settings import Settings
+from torchmar.metrics.truth import Truth
 from torchmar.physics.calibration import USUAL_KVP, DataFormat
 from torchmar.physics.scan import Scan
 from torchmar.projection import Projector
 from torchmar.report import plausibility
-from torchmar.report.metrics import Truth
 from torchmar.solvers import Callback
 from torchmar.support.errors import InputError
 from torchmar.support.threads import most_threads, shares_cores

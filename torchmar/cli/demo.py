@@ -49,7 +49,7 @@ def command(out: Path | None, overwrite: bool, device: str) -> None:
     from torchmar.io.projections.scans import save_scan
     from torchmar.io.reader import Reader
     from torchmar.io.runs.folders import IMAGE, claim_folder
-    from torchmar.report.metrics import Truth
+    from torchmar.metrics.truth import Truth
     from torchmar.report.plate import save_plate
     from torchmar.support.files import atomic
 

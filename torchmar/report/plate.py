@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from torchmar.report.metrics import Truth
+from torchmar.metrics.truth import Truth
 from torchmar.report.pictures import SOFT_TISSUE_HU, window
 from torchmar.support.files import atomic
 

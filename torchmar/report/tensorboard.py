@@ -11,7 +11,8 @@ from PIL import Image
 from tensorboard.compat.proto import summary_pb2
 from torch.utils.tensorboard import SummaryWriter
 
-from torchmar.report.metrics import Truth, figures
+from torchmar.metrics.truth import Truth
+from torchmar.report.iterations import figures
 from torchmar.report.pictures import SOFT_TISSUE_HU, side_by_side, window
 from torchmar.report.planes import Cut
 from torchmar.solvers import Iteration

@@ -1,13 +1,13 @@
-"""Cone scans with metal, each with the same scan without it: seeded jaws and spines, and a measured walnut."""
+"""Cone scans that torchmar makes itself: seeded jaws and spines, and a measured walnut with added metal."""
 
 import dataclasses
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import torchmar
+from scoring.data import Case, Data
 from torchmar.geometry import ConeBeam, VolumeGrid
 
 # The width of the field and the source's distance in mm, the tube's voltages, and the photons of a ray in air.
@@ -23,8 +23,8 @@ WALNUT_IMPLANTS = [
 ]
 
 
-def seeded_case(seed: int, size: int = 96) -> tuple[torchmar.Scan, torchmar.Scan, str]:
-    """A jaw (even seeds) or a spine, ``size`` voxels across: the scans with and without metal, and a name.
+def seeded_cone(data: Data, seed: int, size: int = 96) -> Case:
+    """A jaw (even seeds) or a spine, ``size`` voxels across.
 
     Of a water-corrected scan the methods are told the kVp at most. ``size`` changes nothing but the sampling.
     """
@@ -34,18 +34,13 @@ def seeded_case(seed: int, size: int = 96) -> tuple[torchmar.Scan, torchmar.Scan
     grid = VolumeGrid(size=size, pixel_mm=pixel_mm, slices=round(size * (0.55, 0.4)[seed % 2]), slice_mm=pixel_mm)
     orbit, beam = _beam(random, grid, random.uniform(*distance_mm))
     form, photons = str(random.choice(["counts", "water-corrected"])), np.exp(random.uniform(*np.log(doses)))
-    data = torchmar.DataFormat(kind=form, kvp=kvp, aluminium_mm=random.uniform(3, 10), photons=photons)
-    told = data if form == "counts" else torchmar.DataFormat(kvp=kvp if random.integers(2) else None)
+    true = torchmar.DataFormat(kind=form, kvp=kvp, aluminium_mm=random.uniform(3, 10), photons=photons)
+    told = true if form == "counts" else torchmar.DataFormat(kvp=kvp if random.integers(2) else None)
     (flawed, effects), metal = _flaws(random, size * pixel_mm), METALS[body][random.integers(len(METALS[body]))]
-    scanner, settings = torchmar.Scanner(beam, grid, data), {"anatomy": seed, "seed": seed, **effects}
-    with_metal, without = (
-        dataclasses.replace(
-            torchmar.simulate(body, scanner, **settings, **implants), scanner=torchmar.Scanner(beam, grid, told)
-        )
-        for implants in ({"metal": metal}, {"implants": "none"})
-    )
+    scan = torchmar.simulate(body, torchmar.Scanner(beam, grid, true), anatomy=seed, seed=seed, metal=metal, **effects)
     scanned = f"{beam.detector} {orbit}, {kvp} kVp, {photons:.0e}, {form}, {flawed}"
-    return with_metal, without, f"{seed} {body}, {metal or 'mixed metals'}, {scanned}"
+    scan = dataclasses.replace(scan, scanner=torchmar.Scanner(beam, grid, told))
+    return Case(f"{body}, {metal or 'mixed metals'}, {scanned}", scan)
 
 
 def _beam(random: np.random.Generator, grid: VolumeGrid, distance_mm: float) -> tuple[str, ConeBeam]:
@@ -83,13 +78,13 @@ def _flaws(random: np.random.Generator, field_mm: float) -> tuple[str, dict[str,
     return f"scatter {effects['scatter']:.2f}{' corrected' if corrected else ''}", effects
 
 
-def walnut_with_metal(data_folder: Path, binning: int = 1, kvp: float = 40) -> tuple[torchmar.Scan, torchmar.Scan]:
-    """The measured walnut with two steel pins and a titanium screw, and without, on ``256 / binning`` voxels cubed.
+def walnut(data: Data, binning: int) -> Case:
+    """The measured walnut with two steel pins and a titanium screw. Its truth is FDK of the scan without them.
 
     The file names neither tube nor dose. The tube is assumed, with 0.5 mm of aluminium, and the dose is the one that
     gives the noise of the rays in air. ``binning`` merges detector pixels, and keeps every view.
     """
-    with np.load(Path(data_folder) / "measured" / "walnut_cone.npz") as file:
+    with np.load(data.path("measured/walnut_cone.npz")) as file:
         passed = np.exp(-file["sinogram"][:240].astype(np.float32))
     size = 256 // binning
     photons = binning**2 * 2 / np.diff(np.log(passed[:, 20:-20, :12]), axis=0).var()
@@ -98,9 +93,10 @@ def walnut_with_metal(data_folder: Path, binning: int = 1, kvp: float = 40) -> t
     beam = ConeBeam(views=240, rows=256, bins=256, row_mm=0.4, bin_mm=0.4, **distances)
     beam, voxel_mm = beam.resampled((0, size * binning), (0, size * binning), binning), binning * 0.4 * 210.66 / 553.74
     grid = VolumeGrid(size=size, pixel_mm=voxel_mm, slices=size, slice_mm=voxel_mm)
-    data = torchmar.DataFormat(kind="log", kvp=kvp, aluminium_mm=0.5, photons=photons)
-    without = torchmar.Scan(-np.log(passed), torchmar.Scanner(beam, grid, data))
+    tube = torchmar.DataFormat(kind="log", kvp=40, aluminium_mm=0.5, photons=photons)
+    without = torchmar.Scan(-np.log(passed), torchmar.Scanner(beam, grid, tube))
     implants = [
         each | {"metal": metal} for each, metal in zip(WALNUT_IMPLANTS, ("steel", "steel", "titanium"), strict=True)
     ]
-    return torchmar.simulate(without, implant=implants), without
+    scan = torchmar.simulate(without, implant=implants)
+    return Case(f"{size}³ voxels", dataclasses.replace(scan, truth_hu=torchmar.reconstruct(without, method="fbp")))

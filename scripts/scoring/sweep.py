@@ -1,22 +1,15 @@
-"""Run auto and NMAR on a seeded sweep of simulated scans, and report each case, the mean and the worst.
-
-python scripts/sweep.py --slices ../shared/data/anatomy
-"""
+"""A seeded sweep of slices, implants, scanners and flaws, on torchmar's own simulator."""
 
 import dataclasses
-from pathlib import Path
 from typing import Any
 
-import click
 import numpy as np
-from printing import header, row
 from scipy import ndimage
 
 import torchmar
+from scoring.data import Case, Data
 from torchmar.geometry import Beam
-from torchmar.io.images.slices import read_slice
-from torchmar.report.metrics import Truth
-from torchmar.report.pictures import save_panels
+from torchmar.simulation.acquisition import default_scanner
 
 METALS = ["titanium", "steel", "cobalt-chrome", "amalgam", "tantalum", "gold"]
 GEOMETRIES = ["parallel", "flat", "arc"]
@@ -47,11 +40,10 @@ def flaws(random: np.random.Generator) -> tuple[str, dict[str, Any]]:
     return kind, effects
 
 
-def draw(seed: int, slices: list[Path]) -> tuple[list[str], torchmar.Scan]:
-    """A case's description, and its scan. Of a water-corrected scan the methods are told the kVp at most."""
-    random, path = np.random.default_rng(seed), slices[seed % len(slices)]
-    hu, pixel_mm = read_slice(path)
-    assert pixel_mm is not None
+def seeded_slice(data: Data, seed: int) -> Case:
+    """Of a water-corrected scan the methods are told the kVp at most."""
+    random = np.random.default_rng(seed)
+    patient, hu, pixel_mm = data.anatomy(seed)
     size = int(random.choice([256, 256, 384, 512]))
     grid = torchmar.ImageGrid(size=size, pixel_mm=pixel_mm * len(hu) / size)
     hu = ndimage.zoom(hu, size / len(hu), order=1)
@@ -77,30 +69,22 @@ def draw(seed: int, slices: list[Path]) -> tuple[list[str], torchmar.Scan]:
         scan = dataclasses.replace(scan, scanner=dataclasses.replace(scan.scanner, data=told))
     implanted = f"{len(implants)} × {length_mm:.0f} mm {', '.join(dict.fromkeys(each.metal for each in implants))}"
     scanned = f"{kind}, {kvp} kVp, {photons:.0e}, {form}, {flawed}"
-    return [str(seed), f"{path.stem} {size}²", implanted, scanned], scan
+    return Case(f"{patient} {size}², {implanted}, {scanned}", scan)
 
 
-@click.command(help=__doc__)
-@click.option("--slices", type=click.Path(exists=True, path_type=Path), required=True, help="The DICOM slices' folder.")
-@click.option("--first", default=0, show_default=True, help="The first seed.")
-@click.option("--count", default=36, show_default=True)
-@click.option("--out", type=click.Path(path_type=Path), default="runs/sweep", show_default=True)
-def main(slices: Path, first: int, count: int, out: Path) -> None:
-    out.mkdir(parents=True, exist_ok=True)
-    header("Seed", "Slice", "Implants", "Scan", "NMAR body / near", "auto body / near")
-    ratios = []
-    for seed in range(first, first + count):
-        cells, scan = draw(seed, sorted(slices.glob("*.dcm")))
-        truth = Truth.of(scan)
-        images = {name: torchmar.reconstruct(scan, method=name) for name in ("nmar", "auto")}
-        before, after = (np.array(list(truth.errors(image).values())) for image in images.values())
-        ratios.append(after / before)
-        row(*cells, *(f"{body:.0f} / {near:.0f}" for body, near in (before, after)))
-        save_panels(out / f"{seed}.png", [images | {"truth": truth.hu}])
-    for name, column in zip(("body", "near metal"), np.transpose(ratios), strict=True):
-        mean, worst = np.exp(np.log(column).mean()), column.max()
-        print(f"auto / NMAR, {name}: geometric mean {mean:.2f}, worst {worst:.2f} (seed {first + column.argmax()})")
-
-
-if __name__ == "__main__":
-    main()
+def thin_titanium(data: Data, seed: int) -> Case:
+    """One to three titanium wires or plates, 1.5 to 3 mm thick, in the bone of a real slice."""
+    random = np.random.default_rng(seed)
+    patient, hu, pixel_mm = data.anatomy(seed)
+    grid = torchmar.ImageGrid(size=hu.shape, pixel_mm=pixel_mm)
+    x, y = grid.coordinates_mm()
+    bone = np.argwhere(ndimage.gaussian_filter(hu, 1) > 350)
+    implants = [
+        torchmar.Implant(
+            center_mm=(x[0, column], y[row, 0]),
+            radii_mm=(random.choice([1.5, 5, 12]), random.uniform(0.75, 1.5)),
+            angle_deg=random.uniform(0, 180),
+        )
+        for row, column in random.choice(bone, random.integers(1, 4))
+    ]
+    return Case(patient, torchmar.simulate(hu, default_scanner(grid), implant=implants, seed=seed))
