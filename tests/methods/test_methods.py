@@ -101,3 +101,27 @@ def test_no_band_joins_hips_between_which_few_photons_pass():
         return abs((hu - scan.truth_hu)[45:50, 36:60].mean())
 
     assert band() < min(15, band(metal_from="fbp", fewest_counts=0) / 2)
+
+
+@pytest.mark.parametrize("name", ["wpsart-tv", "wpsart-pics"])
+def test_more_iterations_do_not_spoil_the_papers_methods(name):
+    scan = torchmar.simulate("pelvis", small_scanner(photons=2e5))
+    usual, longer, fixed = (
+        Truth.of(scan).errors(torchmar.reconstruct(scan, method=name, **settings))["body_rmse_hu"]
+        for settings in ({}, {"iterations": 128}, {"iterations": 128, "decay": 0.995})
+    )
+    assert longer < min(1.15 * usual, 0.85 * fixed)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({"iterations": 8}, 0.995),
+        ({"iterations": 64}, 0.995**0.5),
+        ({"iterations": 64, "decay": 0.995}, 0.995),
+        ({"iterations": 64, "tolerance": 1.0}, 0.995),
+    ],
+)
+def test_a_given_decay_or_tolerance_keeps_the_papers_schedule(settings, expected):
+    method = torchmar.make_method(projector_of(small_scanner()), method="wpsart-tv", **settings)
+    assert float(method.state_dict()["solver.superiorization.decay"]) == pytest.approx(expected)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torchmar.io.reader import Reader
 from torchmar.io.runs.ledger import fingerprint
-from torchmar.methods.settings import Settings
+from torchmar.methods.settings import PAPER_DECAY, Settings
 
 # The earliest release whose unfinished runs this one can take up. It is not __version__: releases that keep the
 # ledger's format leave it alone, and tests/promises holds them to that.
@@ -28,5 +28,6 @@ def job_fingerprint(source: Path, reader: Reader, settings: Settings) -> str:
     masks = (reader.metal_mask, reader.ignore_rays)
     files = (Path(name) for name in (reader.flat, reader.dark, *masks) if name)
     unused = {name for name in _LATER if getattr(settings, name) == Settings.model_fields[name].default}
-    how = dataclasses.replace(reader, described_by=None), settings.model_dump(exclude=unused), _FORMAT_OF
+    chosen = settings.model_dump(exclude=unused) | {"decay": settings.decay or PAPER_DECAY}
+    how = dataclasses.replace(reader, described_by=None), chosen, _FORMAT_OF
     return fingerprint(files, str(source.resolve()), how + (masks if any(masks) else ()))

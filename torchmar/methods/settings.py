@@ -12,6 +12,7 @@ from torchmar.support.description import Count, Description, NonNegative, Number
 
 MethodName = Literal["fbp", "li", "nmar", "wpsart-tv", "wpsart-pics", "auto"]
 Window = Literal["ramp", "ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
+PAPER_DECAY, PAPER_ITERATIONS = 0.995, 32
 USUAL_THRESHOLD_HU = 3000.0  # above bone, and about where a 12-bit Hounsfield scale ends
 
 
@@ -48,7 +49,7 @@ class Settings(Description):
     denoising: Annotated[Positive, Field(le=100)] = Field(default=1.0, description="Scales auto's last TV strength.")
 
     subsets: Count = Field(default=12, description="N_w, the subsets of views.")
-    iterations: Whole = Field(default=32, description="i_max, the iterations on the measured data.")
+    iterations: Whole = Field(default=PAPER_ITERATIONS, description="i_max, the iterations on the measured data.")
     prior_iterations: Whole = Field(default=24, description="The iterations that make wPSART-PICS's prior.")
     tolerance: NonNegative | None = Field(default=None, description="ε: stop once the residual's norm is below it.")
     relaxation: Annotated[Positive, Field(lt=2)] = Field(default=1.0, description="Scales each SART update.")
@@ -59,7 +60,9 @@ class Settings(Description):
     weighted: bool = Field(default=True, description="Weight rays by √counts.")
 
     perturbations: Whole = Field(default=10, description="N, the perturbations before each sweep. 0 turns them off.")
-    decay: Annotated[Positive, Field(lt=1)] = Field(default=0.995, description="γ, by which each trial's step shrinks.")
+    decay: Annotated[Positive, Field(lt=1)] | None = Field(
+        default=None, description="γ, by which each trial's step shrinks. By default 0.995, or more past 32 iterations."
+    )
     step: Positive = Field(default=1.0, description="The first step's L2 norm, in 1/cm.")
     line_search: bool = Field(default=True, description="Reject steps that raise the penalty.")
     monotone_prior: bool = Field(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmar.methods.base import Method, Parts, Result, staged
+from torchmar.methods.settings import PAPER_DECAY, PAPER_ITERATIONS
 from torchmar.methods.steps import Completion, Found
 from torchmar.physics.calibration import Measurement
 from torchmar.physics.materials import attenuation
@@ -27,6 +28,18 @@ def _smoothness(parts: Parts) -> nn.Module:
     return TotalVariation(epsilon=parts.settings.epsilon, aspect=parts.projector.grid.aspect)
 
 
+def _decay(parts: Parts, iterations: int) -> float | Tensor:
+    """γ. By default a longer run spreads the paper's schedule of steps over all its iterations.
+
+    With a fixed γ the steps die away after about 60 iterations. SART then goes on alone, and fits the noise. With a
+    tolerance, ``iterations`` is only a limit, so the paper's γ stays.
+    """
+    if parts.settings.decay is not None:
+        return parts.number("decay")
+    stretch = max(iterations / PAPER_ITERATIONS, 1) if parts.settings.tolerance is None else 1
+    return PAPER_DECAY ** (1 / stretch)
+
+
 def _solver(
     parts: Parts, penalty: nn.Module, *, polyenergetic: bool, iterations: int, warm_up: int = 0, monotone: bool = False
 ) -> BlockSART:
@@ -34,7 +47,7 @@ def _solver(
     superiorization = Superiorization(
         penalty,
         perturbations=settings.perturbations,
-        decay=parts.number("decay"),
+        decay=_decay(parts, iterations),
         step=parts.number("step"),
         line_search=settings.line_search,
         max_trials=settings.max_trials,
