@@ -56,6 +56,8 @@ def _solve(values: np.ndarray, weights: np.ndarray, ridge: float, out: np.ndarra
 def solve(values: Tensor, weights: Tensor, ridge: float, dim: int) -> tuple[Tensor, Tensor]:
     """The solution along ``dim``, which is -1 or -2, and its precision. ``ridge`` is added to each weight."""
     shape = math.prod(values.shape[:-2]), *values.shape[-2:]
+    if dim == -1:  # a batch is only more lines, and so needs no second kernel for its other layout
+        shape = 1, shape[0] * shape[1], shape[2]
     given = [
         each.detach().to(values).expand_as(values).contiguous().reshape(shape).numpy() for each in (values, weights)
     ]

@@ -194,9 +194,9 @@ def check_number(name: str, value: float | Tensor, low: float, high: float, *, o
 
 
 def masked_median(values: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
-    """The lower median along ``dim`` of the values in ``mask``, or 0 where there are none. The dimension is kept.
+    """The lower median along ``dim`` of the finite values in ``mask``, or 0 where there are none.
 
-    It sorts, because ``nanmedian`` has no deterministic form on CUDA.
+    The dimension is kept. It sorts, because ``nanmedian`` has no deterministic form on CUDA.
     """
     count = mask.sum(dim, keepdim=True)
     values = torch.where(mask, values, torch.inf)
@@ -204,7 +204,8 @@ def masked_median(values: Tensor, mask: Tensor, dim: int = -1) -> Tensor:
         ordered = torch.from_numpy(np.sort(values.numpy(), dim))  # several times as fast
     else:
         ordered = values.sort(dim).values
-    return torch.where(count > 0, ordered.gather(dim, ((count - 1) // 2).clamp_min(0)), 0.0)
+    middle = (count - 1).div(2, rounding_mode="trunc")
+    return ordered.gather(dim, middle).nan_to_num(torch.nan, posinf=0.0)
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:

@@ -5,6 +5,8 @@
     data_term   the rays' residuals and weights
     model       the forward model of the rays near metal; its parts are in beam, detection and scatter
     fit         Gauss-Newton steps for the model's parameters, with the derivatives of jacobian
+    body_scatter  the correction of the body's own scatter, made once before the loop
+    self_check  takes back trust in the rays through metal if the others come to fit worse
     weights     the variance of the model's error
     implants    the metal's shapes and materials, in patches
 

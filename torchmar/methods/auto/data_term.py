@@ -3,7 +3,8 @@
     r = y - A x - (bone's hardening) - (what the metal adds, by model.py) - (the bias of a logarithm of noise)
     w = UNIT_WEIGHT_STD² / (σ² + τ²)
 
-for a water-corrected reading y, the projector A, and the variances σ² of the noise and τ² of the model's error.
+for a water-corrected reading y, the projector A, and the variances σ² of the noise and τ² of the model's error. In a
+slice, y is first corrected for the body's own scatter.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmar.completion import LI
 from torchmar.methods.auto.beam import hardening, likely_filter_mm, metal_gain
+from torchmar.methods.auto.body_scatter import body_scatter
 from torchmar.methods.auto.fit import Fit
 from torchmar.methods.auto.implants import Implants
 from torchmar.methods.auto.model import Model
@@ -21,6 +24,7 @@ from torchmar.methods.settings import USUAL_THRESHOLD_HU
 from torchmar.methods.steps import Found
 from torchmar.physics.calibration import Measurement
 from torchmar.physics.noise import Noise, image_noise, log_bias, measure_noise
+from torchmar.physics.water import WaterCorrection
 from torchmar.support.checkpoints import State
 from torchmar.support.filters import dilate
 from torchmar.support.fusion import fused
@@ -48,6 +52,9 @@ class DataTerm:
         fit: the model of the scans ``with_metal``. Until :meth:`begin_fit`, the rays of the trace have no weight.
         measured: for the rays of one view, false on those that only continue a truncated one.
         ray_noise, image_noise: ``(N, 1, 1)``, the noise of a typical ray, and what it leaves in FBP in 1/cm.
+        clean: the mask of the measured rays that cross much of the body, and miss the metal.
+        trust: ``(N, 1, 1)``, a factor on the weights in the trace. It is 1 unless self_check.py lowers it.
+        body_scatter: ``(N, 1, 1)``, the mean size of body_scatter.py's correction of the readings.
     """
 
     def __init__(self, parts: Parts, data: Measurement, found: Found, start: Tensor) -> None:
@@ -67,11 +74,16 @@ class DataTerm:
             readings = self._readings
             clear = ~dilate(found.trace, 1, projector.grid.dims).flatten(2) & self.measured & self._valid
             uncorrected = calibration.correction.inverse(readings)
-            self._noise = measure_noise(readings - self._tissue(start), uncorrected, clear, calibration.photons)
+            tissue = self._tissue(start)
+            self._noise = measure_noise(readings - tissue, uncorrected, clear, calibration.photons)
             self._variance = self._noise.variance(uncorrected)
-            body = clear & (readings > _BODY * (readings * clear).amax((-2, -1), keepdim=True))
+            self.clean = body = clear & (readings > _BODY * (readings * clear).amax((-2, -1), keepdim=True))
             self.ray_noise = item_median(self._variance, body | ~body.flatten(1).any(1)[:, None, None]).sqrt()
             self.image_noise = self.ray_noise * image_noise(projector.geometry, projector.grid)
+        self.trust, self.body_scatter = torch.ones_like(self.ray_noise), torch.zeros_like(self.ray_noise)
+        if not self._cone and parts.measured_bins in ((None, None), (0, len(self.measured))):  # no view is cut off
+            shift = self._scatter_correction(calibration.correction, start, tissue, clear & self._has_signal)
+            self._readings, self.body_scatter = readings + shift, shift.abs().mean((-2, -1))
 
     def begin_fit(self, image: Tensor) -> None:
         """From the first stage's tissue."""
@@ -147,9 +159,17 @@ class DataTerm:
             else:
                 plain = *_without_metal(rays.readings, rays.hardened, noise), noise
                 residual, error, noise = map(scans.merged, plain, modelled)
-        if self.fit is None or self._settings.metal_rays == "ignore":
-            usable = usable & ~rays.trace
-        return residual * self.measured, _weights(noise, error, noise_divisor, usable, self.measured)
+        trust = 0.0 if self.fit is None or self._settings.metal_rays == "ignore" else self.trust
+        return residual * self.measured, _weights(
+            noise, error, noise_divisor, trust, (usable, rays.trace, self.measured)
+        )
+
+    @torch.no_grad()
+    def _scatter_correction(self, water: WaterCorrection, start: Tensor, tissue: Tensor, usable: Tensor) -> Tensor:
+        """``tissue`` is the projection of ``start``."""
+        filled = tissue + LI()(self._readings - tissue, ~usable & self.measured)
+        rough = tissue, self._beam.bone_of(start), self._beam, self._filter_mm
+        return body_scatter(self.projector, water, filled, self._variance, usable, rough)
 
     def _unfitted(self, reference: Tensor) -> Fit:
         scans, found, beam = self.with_metal.index, self._found, self._beam
@@ -160,7 +180,7 @@ class DataTerm:
         implants = Implants(self.projector, found.metal[scans], excess, lightest, gain)
         model = Model(self.projector.geometry, beam, Noise(*(each[scans] for each in self._noise)))
         band = Band.around(found.trace[scans], self.measured, self._valid[scans])
-        return Fit(model, implants, band, filter_mm=self._filter_mm)
+        return Fit(model, implants, band, filter_mm=self._filter_mm, ray_noise=self.ray_noise[scans])
 
     def _tissue(self, image: Tensor, views: slice = ALL_VIEWS) -> Tensor:
         return self._with_background(self.projector(image, views=views), views)
@@ -181,5 +201,9 @@ def _without_metal(readings: Tensor, hardened: Tensor, noise: Tensor) -> tuple[T
 
 
 @fused
-def _weights(noise: Tensor, error: Tensor, noise_divisor: Tensor | float, usable: Tensor, measured: Tensor) -> Tensor:
-    return torch.where(measured, usable * (UNIT_WEIGHT_STD**2 / (noise / noise_divisor + error)), _UNMEASURED_WEIGHT)
+def _weights(
+    noise: Tensor, error: Tensor, noise_divisor: Tensor | float, trust: Tensor | float, masks: tuple[Tensor, ...]
+) -> Tensor:
+    usable, trace, measured = masks
+    weights = usable * (UNIT_WEIGHT_STD**2 / (noise / noise_divisor + error))
+    return torch.where(measured, torch.where(trace, weights * trust, weights), _UNMEASURED_WEIGHT)

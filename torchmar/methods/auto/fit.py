@@ -42,6 +42,7 @@ _INDEPENDENT_VIEWS = 7.0  # errors in the tissue are shared by neighbouring view
 _INDEPENDENT_RAYS = 1000  # and the rays of a cone's view as this many at most
 _THIN_SHADOW = 1.5  # a ray with less only crosses the rim of a shape
 _GOOD_FIT = 0.03  # the typical residual at which bone's filter lies halfway between the prior's and the fitted one
+_OVERFULL = 0.5  # by which a share of metal may pass 1 in a perfect fit; from _GOOD_FIT on it may not
 
 
 class Fit:
@@ -53,16 +54,18 @@ class Fit:
     Args:
         band: the rays that may meet metal, and their neighbours.
         filter_mm: the prior's filter, or 0 if the spectrum was given.
+        ray_noise: ``(N, 1, 1)``, the noise of a typical ray.
     """
 
-    def __init__(self, model: Model, implants: Implants, band: Band, *, filter_mm: float) -> None:
+    def __init__(self, model: Model, implants: Implants, band: Band, *, filter_mm: float, ray_noise: Tensor) -> None:
         self.model, self.implants, self._band, self._steps = model, implants, band, 0
         like, self._scatter_std = model.noise.quantum, _CONE_SCATTER_STD if band.cone else _SCATTER_STD
         beam = ((math.log(filter_mm), _FILTER_STD), _BOWTIE) if filter_mm else _KNOWN_BEAM
         prior = (*beam, *_DETECTION, *((0.0, self._scatter_std),) * len(SCATTER_MM))
         self._mean, self._std = like.new_tensor(prior).unbind(-1)
         self._vector, self._jacobian = self._mean.repeat(len(like), 1), Jacobian(model, implants, self._std)
-        self._errors, self.misfit = ModelErrors(like), torch.ones_like(like[:, :1, :1])
+        self._prior_filter_mm = model.filter_mm(Parameters.of(self._mean))
+        self._errors, self.misfit = ModelErrors(ray_noise), torch.ones_like(like[:, :1, :1])
 
         width = band.place.shape[-1] if band.cone else 1
         self._shape_views = _CONE_SHAPE_VIEWS if band.cone else _SHAPE_VIEWS
@@ -71,8 +74,9 @@ class Fit:
 
     def improve(self, rays: Rays, *, solid: bool) -> None:
         """One step for the shapes and one for the parameters, each on a few of the given views."""
-        self._reshape(self._few(rays, self._shape_views), solid)
-        self._gauss_newton(self._few(rays, self._fit_views), solid)
+        fullest = None if solid else _fullest(self.misfit)
+        self._reshape(self._few(rays, self._shape_views), fullest)
+        self._gauss_newton(self._few(rays, self._fit_views), fullest)
         self._steps += 1
 
     def compare(self, rays: Rays, noise: Tensor, *, correlated: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -86,12 +90,12 @@ class Fit:
         if band.cone:  # the readings themselves have shown that the rays beside its trace miss the metal
             band = band._replace(occupied=band.occupied & band.take(rays.trace))
         far = _far_residual(rays.readings, rays.hardened, near.far_scatter(), noise)
-        return band.put_(residual, far), band.put_(error, torch.zeros_like(far)), band.put_(variance, noise.clone())
+        whole = band.put_(torch.stack([residual, error, variance]), torch.stack([far, torch.zeros_like(far), noise]))
+        return whole[0], whole[1], whole[2]
 
     def bone_filter_mm(self) -> Tensor:
         """Bone's values in the whole image depend on the filter, so there only a good fit replaces the prior's."""
-        prior, fitted = (self.model.filter_mm(Parameters.of(each)) for each in (self._mean, self._vector))
-        return _toward_fitted(prior, fitted, self.misfit)
+        return _toward_fitted(self._prior_filter_mm, self.model.filter_mm(Parameters.of(self._vector)), self.misfit)
 
     def estimates(self) -> dict[str, Tensor]:
         """With a row for each scan."""
@@ -125,15 +129,15 @@ class Fit:
         metal_cm = band.take_subrays(self.implants.project(mixture, rays.views))
         return Prediction(self.model, Parameters.of(self._vector), rays, band, metal_cm)
 
-    def _reshape(self, rays: Rays, solid: bool) -> None:
+    def _reshape(self, rays: Rays, fullest: Tensor | None) -> None:
         near = self._predict(rays)
         weighted = near.residual * self._errors.shape_weights(near)
         if near.band.cone:
             weighted = _with_missing_metal(weighted, near.residual, near.shadow)
         whole = near.band.put_(weighted, torch.zeros_like(rays.tissue)).unflatten(-1, near.band.detector)
-        self.implants.reshape(whole, rays.views, solid=solid)
+        self.implants.reshape(whole, rays.views, fullest)
 
-    def _gauss_newton(self, rays: Rays, solid: bool) -> None:
+    def _gauss_newton(self, rays: Rays, fullest: Tensor | None) -> None:
         """The parameters move together with each implant's attenuation and size, since they all trade off."""
         near, jacobian = self._jacobian(self._vector, rays, self._band.of_views(rays.views))
         weights = self._errors.fit_weights(near)
@@ -148,7 +152,7 @@ class Fit:
 
         scanner, denser, outward = step.split([len(self._mean), *[len(self.implants.present)] * 2], dim=1)
         self._vector = _stepped(self._vector, scanner, self._mean, self._std)
-        self.implants.adjust(denser.T * LOG_ATTENUATION_UNIT, outward.T * OUTLINE_UNIT, solid=solid)
+        self.implants.adjust(denser.T * LOG_ATTENUATION_UNIT, outward.T * OUTLINE_UNIT, fullest)
         self.misfit = item_median(near.residual.abs() + near.censored, near.through_metal)
         self._errors.estimate(near)
 
@@ -168,6 +172,12 @@ class Fit:
             torch.cat([offsets, to_alloy, torch.zeros_like(to_alloy)], dim=1),
             torch.cat([precisions, of_alloy, torch.ones_like(to_alloy)], dim=1),
         )
+
+
+@fused
+def _fullest(misfit: Tensor) -> Tensor:
+    """The greatest share of metal in a fine pixel. What a shape may not take up would go into the tissue at its rim."""
+    return 1 + _OVERFULL * (1 - misfit / _GOOD_FIT).clamp_min(0)
 
 
 @fused

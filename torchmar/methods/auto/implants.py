@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmar.methods.auto.patches import HARDENED, Patch
 from torchmar.projection import Projector
 from torchmar.support.filters import dilate, ramp
+from torchmar.support.tensors import per_item
 
 _FINER = 2  # fine pixels along a pixel's side
 _MOST_FINE_VOXELS = 1 << 25  # bounds the memory: metal that spreads over more stays on the volume's own grid
@@ -45,7 +46,7 @@ class Implants:
 
     def __init__(self, projector: Projector, mask: Tensor, excess: Tensor, lightest: float, gain: Tensor) -> None:
         self._lightest, self._gain, self._dims = lightest, gain, projector.grid.dims
-        self._brightest = (_MOST_OVER_FBP * excess).clamp_min(lightest)
+        self._fbp_excess = excess
         filled, labels = _label(mask.cpu().numpy(), excess.cpu().numpy() if mask.ndim == 4 else None)
         groups, self._count = _groups(labels), int(labels.max())
         size = sum(own.size * _FINER ** len(box) for box, own in groups)
@@ -68,17 +69,20 @@ class Implants:
         paths, growth = self._by_implant([patch.add_rays(None, patch.paths_cm(views)) for patch in self.patches], 1)
         return paths, growth
 
-    def adjust(self, log_scale: Tensor, outward: Tensor, *, solid: bool) -> None:
-        """Scale each implant's attenuation, and move its outline by so many fine pixels. Both are ``(K, N)``."""
+    def adjust(self, log_scale: Tensor, outward: Tensor, fullest: Tensor | None) -> None:
+        """Scale each implant's attenuation, and move its outline by so many fine pixels. Both are ``(K, N)``.
+
+        ``fullest`` ``(N, 1, 1)`` is the greatest share of metal in a fine pixel, or ``None`` to keep the shapes solid.
+        """
         self.excess_per_cm = (self.excess_per_cm * log_scale.exp()).clamp(self._lightest, _DENSEST_PER_CM)
         for patch in self.patches:
-            patch.move(outward[patch.numbers], solid=solid)
+            patch.move(outward[patch.numbers], fullest)
 
-    def reshape(self, residual: Tensor, views: slice, *, solid: bool) -> None:
-        """One step of iterative FBP on the weighted residual."""
+    def reshape(self, residual: Tensor, views: slice, fullest: Tensor | None) -> None:
+        """One step of iterative FBP on the weighted residual. ``fullest`` is as in :meth:`adjust`."""
         apparent = self.excess_per_cm * self._gain
         for patch in self.patches:
-            patch.reshape(residual, views, apparent[patch.numbers], self._lightest, solid=solid)
+            patch.reshape(residual, views, apparent[patch.numbers], self._lightest, fullest)
 
     def shares(self) -> list[tuple[tuple[slice, ...], Tensor]]:
         """Boxes in the images, each with how much of its pixels is metal. Where they overlap, the shares add up."""
@@ -97,14 +101,18 @@ class Implants:
         """The mask of pixels that are half full, or half as full as a thin wire's fullest, and its excess.
 
         The model fits poorly where metal is opaque, and trades its size for its density. An implant that came out light
-        is then too large, and one that came out very dense too small, so the threshold of a half is moved.
+        is then too large, and one that came out very dense too small, so the threshold of a half is moved. The closer
+        the fit, the more the last shapes count over the last solid ones, and the more they may outshine FBP.
         """
         patches, (light, dense), poor = self.patches, _EDGE_BIAS, (misfit.flatten() / _POOR_FIT).clamp_max(1)
         bias = (light + (dense - light) * ramp(self.excess_per_cm, *_VERY_DENSE_PER_CM)) * poor
         level = 0.5 + self._on_image([patch.per_pixel(bias[patch.numbers]) for patch in patches])
-        share = self._on_image([patch.outline for patch in patches])
-        excess = self._on_image([each.outline * each.per_pixel(self.excess_per_cm[each.numbers]) for each in patches])
-        return share > level * dilate(share, 2, self._dims), excess.minimum(self._brightest)
+        shapes = [patch.shape.lerp(patch.outline, per_item(poor, patch.shape)) for patch in patches]
+        densities = [patch.per_pixel(self.excess_per_cm[patch.numbers]) for patch in patches]
+        share = self._on_image(shapes).clamp_max(1)
+        excess = self._on_image([shape * density for shape, density in zip(shapes, densities, strict=True)])
+        brightest = self._fbp_excess * per_item(1 + (_MOST_OVER_FBP - 1) * (1 - poor), excess)
+        return share > level * dilate(share, 2, self._dims), excess.minimum(brightest.clamp_min(self._lightest))
 
     def _by_implant(self, parts: list[Tensor], dim: int) -> Tensor:
         """The sum of what each patch has for its own implants along ``dim``."""
@@ -116,7 +124,7 @@ class Implants:
         return total
 
     def _on_image(self, parts: list[Tensor]) -> Tensor:
-        image = torch.zeros_like(self._brightest)
+        image = torch.zeros_like(self._fbp_excess)
         for patch, fine in zip(self.patches, parts, strict=True):
             image[patch.box].add_(patch.coarse(fine))
         return image

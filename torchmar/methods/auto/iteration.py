@@ -12,13 +12,14 @@ views, and for x it is an accelerated proximal gradient step, with FBP as the pr
 
 The first stage leaves out the rays through metal, and the second takes all. β_k falls geometrically to a value that
 follows from the noise. The weights are estimated anew in each step and the preconditioner mixes rays, so the objective
-need not fall in every step.
+need not fall in every step. If the rays that miss the metal come to fit worse, self_check.py steps in.
 """
 
 import torch
 from torch import Tensor
 
 from torchmar.methods.auto.data_term import UNIT_WEIGHT_STD, DataTerm
+from torchmar.methods.auto.self_check import SelfCheck
 from torchmar.methods.auto.summary import report
 from torchmar.methods.settings import Settings
 from torchmar.solvers import Callback
@@ -30,6 +31,7 @@ from torchmar.support.tensors import per_item
 _FIRST_STAGE = 6  # steps: they give the tissue on which the model is first fitted
 _WITHOUT_METAL = 10  # steps for a scan that needs only denoising
 _FITTED = 16  # steps of the second stage that update m and θ; in the others x settles
+_CHECKED = 3  # the steps from one self-check to the next
 _FIRST_FITS = 8  # Gauss-Newton steps in the first of those, as the fit starts from the prior's mean
 _SOLID = 3  # steps in which the implants are held solid (patches.py)
 _FIRST_STRENGTH_HU = 100.0  # β_0 where there is metal, about the size of NMAR's streaks
@@ -47,9 +49,11 @@ def iterate(
     strengths = per_item(_strengths(data, steps, settings.denoising), start[None])
     aspect, slot = data.projector.grid.aspect, checkpoints.slot()
 
+    check = SelfCheck(data, start)
     if state := slot.load(start):
         image, ahead, dual, done = state["image"], state["ahead"], state["dual"], int(state["done"])
         data.restore(state)
+        check.restore(state)
     else:
         image = ahead = shrink(start, strengths[0], None, aspect)[0].clamp_min(0)
         dual, done = None, 0
@@ -72,9 +76,12 @@ def iterate(
         new = new.clamp_min(0)
         if step >= plain_steps and not data.with_metal.all:  # a scan without metal ends as it would alone
             new = torch.where(per_item(data.with_metal.mask, new), new, image)
+        if in_second_stage >= 0 and in_second_stage % _CHECKED == 0 and settings.metal_rays == "auto":
+            alarm = check.alarm(image, ahead, residual, views)
+            image, new = check.best_where(alarm, image), check.best_where(alarm, new)
         image, ahead = new, extrapolate(image, new, step)
 
-        slot.save(step + 1, steps, image=image, ahead=ahead, dual=dual, **data.state())
+        slot.save(step + 1, steps, image=image, ahead=ahead, dual=dual, **data.state(), **check.state())
         if callback is not None:
             callback(report(step, first_stage, steps, image, residual, strengths[step + 1], aspect))
         del residual

@@ -27,15 +27,13 @@ class Jacobian:
         self._model, self._implants = model, implants
         trials = torch.eye(1 + len(std) + 2 * len(implants.present), device=std.device)
         self._increments = trials[:, None, 1 : 1 + len(std)] * (_INCREMENT * std)  # the first trial has none
+        self._densities = std.new_tensor([1, math.exp(_INCREMENT * LOG_ATTENUATION_UNIT)])[:, None, None]
 
     def __call__(self, vector: Tensor, rays: Rays, band: Band) -> tuple[Prediction, Tensor]:
         """The prediction at the parameters ``vector``, and the derivatives ``(unknowns, N, views, width)``."""
         beam, excess = self._model.beam, self._implants.excess_per_cm
         paths, growth = (band.take_subrays(each) for each in self._implants.paths_cm(rays.views))
-        mixture, denser = (
-            beam.mixture(excess * math.exp(more))[..., None, None, None]
-            for more in (0, _INCREMENT * LOG_ATTENUATION_UNIT)
-        )
+        mixture, denser = beam.mixture(excess * self._densities)[..., None, None, None].unbind(1)
         metal_cm = (mixture * paths).sum(1)
         prediction = Prediction(self._model, Parameters.of(vector), rays, band, metal_cm)
 

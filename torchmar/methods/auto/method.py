@@ -21,7 +21,6 @@ from torchmar.support.stages import announce
 from torchmar.support.tensors import batch_shape, full_precision, is_transformed
 
 _RIM_PIXELS = 2  # the reach of the blur at the edge of metal
-_BRIGHTEST_RIM = 0.6  # of the threshold, so that the rim is not taken for metal
 
 
 class Auto(Method):
@@ -75,21 +74,18 @@ class Auto(Method):
             if axes == 3:
                 metal, excess = volumes.checked_metal(metal, excess, tissue, found)
             metal = metal if data.metal is None else data.metal
-            rimmed = self._with_rim(tissue, excess, metal, found.uncorrected)
+            rimmed = self._without_dark_rim(tissue, metal, found.uncorrected)
             image = self.steps.put_back(rimmed, found._replace(uncorrected=tissue + excess, metal=metal))
         estimates, warnings = summarise(term, of_residual, self.settings, self.calibration)
         image, metal, trace, prior, plain = map(unflat, (image, metal, found.trace, prior, found.uncorrected))
         return Result(image, metal, trace, prior, {"items": estimates} if batch else estimates[0], warnings, plain)
 
-    def _with_rim(self, tissue: Tensor, excess: Tensor, metal: Tensor, uncorrected: Tensor) -> Tensor:
-        """Adds the metal's ``excess`` to the pixels around its mask, which it fills in part.
+    def _without_dark_rim(self, tissue: Tensor, metal: Tensor, uncorrected: Tensor) -> Tensor:
+        """A dark gap beside the metal could be read as a loose implant.
 
-        A dark gap there could be read as a loose implant, so none is darker than both FBP and water.
+        So no pixel there is darker than both FBP and water, but where the brightest tissue nearby is lung or air.
         """
-        water, dims = self.calibration.water_per_cm, self.projector.grid.dims
-        floor = uncorrected.clamp_max(water)
-        if len(dims) == 3:  # a specimen may be far lighter than water
-            floor = floor.minimum(dilate(blur(tissue, 2.0, dims), _RIM_PIXELS, dims))
-        partly = (tissue + excess).clamp_max(water * (1 + _BRIGHTEST_RIM * self.settings.threshold_hu / 1000))
-        rim = partly.maximum(floor).maximum(tissue)
-        return torch.where(dilate(metal, _RIM_PIXELS, dims), rim, tissue)
+        dims = self.projector.grid.dims
+        nearby = dilate(blur(tissue, 2.0, dims), _RIM_PIXELS, dims) * (1 if len(dims) == 3 else 2)
+        floor = uncorrected.clamp_max(self.calibration.water_per_cm).minimum(nearby)
+        return torch.where(dilate(metal, _RIM_PIXELS, dims), tissue.maximum(floor), tissue)

@@ -5,8 +5,8 @@ A shape s is the metal's share of each fine pixel. A step of iterative FBP on th
     s ← constrain(s + FBP(r) / (HARDENED · excess) + momentum · the last step)
 
 In the first steps the constraint keeps s solid, by a blur and a soft threshold (threshold dynamics). That tells a thin,
-dense implant from a thick, light one. But it also rounds tips, so later s only has to lie from 0 to 1 within the last
-solid outline.
+dense implant from a thick, light one. But it also rounds tips, so later s only has to lie from 0 to about 1, within a
+fine pixel of the last solid outline. Its fringe then takes up the outline's error, which would else go into the tissue.
 """
 
 import math
@@ -22,7 +22,7 @@ from torchmar.projection import Projector
 from torchmar.projection.inverse import rough_inverse
 from torchmar.support.filters import blur, dilate, enlarge, erode
 from torchmar.support.fusion import fused
-from torchmar.support.tensors import last
+from torchmar.support.tensors import last, per_item
 
 SUBRAYS = 2  # across each bin, and each row: one for each fine pixel
 HARDENED = 0.8  # about what is left of a metal's attenuation, in FBP and behind a body
@@ -101,14 +101,14 @@ class Patch:
         total[..., SUBRAYS * self._rows.start : SUBRAYS * self._rows.stop, :] += rays
         return total
 
-    def move(self, outward: Tensor, *, solid: bool) -> None:
+    def move(self, outward: Tensor, fullest: Tensor | None) -> None:
         """Shifts each implant's outline by so many fine pixels."""
-        self.shape = self._constrained(self.shape.addcmul(self._edge(), self.per_pixel(outward)), solid)
+        self.shape = self._constrained(self.shape.addcmul(self._edge(), self.per_pixel(outward)), fullest)
 
-    def reshape(self, residual: Tensor, views: slice, excess: Tensor, lightest: float, *, solid: bool) -> None:
+    def reshape(self, residual: Tensor, views: slice, excess: Tensor, lightest: float, fullest: Tensor | None) -> None:
         residual = residual if self._rows is None else residual[..., self._rows, :]
         update = self._fbp(residual, views=views), self.per_pixel(excess), lightest
-        shape = self._constrained(_stepped(self.shape, *update, self.last_move, _MOMENTUM * solid), solid)
+        shape = self._constrained(_stepped(self.shape, *update, self.last_move, _MOMENTUM * (fullest is None)), fullest)
         self.shape, self.last_move = shape, shape - self.shape
 
     def per_pixel(self, values: Tensor) -> Tensor:
@@ -128,10 +128,10 @@ class Patch:
         """On the image's own pixels."""
         return fine if self._finer == 1 else (avg_pool2d if len(self._dims) == 2 else avg_pool3d)(fine, self._finer)
 
-    def _constrained(self, shape: Tensor, solid: bool) -> Tensor:
-        if not solid:
-            return shape.clamp(0, 1) * (self.outline > 0)
+    def _constrained(self, shape: Tensor, fullest: Tensor | None) -> Tensor:
         dims = self._dims
+        if fullest is not None:
+            return _bounded(shape, per_item(fullest.flatten(), shape), dilate(self.outline, 1, dims), self._support)
         smooth = blur(pad(shape, (1, 1) * len(dims)), _SMOOTHING, dims)[last(*(slice(1, -1) for _ in dims))]
         if len(dims) == 3:  # a thin rod would pinch off and shrink away, so the blur's second moment is taken back
             smooth = smooth.lerp(blur(smooth, _WIDER, dims), -((_SMOOTHING / _WIDER) ** 2))
@@ -159,6 +159,11 @@ class Patch:
 @fused
 def _stepped(shape: Tensor, update: Tensor, excess: Tensor, lightest: float, move: Tensor, momentum: float) -> Tensor:
     return shape + update / (HARDENED * excess.clamp_min(lightest)) + momentum * move
+
+
+@fused
+def _bounded(shape: Tensor, fullest: Tensor, grown_outline: Tensor, support: Tensor) -> Tensor:
+    return shape.clamp_min(0).minimum(fullest) * (grown_outline > 0) * support
 
 
 @fused

@@ -25,8 +25,8 @@ _NEGLIGIBLE = 1e-15  # a Gaussian ends here, before its tail gives denormal numb
 class LineKernel:
     """Convolves by FFT, with zeros past the detector's ends."""
 
-    def __init__(self, geometry: Beam, like: Tensor) -> None:
-        self._bins, widths = geometry.bins, np.array(SCATTER_MM)[:, None] / ray_spacing_mm(geometry)
+    def __init__(self, geometry: Beam, like: Tensor, widths_mm: tuple[float, ...] = SCATTER_MM) -> None:
+        self._bins, widths = geometry.bins, np.array(widths_mm)[:, None] / ray_spacing_mm(geometry)
         self._length = next_fast_len(self._bins + min(math.ceil(3 * widths.max()), 4 * self._bins), real=True)
         gaussians = _gaussian(2 * np.pi * np.fft.rfftfreq(self._length) * widths)
         self._gaussians = like.new_tensor(gaussians[:, gaussians.any(0)])

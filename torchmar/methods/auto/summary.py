@@ -13,12 +13,17 @@ from torchmar.physics.materials import attenuation
 from torchmar.solvers import Iteration, TotalVariation
 
 _KINDS_OF_METAL = ("titanium", "steel", "amalgam", "tantalum", "gold")  # any alloy is near one, but for its density
-_DIGITS = {"ray_noise": 5, "image_noise_hu": 1, "texture_share": 2, "misfit": 5, "metal_ray_weight": 5}
+_DIGITS = {"ray_noise": 5, "image_noise_hu": 1, "texture_share": 2, "misfit": 5, "body_scatter": 4}
+_DIGITS |= {"metal_ray_weight": 5, "metal_ray_trust": 5}
 _POOR_FIT = 0.03  # a typical residual of twice a clinical ray's noise, even after smoothing
 _LEAST_WEIGHT = 0.01  # a ray with less is averaged over 10 bins or more, about a trace's width
 _UNUSED = (
     "the rays through the metal tell little (too few photons, or scatter), so they were all but left out; detail that "
     "only they cross, as between two implants, is a guess"
+)
+_STEPPED_IN = (
+    "the rays through the metal began to spoil the fit of the other rays, so the method went back and trusted them "
+    "less; look for streaks near the metal, and compare with metal_rays = ignore"
 )
 _MISFIT = "the image leaves much of the data unexplained; check the geometry"
 
@@ -28,6 +33,7 @@ def summarise(
 ) -> tuple[list[dict[str, Any]], tuple[str, ...]]:
     """Each scan's estimates, and the warnings of all. ``of_residual`` have a row for each scan."""
     named = of_residual | {"ray_noise": data.ray_noise, "image_noise_hu": data.image_noise / data.one_hu}
+    named |= {"metal_ray_trust": data.trust, "body_scatter": data.body_scatter}
     if data.fit is not None:
         named |= {name: data.with_metal.among_zeros(value) for name, value in data.fit.estimates().items()}
     columns = [value.reshape(len(value), -1) for value in named.values()]
@@ -37,7 +43,19 @@ def summarise(
     unused = settings.metal_rays == "auto" and any(
         "implants_per_cm" in e and not e["metal_rays_used"] for e in estimates
     )
-    return estimates, (_UNUSED,) * unused + (_MISFIT,) * any(each["misfit"] > _POOR_FIT for each in estimates)
+    stepped_in = any(_trust_mattered(row) for row in rows)
+    applies = {
+        _STEPPED_IN: stepped_in,
+        _UNUSED: unused and not stepped_in,
+        _MISFIT: any(each["misfit"] > _POOR_FIT for each in estimates),
+    }
+    return estimates, tuple(warning for warning in applies if applies[warning])
+
+
+def _trust_mattered(row: dict[str, list[float]]) -> bool:
+    """Whether trust was taken back from rays that had any weight to lose."""
+    (trust,), (weight,) = row["metal_ray_trust"], row["metal_ray_weight"]
+    return trust < 1 and weight > _LEAST_WEIGHT * trust
 
 
 def _estimates(row: dict[str, list[float]], settings: Settings, calibration: Calibration) -> dict[str, Any]:

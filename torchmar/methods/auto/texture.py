@@ -52,12 +52,17 @@ def with_texture(image: Tensor, data: DataTerm, update: FilteredStep) -> tuple[T
 
 
 def _last_residual(image: Tensor, data: DataTerm, update: FilteredStep) -> tuple[Tensor, Tensor]:
-    """Of all views, smoothed by weight; and ``mean(√min(w, 1))²`` over the weights w of the rays through metal."""
+    """Of all views, smoothed by weight; and ``mean(√min(w, 1))²`` over the weights w of the rays through metal.
+
+    A quiet scan's TV is weak, so a small weight does more there. Its w are raised to those that would do as much in a
+    scan whose rays have weight 1.
+    """
     rays = data.project(image, ALL_VIEWS, bone_from=image)
     through = rays.trace & (rays.readings.detach() - rays.hardened > _THROUGH_METAL)
     residual = data.residual(rays, (_NOISE_LEVELS * data.ray_noise / UNIT_WEIGHT_STD).clamp_min(1).square())
     del rays
-    total = (through * residual.weights.flatten(2).clamp_max(1).sqrt()).sum((-2, -1))
+    weights = residual.weights.flatten(2) * (UNIT_WEIGHT_STD / data.ray_noise).clamp_min(1).square()
+    total = (through * weights.clamp_max(1).sqrt()).sum((-2, -1))
     return update.smooth(*residual), divide(total, through.sum((-2, -1))).square()
 
 

@@ -9,7 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchmar.completion.interpolation import gap_ends
 from torchmar.methods.auto.detection import weighted_sum
 from torchmar.methods.auto.model import Prediction
 from torchmar.support.filters import dilate
@@ -29,10 +28,12 @@ _TISSUE_STD = 0.025  # the least error of the tissue's projection, while the mod
 # The values at which an error's variance is doubled, for being correlated between rays.
 _DOUBLING_SHARPNESS = 1 / 6  # of an edge, per bin²
 _DOUBLING_STD, _DOUBLING_SCATTER_STD = 0.08, 0.15  # of the error itself, and of the typical one from scatter
-_DOUBLING_BINS, _DOUBLING_SHADOW = 15.0, 4.0  # so far from both sides of the trace, on a ray with this shadow
+_DOUBLING_BINS, _DOUBLING_SHADOW = 10.0, 4.0  # so far from both sides of the trace, on a ray with this shadow
 _WEAK_SIGNAL = 3.0  # times the noise's variance: what a scanner's treatment of weak signals may add to such a ray
 
-_CLOSE_FIT = 0.045  # below this typical residual, all the standard deviations shrink with its square
+_CLOSE_FIT = 0.045  # below this typical residual the standard deviations shrink with its square; above it they grow
+_QUIET_NOISE = 0.085  # over a scan's noise: the distance in bins from clean rays at which a visible error counts once
+_NEAREST_BINS2 = 6  # the least product of a ray's distances from the clean rays on each side
 _DEEP = 1.5  # times the median shadow: above it they grow again
 _NEIGHBOUR_BINS = 4  # a deep or an outlying ray counts against so many on each side
 _OUTLIER = 1.2  # a discrepancy of 4 cm of dense bone: the ray has met metal that the model lacks
@@ -40,20 +41,21 @@ _CONE_OUTLIER = 0.3  # the same in a cone beam, for a ray and its eight neighbou
 
 
 class ModelErrors:
-    """``components`` ``(4, N, 1, 1)`` are the c_k."""
+    """``components`` ``(4, N, 1, 1)`` are the c_k. ``ray_noise`` ``(N, 1, 1)`` is a typical ray's σ."""
 
-    def __init__(self, like: Tensor) -> None:
-        levels = like.new_tensor([_FIRST, _LEAST, _ABSORBED, _FOR_SHAPE]).square()
+    def __init__(self, ray_noise: Tensor) -> None:
+        self._quietness = (_QUIET_NOISE / ray_noise).square()
+        levels = ray_noise.new_tensor([_FIRST, _LEAST, _ABSORBED, _FOR_SHAPE]).square()
         self._first, self._least, self._absorbed, self._for_shape = levels[..., None, None, None]
         self.components, self._counts_for_shape = self._first, self._for_shape.sign()
 
     def estimate(self, rays: Prediction) -> None:
-        """Five fixed-point steps toward the maximum of the Gaussian likelihood, with r² clipped at 9 v:
+        """Three fixed-point steps toward the maximum of the Gaussian likelihood, with r² clipped at 9 v:
 
         ``c_k ← c_k · Σ_rays (e_k r² / v²) / Σ_rays (e_k / v)``
         """
         squares, errors = rays.residual.square(), rays.errors * rays.band.valid
-        for _ in range(5):
+        for _ in range(3):
             terms = _likelihood(errors, errors.unbind(), self.components.unbind(), rays.noise, squares)
             observed, expected = (each.sum((-2, -1), keepdim=True) for each in terms)
             self.components = _rescaled(self.components, observed, expected, self._least)
@@ -81,8 +83,11 @@ class ModelErrors:
         if not correlated:
             return error + scatter
         medians = item_median(torch.stack([scatter, rays.shadow]), rays.through_metal.expand(2, -1, -1, -1))
-        terms = rays.shadow, rays.noise, rays.sensitivity, rays.discrepancy, _distance_product(rays.through_metal)
+        distances = _distance_product(rays.through_metal)
+        terms = rays.shadow, rays.noise, rays.sensitivity, rays.discrepancy, distances
         error = _inflated(error, scatter, misfit, medians[0], medians[1], terms)
+        sharp = rays.errors[1:].unbind(), self.components[1:].unbind()
+        error = _with_streak_risk(error, *sharp, rays.sensitivity, distances, self._quietness)
         if not rays.band.cone:
             return error
         # Voxels follow an edge less well than pixels, so its error stays however close the fit is.
@@ -147,11 +152,28 @@ def _inflated(
     # A close fit lowers the variance, but only of typical rays: not of those along a screw, nor of their neighbours.
     depth = dilate(shadow, _NEIGHBOUR_BINS, dims=(-1,)) / median_shadow.clamp_min(0.1)
     error = error * ((misfit / _CLOSE_FIT).clamp_max(1) * (depth / _DEEP).clamp_min(1).square()) ** 4
+    # A poor fit raises it, on the rays through metal.
+    error = torch.where(distances > 0, error * (misfit / _CLOSE_FIT).clamp_min(1), error)
     # Outliers are rejected, by a steep but continuous threshold.
     return error + (dilate(discrepancy, _NEIGHBOUR_BINS, dims=(-1,)) / _OUTLIER).clamp_max(10) ** 8
 
 
+@fused
+def _with_streak_risk(
+    error: Tensor, errors: _Terms, components: _Terms, sensitivity: Tensor, distances: Tensor, quietness: Tensor
+) -> Tensor:
+    """Adds the errors that change from ray to ray, as the residuals show them, times ``quietness / distances``.
+
+    Such errors become fine streaks unless TV removes them, and TV is only as strong as the noise needs. So they count
+    with the inverse of the noise's variance. They count less deep in a trace, where no clean ray could stand in.
+    """
+    return error + weighted_sum(errors, components) / sensitivity.square() * quietness / distances.clamp_min(
+        _NEAREST_BINS2
+    )
+
+
 def _distance_product(trace: Tensor) -> Tensor:
     """The product of each ray's distances to the two sides of the trace, in bins²."""
-    here, before, after = gap_ends(trace)
-    return (here - before).long() * (after - here)  # a fused formula takes no int32
+    places = torch.arange(1, trace.shape[-1] + 1, dtype=torch.float32, device=trace.device)
+    from_left, from_right = places - (places * ~torch.stack([trace, trace.flip(-1)])).cummax(-1).values
+    return from_left * from_right.flip(-1)
