@@ -108,7 +108,8 @@ def field_of_view(data: Data, method: str, settings: Settings) -> Outcome:
         "zoomed": torchmar.Scan(scan.sinogram, dataclasses.replace(scanner, image=zoom)),
         "narrow": torchmar.Scan(middle, dataclasses.replace(scanner, geometry=narrow)),
     }
-    images = {name: torchmar.reconstruct(each, **settings | {"method": method}) for name, each in scans.items()}
+    chosen: Settings = settings | {"method": method}
+    images = {name: torchmar.reconstruct(each, **chosen) for name, each in scans.items()}
     clear = ndimage.distance_transform_edt(scan.truth_metal == 0) > 3
     seen = clear & (np.hypot(x, y) < np.abs(narrow.ray_offsets_mm()[[0, -1]]).min())
     scores = {

@@ -1,6 +1,6 @@
 """Other patients, scanned by the published recipes of SynDeepLesion and of Polyner's cases (Wu et al. 2023).
 
-Both draw titanium on the image's own pixels, and project water, bone and metal apart. The metal's path is quartered on
+Both draw titanium in whole pixels, and project water, bone and metal apart. The metal's path is quartered on
 the outermost ray of each trace, for partial volume. Then come a 120 kVp spectrum, Poisson noise of 2e7 photons with 20
 of scatter, and a cubic water correction. The projectors here are not torchmar's, nor quite the originals: ASTRA's CPU
 one stands for its GPU one, and a rebinned parallel beam for MATLAB's ``fanbeam``. So these scans show how the methods
@@ -36,11 +36,11 @@ def like_polyner(data: Data, seed: int) -> Case:
 
 
 def _scanned(data: Data, seed: int, scanner: torchmar.Scanner, project: Projection, *, carved: bool) -> Case:
-    """``carved`` metal is in whole pixels, and takes the tissue's place. Otherwise its shares add to the tissue."""
+    """``carved`` metal takes the tissue's place. Otherwise it is added to the tissue."""
     size, number = scanner.image.size[0], seed % 10
     patient, hu, _ = data.anatomy(seed)
     truth, metal = to_per_cm(resized(np.maximum(hu, -1000), size)), resized(implant_mask(data, number), size)
-    metal = (metal > 0.5).astype(np.float32) if carved else metal
+    metal = (metal > 0.5).astype(np.float32)
     tissue = truth * (1 - metal * carved)
     bone = tissue * np.clip((to_hu(tissue) - _WATER_HU) / (_BONE_HU - _WATER_HU), 0, 1)
     in_metal = project(metal * float(torchmar.attenuation("titanium")), scanner)
@@ -51,19 +51,19 @@ def _scanned(data: Data, seed: int, scanner: torchmar.Scanner, project: Projecti
     water = np.linspace(0, 50, 1001) * float(torchmar.attenuation("water"))
     cubic = np.polynomial.polynomial.polyfit(-np.log(_transmission({"water": water})), water, [1, 2, 3])
     sinogram = np.polynomial.polynomial.polyval(-np.log(np.maximum(counts, 1) / _PHOTONS), cubic)
-    return Case(
-        f"{patient}, implant {number}", torchmar.Scan(sinogram.astype(np.float32), scanner, to_hu(truth), metal)
-    )
+    scan = torchmar.Scan(sinogram.astype(np.float32), scanner, to_hu(truth), metal)
+    mask = ndimage.maximum_filter(metal, 3) if carved else implant_mask(data, number)  # each set's own rule
+    return Case(f"{patient}, implant {number}", scan, mask=mask)
 
 
 def _transmission(lines: dict[str, np.ndarray]) -> np.ndarray:
     """For each material's line integrals at 70 keV."""
     spectrum = torchmar.Spectrum.tube(120, aluminium_mm=8).binned(2)
     curves = {name: torchmar.attenuation(name, spectrum.energies_kev) / torchmar.attenuation(name) for name in lines}
-    return sum(
-        weight * np.exp(-sum(lines[name] * curve[index] for name, curve in curves.items()))
-        for index, weight in enumerate(spectrum.weights.tolist())
-    )
+    passed = np.zeros(lines["water"].shape)
+    for index, weight in enumerate(spectrum.weights.tolist()):
+        passed += weight * np.exp(-sum(lines[name] * curve[index] for name, curve in curves.items()))
+    return passed
 
 
 def _by_astra(image: np.ndarray, scanner: torchmar.Scanner) -> np.ndarray:

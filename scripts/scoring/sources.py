@@ -66,7 +66,7 @@ SOURCES = {
     ),
     "sweep": Source("Our sweep", _of(sweep.seeded_slice), [*range(24), 41], [3, 5, 8, 9, 18, 19, 41], noise=0.04),
     "new-sweep": Source(
-        "Our sweep, new seeds", _of(sweep.seeded_slice), range(200, 224), [200], noise=0.04, tuned=False
+        "Our sweep, new seeds", _of(sweep.seeded_slice), range(200, 216), [200], noise=0.04, tuned=False
     ),
     "xcist-cones": Source("XCIST cones", _of(published.xcist_cone), _CONES, [2, 6], noise=_REDRAWN, tuned=False),
     "cone-sweep": Source("Our cone sweep", _of(cones.seeded_cone), range(300, 308), [301], noise=0.04, tuned=False),

@@ -61,8 +61,8 @@ def seeded_slice(data: Data, seed: int) -> Case:
         for index, (down, across) in enumerate(random.choice(inside, random.integers(1, 4)))
     ]
     form, filter_mm = ["counts", "water-corrected"][random.integers(2)], random.uniform(3, 12)
-    data = torchmar.DataFormat(kind=form, kvp=kvp, aluminium_mm=filter_mm, photons=photons)
-    scanner, (flawed, effects) = torchmar.Scanner(beam_for(kind, grid, random), grid, data), flaws(random)
+    tube = torchmar.DataFormat(kind=form, kvp=kvp, aluminium_mm=filter_mm, photons=photons)
+    scanner, (flawed, effects) = torchmar.Scanner(beam_for(kind, grid, random), grid, tube), flaws(random)
     scan = torchmar.simulate(hu, scanner, implant=implants, seed=seed, **effects)
     if form == "water-corrected":
         told = torchmar.DataFormat(kvp=kvp if random.integers(2) else None)
