@@ -15,7 +15,7 @@ from torchmar.support.description import Description
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 GROUPS = {
-    "Correct a scan or an image": "reconstruct correct_image InputError",
+    "Correct a scan or an image": "reconstruct correct_image InputError TorchmarWarning TorchmarNote",
     "Scans and their files": "load_scan save_scan load_scanner Scan Scanner DataFormat",
     "Geometry": "ParallelBeam FanBeam ConeBeam ImageGrid VolumeGrid",
     "Simulation": "simulate Implant",
@@ -127,7 +127,7 @@ def entry(name: str, subject: Any) -> list[str]:
 
 def section(name: str) -> list[str]:
     subject = getattr(torchmar, name)
-    has_signature = subject is not torchmar.InputError and not inspect.ismodule(subject)
+    has_signature = not inspect.ismodule(subject) and not (inspect.isclass(subject) and issubclass(subject, Exception))
     blocks = [f"### {name}", *(entry(name, subject) if has_signature else [prose(subject)])]
     for member in ["forward"] * hasattr(subject, "forward") + MEMBERS.get(name, "").split():
         blocks += entry(f"{name}.{member}", getattr(subject, member))

@@ -12,7 +12,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _ROOMS = {  # __init__.pyi repeats this for type checkers
-    "support.errors": ["InputError"],
+    "support.errors": ["InputError", "TorchmarNote", "TorchmarWarning"],
     "geometry": ["ConeBeam", "FanBeam", "ImageGrid", "ParallelBeam", "VolumeGrid"],
     "projection": ["FBP", "Projector"],
     "physics.materials": ["attenuation"],
@@ -26,7 +26,7 @@ _ROOMS = {  # __init__.pyi repeats this for type checkers
     "methods.base": ["Method", "Result"],
     "methods.factory": ["make_method"],
     "methods.scans": ["reconstruct"],
-    "methods.images": ["correct_image"],
+    "methods.image": ["correct_image"],
     "simulation": ["Implant", "simulate"],
     "io.descriptions.scanners": ["load_scanner"],
     "io.projections.scans": ["load_scan", "save_scan"],

@@ -7,7 +7,7 @@ from torchmar.io.descriptions.scanners import load_scanner
 from torchmar.io.projections.scans import load_scan, save_scan
 from torchmar.methods.base import Method, Result
 from torchmar.methods.factory import make_method
-from torchmar.methods.images import correct_image
+from torchmar.methods.image import correct_image
 from torchmar.methods.scans import reconstruct
 from torchmar.physics.calibration import DataFormat
 from torchmar.physics.materials import attenuation
@@ -18,7 +18,7 @@ from torchmar.physics.water import WaterCorrection
 from torchmar.projection import FBP, Projector
 from torchmar.simulation import Implant, simulate
 from torchmar.solvers import BlockSART, Iteration, PriorImagePenalty, Superiorization, TotalVariation
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, TorchmarNote, TorchmarWarning
 
 __version__: str
 
@@ -47,6 +47,8 @@ __all__ = [
     "Spectrum",
     "Superiorization",
     "TissuePrior",
+    "TorchmarNote",
+    "TorchmarWarning",
     "TotalVariation",
     "VolumeGrid",
     "WaterCorrectedProjector",

@@ -12,9 +12,9 @@ import pytest
 import torchmar
 from tests.browser import browser, needs_chromium
 from tests.dicom import PIXEL_MM, ct, save
-from torchmar.batch import series_comparison, thinning, work
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
+from torchmar.runs import series_comparison, thinning, work
 
 HU = np.stack([np.pad(np.full((20, 28), 50.0 * z), 6, constant_values=-1000) for z in range(5)])  # foot to head
 HU[3, 10:13, 24:27] = 3071

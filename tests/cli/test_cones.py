@@ -16,16 +16,15 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchmar
 from tests.browser import browser, needs_chromium
 from tests.helpers import DATA, ROOT, needs_data, projector_of
-from torchmar.batch import job, watching
 from torchmar.cli import progress
 from torchmar.io.projections.cones import Projections
-from torchmar.io.runs import checkpoints
 from torchmar.methods import memory
 from torchmar.methods.readings import mended
 from torchmar.methods.scans import centred
 from torchmar.methods.settings import Settings
 from torchmar.metrics.truth import Truth
-from torchmar.support.room import free_bytes
+from torchmar.runs import checkpoints, job, watching
+from torchmar.support.memory import free_bytes
 
 BEAM = torchmar.ConeBeam(
     views=48, rows=20, bins=48, row_mm=6.0, bin_mm=4.0, source_to_center_mm=500, source_to_detector_mm=750

@@ -8,7 +8,7 @@ import numba
 
 import torchmar
 from tests.helpers import ROOT, beam
-from torchmar.support.lanes import CAN_LOOK_UP
+from torchmar.kernels.lanes import CAN_LOOK_UP
 
 PROGRAM = """
 import torch, torchmar
@@ -34,7 +34,7 @@ def test_an_install_that_cannot_be_written_says_once_that_it_compiles(tmp_path):
 
 def test_the_kernels_that_are_compiled_ahead_are_those_that_auto_needs(monkeypatch):
     from torchmar.cli import ahead
-    from torchmar.completion import tridiagonal
+    from torchmar.kernels import tridiagonal
     from torchmar.projection.backends.cpu import packets, tiles
     from torchmar.solvers import fused_tv, shrinkage
 

@@ -12,8 +12,8 @@ import pytest
 import torchmar
 from tests.dicom import centres, ct, pelvis, save, water
 from tests.helpers import ROOT
-from torchmar.batch import cluster, work
-from torchmar.io.runs.ledger import Ledger
+from torchmar.runs import cluster, work
+from torchmar.runs.ledger import Ledger
 
 
 @pytest.fixture

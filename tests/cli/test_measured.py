@@ -14,8 +14,8 @@ from scipy import ndimage
 import torchmar
 from tests.dicom import PIXEL_MM, ct, pelvis, save
 from tests.helpers import DATA, ROOT, needs_data
-from torchmar.methods.levels import doubt_of_hu, find_levels
 from torchmar.metrics.truth import Truth
+from torchmar.preprocess.levels import doubt_of_hu, find_levels
 
 
 def record(folder="out"):

@@ -11,10 +11,10 @@ import pytest
 
 import torchmar
 from tests.dicom import ct, save, water
-from torchmar.batch import work
-from torchmar.io.runs.ledger import Ledger
 from torchmar.io.stacks import Slice
 from torchmar.methods.known import Known
+from torchmar.runs import work
+from torchmar.runs.ledger import Ledger
 
 HU = np.stack([water(hu) for hu in (10, 20, 30)])
 HU[1, 5:8, 6:10] = HU[2, 5:7, 4:7] = 3071

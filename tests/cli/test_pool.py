@@ -6,9 +6,9 @@ import pytest
 
 import torchmar
 from tests.helpers import small_scanner
-from torchmar.batch import pool
 from torchmar.cli import main
 from torchmar.io.stacks import Slice
+from torchmar.runs import pool
 from torchmar.support.threads import usable_threads
 
 SLICE = Slice(np.zeros((16, 16), np.float32), 1.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 import torchmar
 from tests.dicom import PIXEL_MM, ct, pelvis, save
-from torchmar.methods.images import slices
+from torchmar.methods.image import slices
 
 
 def series(heights=(0, 2, 4)):

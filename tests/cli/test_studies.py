@@ -13,9 +13,9 @@ from pydicom import uid
 from pydicom.fileset import FileSet
 
 from tests.dicom import centres, ct, item, save, water
-from torchmar.batch import work
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
+from torchmar.runs import work
 from torchmar.support.errors import InputError
 
 FBP = "--method fbp --out out"

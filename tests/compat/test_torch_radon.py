@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool2d
 import torchmar
 from tests.helpers import beam, noise, relative_error
 from torchmar.compat import torch_radon
-from torchmar.methods.images.correct import correct_slice
+from torchmar.methods.image.correct import correct_slice
 from torchmar.methods.settings import Settings
 from torchmar.projection import backends
 from torchmar.projection.backends import radon

@@ -3,7 +3,7 @@ import torch
 
 import torchmar
 from tests.helpers import noise
-from torchmar.completion.smoothing import smooth_weighted
+from torchmar.kernels.smoothing import smooth_weighted
 
 
 @pytest.mark.parametrize("tracked", [False, True])

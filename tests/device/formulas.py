@@ -10,8 +10,8 @@ from unittest import mock
 import torch
 
 from tests.helpers import noise
+from torchmar.kernels.filters import differences, divergence, shifted, shifts
 from torchmar.physics.energies import sum_broadcast
-from torchmar.support.filters import differences, divergence, shifted, shifts
 
 
 def everything(image, row, mask, counts, offsets, curves):
@@ -34,7 +34,7 @@ def arguments_of_everything(dtype):
 
 def run_kernel(call, tensors):
     """The kernel's results and the formula's."""
-    from torchmar.support.fusion import kernels
+    from torchmar.kernels.fusion import kernels
 
     found, expected = kernels.launch(call, tensors), call(*tensors)
     expected = [expected] if torch.is_tensor(expected) else expected

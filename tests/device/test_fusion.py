@@ -6,15 +6,15 @@ from torch.nn.functional import interpolate
 
 from tests.device.formulas import arguments_of_everything, compiling, everything, run_kernel
 from tests.helpers import noise
-from torchmar.completion.smoothing import _solve_in_parallel, smooth_weighted
-from torchmar.support import fusion
-from torchmar.support.filters import enlarge
+from torchmar.kernels import fusion
+from torchmar.kernels.filters import enlarge
+from torchmar.kernels.smoothing import _solve_in_parallel, smooth_weighted
 
 
 @pytest.fixture
 def kernels():
     pytest.importorskip("triton")
-    return pytest.importorskip("torchmar.support.fusion.kernels")
+    return pytest.importorskip("torchmar.kernels.fusion.kernels")
 
 
 @pytest.mark.parametrize(("architecture", "dtype"), [(80, torch.float32), (90, torch.float64)])

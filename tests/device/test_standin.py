@@ -15,8 +15,8 @@ import torchmar
 from tests.device import standin
 from tests.device.formulas import arguments_of_everything, compiling, everything, run_kernel
 from tests.helpers import beam, noise, projector_of, relative_error
-from torchmar.support import fusion
-from torchmar.support.filters import blur
+from torchmar.kernels import fusion
+from torchmar.kernels.filters import blur
 
 pytestmark = pytest.mark.skipif(not standin.AVAILABLE, reason="this torch has no back ends in Python")
 
@@ -230,7 +230,7 @@ def interpreted():
         found, expected = run_kernel(everything, arguments_of_everything(dtype))
         torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance, equal_nan=True)
     errors = {}
-    with mock.patch("torchmar.support.fusion.kernels.BLOCK", 1 << 14):  # the interpreter is slow for each block
+    with mock.patch("torchmar.kernels.fusion.kernels.BLOCK", 1 << 14):  # the interpreter is slow for each block
         for call, tensors in used_formulas():
             pairs = zip(*run_kernel(call, [e.double() if e.is_floating_point() else e for e in tensors]), strict=True)
             errors[call] = max(relative_error(*pair) if pair[1].any() else float(pair[0].any()) for pair in pairs)

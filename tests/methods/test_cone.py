@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchmar
-from torchmar.support import checkpoints
+from torchmar.solvers import checkpoints
 
 GRID = torchmar.VolumeGrid(size=40, pixel_mm=1.5, slices=12, slice_mm=1.5)
 PINS = [

@@ -8,7 +8,7 @@ from scipy import ndimage
 import torchmar
 from tests.dicom import PIXEL_MM, pelvis
 from tests.helpers import DATA, beam, needs_data, small_scanner, xcist_scan
-from torchmar.methods.images import correct_slice
+from torchmar.methods.image import correct_slice
 from torchmar.methods.settings import Settings
 from torchmar.metrics.truth import Truth
 from torchmar.simulation.acquisition import default_scanner

@@ -13,10 +13,10 @@ import torchmar
 from tests.helpers import ROOT, noise, relative_error
 from tests.projection.cones import GRID, chords, cone, drawn, posed, random_projector
 from torchmar.geometry import Layout
+from torchmar.kernels import jit
 from torchmar.projection import operators
 from torchmar.projection.backends.cpu.cone import tiles
 from torchmar.projection.backends.cpu.cone.windows import windows
-from torchmar.support import jit
 
 PAIRS = (operators.project, operators.project_adjoint), (operators.backproject_adjoint, operators.backproject)
 OVERHEAD = [[3 * view, 5, 200, 0, -2, -100, 1.3, 0.2, 0, -0.2, 1.4, 0.1] for view in range(8)]

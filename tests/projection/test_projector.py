@@ -131,13 +131,13 @@ def test_the_kernels_for_quarter_turns_agree_with_the_reference(seed):
 
 @pytest.mark.parametrize(("processor", "features"), [("haswell", "+avx,+avx2,+fma"), ("generic", "")])
 def test_the_kernels_agree_on_lesser_processors(processor, features):
-    from torchmar.support.lanes import CAN_LOOK_UP
+    from torchmar.kernels.lanes import CAN_LOOK_UP
 
     if features and not CAN_LOOK_UP:
         pytest.skip("this processor has no AVX2")
     program = (
         "import torch; from tests.projection import test_projector as tests\n"
-        f"from torchmar.support.lanes import CAN_LOOK_UP, COUNT; assert (COUNT, CAN_LOOK_UP) == (8, {bool(features)})\n"
+        f"from torchmar.kernels.lanes import CAN_LOOK_UP, COUNT; assert (COUNT, CAN_LOOK_UP) == (8, {bool(features)})\n"
         "for seed in range(20): tests.check_against_reference(seed, torch.float32, 2e-4)\n"
         "for seed in range(18): tests.check_quarter_turns(seed)\n"
         "from tests.physics import test_models as models\n"

@@ -7,9 +7,9 @@ from unittest import mock
 
 import numpy as np
 import portable
+from torchmar.batch import work
 
 import torchmar
-from torchmar.batch import work
 from torchmar.cli import main
 from torchmar.io import scanners
 from torchmar.methods.settings import Settings

@@ -5,9 +5,9 @@ from scipy import ndimage
 
 import torchmar
 from tests.helpers import noise
-from torchmar.completion.smoothing import smooth_area
+from torchmar.kernels.large_filters import along
+from torchmar.kernels.smoothing import smooth_area
 from torchmar.solvers.shrinkage import shrink
-from torchmar.support.large_filters import along
 
 
 def literal_tv(volume, aspect, epsilon):

@@ -26,8 +26,8 @@ def _use_kernels() -> None:
     """In the order of their need."""
     import torch
 
-    from torchmar.completion.smoothing import smooth_weighted
     from torchmar.geometry import ImageGrid, ParallelBeam
+    from torchmar.kernels.smoothing import smooth_weighted
     from torchmar.projection import FBP, Projector
     from torchmar.solvers import TotalVariation
     from torchmar.solvers.shrinkage import shrink

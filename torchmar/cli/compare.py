@@ -37,11 +37,11 @@ def command(
     sagittal views. That of one slice scores the methods, given a truth, which a scan file has. That of a cone scan does
     both.
     """
-    from torchmar.batch.comparison import Comparison, Opened
-    from torchmar.batch.series_comparison import SeriesComparison
-    from torchmar.batch.volume_comparison import VolumeComparison
-    from torchmar.batch.work import Recipe, volume_grid
     from torchmar.cli.progress import progress_bar
+    from torchmar.runs.comparison import Comparison, Opened
+    from torchmar.runs.series_comparison import SeriesComparison
+    from torchmar.runs.volume_comparison import VolumeComparison
+    from torchmar.runs.work import Recipe, volume_grid
 
     reader, settings = options.interpret(flags)
     names = ("li,nmar,auto" if methods is None else methods).lower().replace(",", " ").split()
@@ -74,7 +74,7 @@ def command(
 
 
 def _claim(out: Path | None, overwrite: bool) -> Path:
-    from torchmar.io.runs.folders import claim_folder
+    from torchmar.io.folders import claim_folder
 
     place, name = (out.parent, out.name) if out and out.suffix.lower() in (".html", ".htm") else (out, "compare.html")
     return claim_folder(place, "compare", overwrite=overwrite, results=[name]) / name

@@ -43,14 +43,14 @@ def command(out: Path | None, overwrite: bool, device: str) -> None:
     click.get_current_context().with_resource(compiling_ahead())  # before the slow imports
     import numpy as np
 
-    from torchmar.batch.job import Job
-    from torchmar.batch.work import Recipe, choose_device
     from torchmar.cli.progress import progress_bar
+    from torchmar.io.folders import IMAGE, claim_folder
     from torchmar.io.projections.scans import save_scan
     from torchmar.io.reader import Reader
-    from torchmar.io.runs.folders import IMAGE, claim_folder
     from torchmar.metrics.truth import Truth
     from torchmar.report.plate import save_plate
+    from torchmar.runs.job import Job
+    from torchmar.runs.work import Recipe, choose_device
     from torchmar.support.files import atomic
 
     choose_device(device)

@@ -39,10 +39,10 @@ def command(
     cone beam), picture.png, run.json and TensorBoard events. To resume an interrupted run, repeat it with the same
     --out.
     """
-    from torchmar.batch.cluster import connect
-    from torchmar.batch.job import Job
-    from torchmar.batch.work import Recipe
     from torchmar.cli.progress import progress_bar
+    from torchmar.runs.cluster import connect
+    from torchmar.runs.job import Job
+    from torchmar.runs.work import Recipe
 
     if workers is not None and scheduler is not None:
         raise InputError("give --workers to start a cluster, or --scheduler to join one, not both")

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torchmar.completion.smoothing import smooth_area
 from torchmar.geometry import ConeBeam
+from torchmar.kernels.smoothing import smooth_area
 from torchmar.projection import Projector
 from torchmar.support.errors import InputError
 from torchmar.support.tensors import check_shape, is_readable, pick, widen

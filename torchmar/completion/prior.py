@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from torchmar.kernels.filters import blur, ramp
 from torchmar.physics.materials import attenuation
-from torchmar.support.filters import blur, ramp
 
 _TRANSITION_HU = 50.0  # to each side of a threshold: about the noise of a smoothed image
 

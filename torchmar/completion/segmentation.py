@@ -5,10 +5,10 @@ from torch import Tensor, nn
 from torchmar.completion.interpolation import interpolation_for
 from torchmar.completion.shadows import Exempt, carve
 from torchmar.completion.trace import MetalTrace
+from torchmar.kernels.filters import blur, dilate, erode
 from torchmar.physics.materials import attenuation
 from torchmar.projection import Projector
 from torchmar.projection.inverse import inverse
-from torchmar.support.filters import blur, dilate, erode
 from torchmar.support.tensors import is_readable, widen
 
 _UPPER_THRESHOLD = 4 / 3  # times the threshold in HU, which enamel reaches. Even thin titanium peaks above this.

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchmar.completion.closeup import CloseUp
 from torchmar.completion.interpolation import interpolation_for
 from torchmar.completion.trace import MetalTrace
+from torchmar.kernels.filters import blur, dilate
 from torchmar.projection import Projector
-from torchmar.support.filters import blur, dilate
 from torchmar.support.tensors import is_readable, last
 
 _DIRECTIONS = 61  # odd, so that the two halves of a full turn fall between each other

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from torchmar.geometry import ConeBeam
+from torchmar.kernels.filters import dilate
 from torchmar.projection import Projector
-from torchmar.support.filters import dilate
 
 _GRAZE = 1e-3  # of a pixel's side: a shorter path through metal is rounding
 

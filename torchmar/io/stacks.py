@@ -12,8 +12,8 @@ import numpy as np
 
 from torchmar.io.descriptions.scanners import Tables
 from torchmar.methods.known import beside
-from torchmar.methods.levels import Levels
 from torchmar.physics.scan import Scan, Scanner
+from torchmar.preprocess.levels import Levels
 
 Corrected = Callable[[int], np.ndarray | None]  # a slice's result, or None if it failed
 

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+from torchmar.io.folders import is_run_folder
 from torchmar.io.reader import Reader
-from torchmar.io.runs.folders import is_run_folder
 
 _OF_SYSTEMS = ("__MACOSX", "lost+found", "System Volume Information", "$RECYCLE.BIN")
 

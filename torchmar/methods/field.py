@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmar.completion.truncation import AIR, Extrapolation, farthest_mm, wide_detector
 from torchmar.geometry import Beam, ConeBeam, ImageGrid, VolumeGrid, poses
 from torchmar.geometry.rays import ray_spacing_mm
+from torchmar.kernels.filters import blur, enlarge, pooled
 from torchmar.physics.calibration import Calibration, Measurement
-from torchmar.support.filters import blur, enlarge, pooled
+from torchmar.preprocess.truncation import AIR, Extrapolation, farthest_mm, wide_detector
 from torchmar.support.tensors import last, look_at
 
 _COARSEST = 1.2  # of the rays' spacing: the largest pixel that loses none of the detail they hold

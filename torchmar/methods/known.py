@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmar.methods.levels import Levels
+from torchmar.preprocess.levels import Levels
 
 _SAMPLED_SLICES, _FEWEST_IN_SERIES = 12, 3
 

@@ -1,8 +1,8 @@
 """FDK in little memory. Of a body that is wider than the detector, it never holds all the extrapolated views."""
 
-from torchmar.completion.truncation import Extrapolation, wide_detector
 from torchmar.methods.base import Method, Result
 from torchmar.physics.calibration import Measurement
+from torchmar.preprocess.truncation import Extrapolation, wide_detector
 from torchmar.projection import Projector
 from torchmar.projection.fdk import FDK
 

@@ -9,7 +9,7 @@ import torch
 from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.physics.scan import Scanner
 from torchmar.support.errors import InputError
-from torchmar.support.room import free_bytes
+from torchmar.support.memory import free_bytes
 
 _BASE = 0.4e9  # bytes for kernels, tables and blocks of views, beyond what is loaded already
 _COPIES = {  # at the peak, in float32: of the volume, and of the projections

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torchmar.completion.interpolation import fill_gaps
-from torchmar.detector.area import Projections, repair_area
-from torchmar.detector.repair import repair
 from torchmar.geometry import ConeBeam
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration, DataFormat, Measurement, line_integrals
 from torchmar.physics.scan import Scan, Scanner
+from torchmar.preprocess.detector.area import Projections, repair_area
+from torchmar.preprocess.detector.repair import repair
 
 _BLOCK = 1 << 20  # readings at a time, so that the temporaries stay small
 

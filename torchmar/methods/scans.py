@@ -11,21 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmar.detector.area import Projections
-from torchmar.detector.center import find_center
-from torchmar.detector.repair import repair
 from torchmar.geometry import ConeBeam
 from torchmar.methods import readings
 from torchmar.methods.base import Method, Result, told
 from torchmar.methods.factory import make_method
 from torchmar.methods.known import Known, spread
 from torchmar.methods.large_fdk import fdk
-from torchmar.methods.levels import Levels, find_levels
 from torchmar.methods.memory import Room
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.physics.materials import attenuation
 from torchmar.physics.scan import Scan, Scanner
+from torchmar.preprocess.detector.area import Projections
+from torchmar.preprocess.detector.center import find_center
+from torchmar.preprocess.detector.repair import repair
+from torchmar.preprocess.levels import Levels, find_levels
 from torchmar.projection import Projector
 from torchmar.projection.inverse import has_fbp, inverse
 from torchmar.solvers import Callback

@@ -5,12 +5,12 @@ import math
 from typing import NamedTuple
 
 from torchmar.completion.closeup import of_rows, shadow_rows
-from torchmar.completion.truncation import truncation
 from torchmar.geometry import Beam, ConeBeam, VolumeGrid
 from torchmar.methods.field import Field, rays_through_body, widened
 from torchmar.methods.parts import Parts
 from torchmar.methods.surroundings import Surroundings, split
 from torchmar.physics.calibration import Measurement
+from torchmar.preprocess.truncation import truncation
 
 _SPARE_ROWS = 8  # beyond those that see the volume, for the trace to be filled in from
 _MOST_GROWTH = 1.5  # times its voxels, to which a volume may be widened; time and memory grow as much

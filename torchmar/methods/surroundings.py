@@ -15,15 +15,15 @@ from torch import Tensor
 
 from torchmar.completion import MetalTrace
 from torchmar.completion.interpolation import fill_gaps
-from torchmar.completion.truncation import Extrapolation, covering, joined, truncation
 from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.geometry.rays import ray_spacing_mm
+from torchmar.kernels.filters import blur, pooled
 from torchmar.methods.field import Field, rays_through_body, widened, with_guesses
 from torchmar.methods.parts import Parts
 from torchmar.methods.steps import Completion
 from torchmar.physics.calibration import Measurement
+from torchmar.preprocess.truncation import Extrapolation, covering, joined, truncation
 from torchmar.projection import Projector
-from torchmar.support.filters import blur, pooled
 from torchmar.support.tensors import look_at
 
 _BINS = 96  # across the field, at the most: what lies outside matters only by its smooth projection

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchmar.kernels.filters import blur, dilate, ramp
 from torchmar.methods.base import Method, Parts, Result, staged
 from torchmar.methods.settings import PAPER_DECAY, PAPER_ITERATIONS
 from torchmar.methods.steps import Completion, Found
@@ -13,7 +14,6 @@ from torchmar.physics.calibration import Measurement
 from torchmar.physics.materials import attenuation
 from torchmar.solvers import BlockSART, Callback, PriorImagePenalty, Superiorization, TotalVariation
 from torchmar.solvers.quartered import fastest_sart
-from torchmar.support.filters import blur, dilate, ramp
 from torchmar.support.tensors import divide
 
 _HARDENED = 0.6  # FBP reads metal at no less than this share of its attenuation

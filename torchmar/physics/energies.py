@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchmar.kernels.fusion import fused
+from torchmar.kernels.fusion.terms import Term, log_sum_exp
+from torchmar.kernels.recompute import with_derivative_of
 from torchmar.physics.fused_sum import fused_sum
-from torchmar.support.fusion import fused
-from torchmar.support.fusion.terms import Term, log_sum_exp
-from torchmar.support.recompute import with_derivative_of
 from torchmar.support.tensors import full_precision, is_eager, is_plain_cpu
 
 # A number for each ray and energy is to fit in a CPU's cache, or in a small part of a GPU's memory.

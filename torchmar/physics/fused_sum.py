@@ -7,9 +7,9 @@ from numba import prange
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmar.support import lanes
-from torchmar.support.jit import helper, inlined_helper, light_kernel
-from torchmar.support.lanes import COUNT
+from torchmar.kernels import lanes
+from torchmar.kernels.jit import helper, inlined_helper, light_kernel
+from torchmar.kernels.lanes import COUNT
 
 _RAYS_IN_TASK = 1 << 12
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmar.kernels.filters import ramp
+from torchmar.kernels.fusion import fused
 from torchmar.physics.energies import sum_broadcast
 from torchmar.physics.materials import attenuation
 from torchmar.physics.spectrum import Spectrum
-from torchmar.support.filters import ramp
-from torchmar.support.fusion import fused
 
 _BONE_LEVELS = (1.1, 2.5)  # times water's attenuation: the densest soft tissue, and cortical bone
 _THIN_CM = 0.3  # a typical path through a screw or a pin

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmar.geometry import Beam, ImageGrid
 from torchmar.geometry.rays import ray_spacing_mm
-from torchmar.support.filters import blur
+from torchmar.kernels.filters import blur
 from torchmar.support.tensors import item_median, masked_median
 
 # The median size of a second difference of unit Gaussian noise, whose variance is 1 + 4 + 1.

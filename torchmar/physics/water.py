@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchmar.kernels.jit import routine
+from torchmar.kernels.recompute import with_derivative_of
 from torchmar.physics.materials import REFERENCE_KEV, attenuation
 from torchmar.physics.spectrum import Spectrum
-from torchmar.support.jit import routine
-from torchmar.support.recompute import with_derivative_of
 from torchmar.support.tensors import Constants, is_plain_cpu, widen
 
 _NODES, _BUCKETS = 1024, 4096

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from torchmar.detector import center
 from torchmar.geometry import Beam
 from torchmar.methods.known import spread
+from torchmar.preprocess.detector import center
 
 _TISSUE_HU = (-350.0, 600.0)
 _OVERLAP = 0.6  # of the rays have an opposite in a scan of about 260°

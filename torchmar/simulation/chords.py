@@ -13,7 +13,7 @@ import math
 import numpy as np
 from numba import prange
 
-from torchmar.support.jit import helper, inlined_helper, kernel
+from torchmar.kernels.jit import helper, inlined_helper, kernel
 
 _CENTER, _IS_CYLINDER, _LEAST, _ENCLOSING = 9, 12, 13, 14
 _TILE = 8  # rays along each side of a bundle that shares one list of solids

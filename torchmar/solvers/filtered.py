@@ -3,12 +3,12 @@
 import numpy as np
 from torch import Tensor, nn
 
-from torchmar.completion.smoothing import smooth_area, smooth_weighted
 from torchmar.geometry import ConeBeam, FanBeam
 from torchmar.geometry.rays import ray_spacing_mm
+from torchmar.kernels.filters import blur
+from torchmar.kernels.smoothing import smooth_area, smooth_weighted
 from torchmar.projection import Projector
 from torchmar.projection.inverse import has_fbp, rough_inverse
-from torchmar.support.filters import blur
 
 _MOMENTUM = 0.9  # at most
 _ANCHOR = 0.6  # the share of its drift that a ray of no weight takes back in a full step

@@ -12,9 +12,9 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from torchmar.support.filters import differences, divergence
-from torchmar.support.fusion import fused
-from torchmar.support.jit import helper, light_kernel, summing_helper
+from torchmar.kernels.filters import differences, divergence
+from torchmar.kernels.fusion import fused
+from torchmar.kernels.jit import helper, light_kernel, summing_helper
 from torchmar.support.tensors import per_item
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from torchmar.kernels.filters import differences, divergence
 from torchmar.solvers.fused_tv import FusedTV, lengths, summed
 from torchmar.support.errors import InputError
-from torchmar.support.filters import differences, divergence
 from torchmar.support.tensors import Holder, check_number, hold, is_eager, is_plain_cpu, per_item, widen
 
 EPSILON = 1e-6  # in 1/cm, or 0.005 HU: it only keeps the root differentiable

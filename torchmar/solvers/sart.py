@@ -17,13 +17,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmar.kernels.fusion import fused
+from torchmar.kernels.recompute import recomputed
 from torchmar.physics.polyenergetic import PolyenergeticProjector
 from torchmar.projection import Projector
+from torchmar.solvers import checkpoints
 from torchmar.solvers.superiorization import Perturbed, Superiorization
-from torchmar.support import checkpoints
 from torchmar.support.errors import InputError
-from torchmar.support.fusion import fused
-from torchmar.support.recompute import recomputed
 from torchmar.support.tensors import (
     Holder,
     batch_shape,

@@ -11,10 +11,10 @@ from numba import prange
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchmar.kernels.filters import differences, divergence
+from torchmar.kernels.fusion import fused
+from torchmar.kernels.jit import helper, light_kernel
 from torchmar.solvers.fused_tv import as_volumes
-from torchmar.support.filters import differences, divergence
-from torchmar.support.fusion import fused
-from torchmar.support.jit import helper, light_kernel
 from torchmar.support.tensors import is_plain_cpu
 
 _STEPS, _STEPS_IN_VOLUME = 16, 10  # each reaches a pixel further; a voxel has more neighbours within that reach

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from torchmar.kernels.fusion import fused
+from torchmar.kernels.recompute import recomputed, with_derivative_of
 from torchmar.solvers.penalties import PriorImagePenalty, TotalVariation, damped_gradient, tv_of
 from torchmar.support.errors import InputError
-from torchmar.support.fusion import fused
-from torchmar.support.recompute import recomputed, with_derivative_of
 from torchmar.support.tensors import (
     Holder,
     check_count,

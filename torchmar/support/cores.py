@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from torchmar.support.room import control_groups
+from torchmar.support.memory import control_groups
 
 _WINDOW_S = 0.2  # 20 ticks of the kernel's clock, so a core's load is known to 5 %
 _HELD_UP = 0.1  # of the time: threads that wait longer for a core are sharing it

@@ -1,12 +1,43 @@
-"""The one exception that stands for a mistake in what the user gave us."""
+"""What the user is told: errors for bad input, warnings to act on, and notes on what was done."""
 
 import contextlib
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the cure; the command line prints it and exits with status 2."""
+
+
+class TorchmarWarning(UserWarning):
+    """Something to check, such as a geometry that does not fit the scan, a faulty reading, or an unused setting."""
+
+
+class TorchmarNote(TorchmarWarning):
+    """A routine step in reading or repairing a scan, which needs no action. Filter this class to hide such notes."""
+
+
+class Note(str):
+    """A message that only says what was done. In a list of messages, every other string is a warning."""
+
+
+def notes_and_warnings(messages: Iterable[str]) -> tuple[list[str], list[str]]:
+    """The two kinds apart, in their order and without repeats."""
+    unique = dict.fromkeys(messages)
+    return [str(each) for each in unique if isinstance(each, Note)], [
+        each for each in unique if not isinstance(each, Note)
+    ]
+
+
+def warn(*messages: str, prefix: str = "") -> None:
+    """Raise each message as a Python warning, at the line of the user's program that called this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("torchmar."):
+        frame, level = frame.f_back, level + 1
+    for message in dict.fromkeys(messages):
+        warnings.warn(prefix + message, TorchmarNote if isinstance(message, Note) else TorchmarWarning, level)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -5,12 +5,13 @@ import hashlib
 import os
 import threading
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import platformdirs
 
+_FINGERPRINT_VERSION = 1  # of the ledger, whose entries are named by fingerprints
 _MAKING = threading.RLock()  # the libraries behind the arrays share a database session between threads
 
 
@@ -25,6 +26,12 @@ def atomic(path: Path) -> Iterator[Path]:
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def fingerprint(files: Iterable[Path], *more: object) -> str:
+    """Changes when one of the files is changed or replaced, or when anything in ``more`` does."""
+    stamps = [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()]
+    return hashlib.sha256(repr((_FINGERPRINT_VERSION, stamps, more)).encode()).hexdigest()[:32]
 
 
 def cached_array(key: str, make: Callable[[], np.ndarray]) -> np.ndarray:

@@ -12,11 +12,12 @@ from torchmar.io.arrays.slicing import Slicer
 from torchmar.io.arrays.stored import Arrays, Planes, StoredArray
 from torchmar.io.descriptions import cones
 from torchmar.io.images import volumes
-from torchmar.io.projections import panels, readings
+from torchmar.io.projections import panels
 from torchmar.io.projections.fields import Layout, averaged
 from torchmar.io.projections.frames import FIELD_KEYS, PROJECTION
 from torchmar.io.projections.sinograms import Sinograms
 from torchmar.physics.scan import Scan, Scanner
+from torchmar.preprocess import readings
 from torchmar.support.errors import InputError, blaming, parsing
 
 _NAMES = ("views", "rows", "bins")

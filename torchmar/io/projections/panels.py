@@ -3,9 +3,9 @@
 import numpy as np
 
 from torchmar.io.arrays.stored import Planes
-from torchmar.io.projections import readings
 from torchmar.io.projections.fields import Layout
 from torchmar.io.projections.flatfield import FlatField, Row, listed, swapped_fields
+from torchmar.preprocess import readings
 from torchmar.support.errors import InputError
 
 _SAMPLED_ROWS = 8  # tell counts from logs

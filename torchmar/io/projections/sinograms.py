@@ -13,16 +13,17 @@ from torchmar.io.arrays.slicing import Slicer
 from torchmar.io.arrays.stored import Arrays, Planes, StoredArray
 from torchmar.io.descriptions.scanners import to_tables
 from torchmar.io.limits import MOST_READINGS, check_image_size
-from torchmar.io.projections import angles, readings
+from torchmar.io.projections import angles
 from torchmar.io.projections.field_files import fields_in, files_of
 from torchmar.io.projections.fields import Field, Layout, averaged
 from torchmar.io.projections.flatfield import FlatField, Row
 from torchmar.io.projections.frames import FIELD_KEYS, PROJECTION, Frames
 from torchmar.io.projections.members import Members
-from torchmar.io.runs.ledger import fingerprint
 from torchmar.io.stacks import Stack
 from torchmar.physics.scan import Scan, Scanner
+from torchmar.preprocess import readings
 from torchmar.support.errors import InputError, blaming, parsing
+from torchmar.support.files import fingerprint
 
 _STACKED_LAST = (".mat", *formats.NIFTI_SUFFIXES)
 _Given = str | Path | Sequence[Path] | None

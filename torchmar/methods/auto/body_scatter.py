@@ -16,14 +16,14 @@ and then dropped. The scatter is removed only as far as it explains most of the 
 import torch
 from torch import Tensor
 
-from torchmar.completion.smoothing import smooth_weighted
 from torchmar.geometry.rays import ray_spacing_mm
+from torchmar.kernels.filters import blur, pooled, ramp
+from torchmar.kernels.smoothing import smooth_weighted
 from torchmar.methods.auto.scatter import LineKernel
 from torchmar.physics.hardening import Hardening
 from torchmar.physics.water import WaterCorrection
 from torchmar.projection import FBP, Projector
 from torchmar.solvers.filtered import extrapolate
-from torchmar.support.filters import blur, pooled, ramp
 from torchmar.support.tensors import divide, item_median
 
 _WIDTHS_MM = (14.0, 40.0, 110.0)  # of the G_k. A narrower one acts as a blur, which views cannot tell from the body's.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmar.kernels.filters import dilate, shifts
+from torchmar.kernels.fusion import fused
 from torchmar.methods.auto.detection import GRAZING, Readout
 from torchmar.physics.noise import Noise
-from torchmar.support.filters import dilate, shifts
-from torchmar.support.fusion import fused
 
 LEAST_SENSITIVITY = 0.3  # by which a residual is divided, so that rays of mostly scatter do not blow it up
 _THROUGH_METAL = 0.1  # the least shadow of a ray that crosses metal

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from torchmar.completion import LI
+from torchmar.kernels.filters import dilate
+from torchmar.kernels.fusion import fused
 from torchmar.methods.auto.beam import hardening, likely_filter_mm, metal_gain
 from torchmar.methods.auto.body_scatter import body_scatter
 from torchmar.methods.auto.fit import Fit
@@ -25,9 +27,7 @@ from torchmar.methods.steps import Found
 from torchmar.physics.calibration import Measurement
 from torchmar.physics.noise import Noise, image_noise, log_bias, measure_noise
 from torchmar.physics.water import WaterCorrection
-from torchmar.support.checkpoints import State
-from torchmar.support.filters import dilate
-from torchmar.support.fusion import fused
+from torchmar.solvers.checkpoints import State
 from torchmar.support.tensors import divide, item_median
 
 UNIT_WEIGHT_STD = 0.016  # a ray with this error has weight 1; FilteredStep averages noisier ones over 1/√w bins

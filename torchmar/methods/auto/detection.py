@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmar.kernels.filters import dilate, shifts
+from torchmar.kernels.fusion import fused
 from torchmar.methods.auto.patches import SUBRAYS
 from torchmar.physics.hardening import SECANT, Integral
-from torchmar.support.filters import dilate, shifts
-from torchmar.support.fusion import fused
 
 GRAZING = 0.01  # the shadow of a ray that grazes metal
 _EXTRAPOLATED = (6.0, 10.0)  # of P: a water correction is calibrated up to 30 cm or so, and its error grows from there

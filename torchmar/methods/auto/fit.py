@@ -12,6 +12,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchmar.kernels.fusion import fused
 from torchmar.methods.auto.beam import SOFTEST_MM
 from torchmar.methods.auto.comparison import LEAST_SENSITIVITY
 from torchmar.methods.auto.detection import Parameters, weighted_sum
@@ -22,8 +23,7 @@ from torchmar.methods.auto.rays import Band, Rays
 from torchmar.methods.auto.scatter import LEAST_SCATTER, SCATTER_MM
 from torchmar.methods.auto.weights import ON_SHAPE, ModelErrors
 from torchmar.physics.noise import log_bias
-from torchmar.support.checkpoints import State
-from torchmar.support.fusion import fused
+from torchmar.solvers.checkpoints import State
 from torchmar.support.tensors import item_median
 
 # The prior: a mean and a standard deviation for each of Parameters' fields, in its units.

@@ -10,9 +10,9 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from torchmar.kernels.filters import dilate, ramp
 from torchmar.methods.auto.patches import HARDENED, Patch
 from torchmar.projection import Projector
-from torchmar.support.filters import dilate, ramp
 from torchmar.support.tensors import per_item
 
 _FINER = 2  # fine pixels along a pixel's side

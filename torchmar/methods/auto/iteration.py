@@ -22,10 +22,9 @@ from torchmar.methods.auto.data_term import UNIT_WEIGHT_STD, DataTerm
 from torchmar.methods.auto.self_check import SelfCheck
 from torchmar.methods.auto.summary import report
 from torchmar.methods.settings import Settings
-from torchmar.solvers import Callback
+from torchmar.solvers import Callback, checkpoints
 from torchmar.solvers.filtered import FilteredStep, extrapolate
 from torchmar.solvers.shrinkage import shrink
-from torchmar.support import checkpoints
 from torchmar.support.tensors import per_item
 
 _FIRST_STAGE = 6  # steps: they give the tissue on which the model is first fitted

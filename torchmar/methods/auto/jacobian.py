@@ -9,11 +9,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchmar.kernels.fusion import fused
 from torchmar.methods.auto.detection import Parameters
 from torchmar.methods.auto.implants import Implants
 from torchmar.methods.auto.model import Model, Prediction
 from torchmar.methods.auto.rays import Band, Rays
-from torchmar.support.fusion import fused
 
 LOG_ATTENUATION_UNIT = 0.4  # a factor of 1.5
 OUTLINE_UNIT = 0.6  # fine pixels: the paths are linear in the offset for less than one

@@ -5,6 +5,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from torchmar.kernels.filters import blur, dilate
 from torchmar.methods.auto import volumes
 from torchmar.methods.auto.data_term import DataTerm
 from torchmar.methods.auto.iteration import iterate
@@ -16,7 +17,6 @@ from torchmar.physics.calibration import Measurement
 from torchmar.solvers import Callback, Iteration
 from torchmar.solvers.filtered import FilteredStep
 from torchmar.support.errors import InputError
-from torchmar.support.filters import blur, dilate
 from torchmar.support.stages import announce
 from torchmar.support.tensors import batch_shape, full_precision, is_transformed
 

@@ -22,13 +22,13 @@ import torch
 from torch import Tensor
 
 from torchmar.geometry import Beam
+from torchmar.kernels.fusion import fused
 from torchmar.methods.auto import detection, scatter
 from torchmar.methods.auto.comparison import BandRays, compared, edge_sharpness
 from torchmar.methods.auto.detection import Parameters, Readout, weighted_sum
 from torchmar.methods.auto.rays import Band, Rays
 from torchmar.physics.hardening import Hardening
 from torchmar.physics.noise import Noise
-from torchmar.support.fusion import fused
 
 _BOWTIE_MM = 150.0  # the distance from the centre at which the filter has grown by the factor exp(bowtie)
 _THICKEST_MM = 90.0  # keeps that growth finite on a wide detector

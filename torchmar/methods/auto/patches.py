@@ -18,10 +18,10 @@ from torch.nn.functional import avg_pool2d, avg_pool3d, pad
 
 from torchmar.completion.closeup import of_rows, shadow_rows
 from torchmar.geometry import ConeBeam, VolumeGrid
+from torchmar.kernels.filters import blur, dilate, enlarge, erode
+from torchmar.kernels.fusion import fused
 from torchmar.projection import Projector
 from torchmar.projection.inverse import rough_inverse
-from torchmar.support.filters import blur, dilate, enlarge, erode
-from torchmar.support.fusion import fused
 from torchmar.support.tensors import last, per_item
 
 SUBRAYS = 2  # across each bin, and each row: one for each fine pixel

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmar.kernels.filters import dilate
 from torchmar.methods.auto.patches import SUBRAYS
-from torchmar.support.filters import dilate
 
 ALL_VIEWS = slice(0, None, 1)
 _BAND_BINS = 20  # on each side of the trace: room for the model's filters, and rays on which to fit the scatter

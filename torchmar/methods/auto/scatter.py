@@ -14,8 +14,8 @@ from torch.nn.functional import avg_pool2d
 
 from torchmar.geometry import Beam, ConeBeam
 from torchmar.geometry.rays import ray_spacing_mm
-from torchmar.support.filters import shifted
-from torchmar.support.fusion import fused
+from torchmar.kernels.filters import shifted
+from torchmar.kernels.fusion import fused
 
 SCATTER_MM = (4.5, 9.0, 18.0, 36.0)  # standard deviations at the centre of rotation, an octave apart
 LEAST_SCATTER = 0.002  # a total amplitude too small for a fit to find

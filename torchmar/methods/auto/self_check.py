@@ -11,10 +11,10 @@ fine control: it cannot see a streak that only the rays of the trace cross.
 import torch
 from torch import Tensor
 
+from torchmar.kernels.filters import pooled
+from torchmar.kernels.fusion import fused
 from torchmar.methods.auto.data_term import DataTerm, Residual
-from torchmar.support.checkpoints import State
-from torchmar.support.filters import pooled
-from torchmar.support.fusion import fused
+from torchmar.solvers.checkpoints import State
 from torchmar.support.tensors import divide, per_item
 
 _RAYS = 40_000  # that are judged in each step, about

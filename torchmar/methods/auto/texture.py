@@ -11,10 +11,10 @@ The least gain is above 0 in a scan that shows texture all over the body, so tha
 import torch
 from torch import Tensor
 
+from torchmar.kernels.filters import blur, ramp
 from torchmar.methods.auto.data_term import UNIT_WEIGHT_STD, DataTerm
 from torchmar.methods.auto.rays import ALL_VIEWS
 from torchmar.solvers.filtered import FilteredStep
-from torchmar.support.filters import blur, ramp
 from torchmar.support.tensors import divide, item_median, per_item
 
 _NOISE_LEVELS = 3.0  # a ray with up to so many times the typical noise has a weight of 1 or more here

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchmar.kernels.filters import blur, dilate
 from torchmar.methods.steps import Completion, Found
 from torchmar.physics.calibration import Measurement
-from torchmar.support.filters import blur, dilate
 
 _DIMS = (-3, -2, -1)
 _LEAST_SHADOW = 0.4  # a line integral that an error in NMAR seldom reaches

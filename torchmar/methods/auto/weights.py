@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchmar.kernels.filters import dilate
+from torchmar.kernels.fusion import fused
 from torchmar.methods.auto.detection import weighted_sum
 from torchmar.methods.auto.model import Prediction
-from torchmar.support.filters import dilate
-from torchmar.support.fusion import fused
 from torchmar.support.tensors import item_median
 
 # √c for hardening, edge, scatter and tissue.

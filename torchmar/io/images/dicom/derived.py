@@ -15,9 +15,9 @@ from pydicom.filebase import DicomBytesIO
 from pydicom.filewriter import write_dataset
 
 import torchmar
+from torchmar.io.folders import DICOM_MARK
 from torchmar.io.images.dicom.files import frame_count, number, values
 from torchmar.io.images.dicom.mending import mend
-from torchmar.io.runs.folders import DICOM_MARK
 
 _STALE = (
     *("SmallestImagePixelValue", "LargestImagePixelValue", "SmallestPixelValueInSeries", "LargestPixelValueInSeries"),

@@ -8,13 +8,13 @@ import numpy as np
 from pydicom import Dataset, uid
 from scipy import ndimage
 
+from torchmar.io.folders import DICOM, DICOM_METAL, Unwritten, cause_of
 from torchmar.io.images.dicom import derived, mask
 from torchmar.io.images.dicom.attributes import Series
 from torchmar.io.images.dicom.files import read_header, reading
 from torchmar.io.images.dicom.frames import Frames
 from torchmar.io.images.dicom.order import SAME_MM, in_order
 from torchmar.io.images.pixels import requantised, rescaled
-from torchmar.io.runs.folders import DICOM, DICOM_METAL, Unwritten, cause_of
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.support.errors import InputError, blaming
 from torchmar.support.files import atomic

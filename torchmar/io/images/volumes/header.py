@@ -7,8 +7,8 @@ from typing import IO, Self
 
 import numpy as np
 
+from torchmar.io.folders import of_metal
 from torchmar.io.images.volumes.storage import Part
-from torchmar.io.runs.folders import of_metal
 
 LPS = np.array([-1.0, -1.0, 1.0])  # from DICOM's axes to NIfTI's
 

@@ -7,8 +7,8 @@ from torch.nn.functional import pad
 
 from torchmar.geometry import Layout
 from torchmar.geometry.rays import detector, pixel_table, ray_table, step_lengths_cm
+from torchmar.kernels.lanes import CAN_LOOK_UP
 from torchmar.projection.backends.cpu import packets, plain, quarters, tiles
-from torchmar.support.lanes import CAN_LOOK_UP
 
 _SPARSE = 1 / 8  # of the pixels: with fewer filled, as by bone or metal, skipping zeros gains more than quarters do
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchmar.geometry import FanBeam, Layout
 from torchmar.geometry.rays import detector, pixel_table
-from torchmar.support.lanes import COUNT, ROUGHNESS
+from torchmar.kernels.lanes import COUNT, ROUGHNESS
 
 BLOCK = 32
 HALF = (BLOCK - 1) / 2

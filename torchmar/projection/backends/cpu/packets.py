@@ -14,9 +14,9 @@ from torch.nn.functional import pad
 
 from torchmar.geometry import Layout
 from torchmar.geometry.rays import FRACTION_BITS, ONE, SPAN_BITS, SPAN_MASK, ray_table, step_lengths_cm
-from torchmar.support import lanes
-from torchmar.support.jit import helper, inlined_helper, kernel, routine
-from torchmar.support.lanes import COUNT
+from torchmar.kernels import lanes
+from torchmar.kernels.jit import helper, inlined_helper, kernel, routine
+from torchmar.kernels.lanes import COUNT
 from torchmar.support.threads import usable_threads
 
 _MARGIN = 2 * COUNT  # zeros on each side of a line, for rays that run beside the image while their packet is in it

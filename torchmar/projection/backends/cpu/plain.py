@@ -10,7 +10,7 @@ import numpy as np
 from numba import prange
 
 from torchmar.geometry.rays import FRACTION_BITS, ONE, SPAN_BITS, SPAN_MASK
-from torchmar.support.jit import helper, kernel
+from torchmar.kernels.jit import helper, kernel
 
 _BAND = 64  # lines taken at a time, so that what one ray touched is still in the cache when its neighbour comes
 

@@ -22,8 +22,8 @@ from torchmar.geometry.rays import (
     ray_table,
     step_lengths_cm,
 )
-from torchmar.support import lanes
-from torchmar.support.jit import helper, inlined_helper, kernel
+from torchmar.kernels import lanes
+from torchmar.kernels.jit import helper, inlined_helper, kernel
 from torchmar.support.threads import usable_threads
 
 _TURNS = 4

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from torchmar.kernels import lanes
+from torchmar.kernels.jit import helper, inlined_helper
+from torchmar.kernels.lanes import COUNT, WHOLE
 from torchmar.projection.backends.cpu.frames import BLOCK, COLUMNS, HALF, ROWS, TILE_HEIGHT, TILE_WIDTH
-from torchmar.support import lanes
-from torchmar.support.jit import helper, inlined_helper
-from torchmar.support.lanes import COUNT, WHOLE
 
 PIXELS, TOGETHER = BLOCK * BLOCK, 4
 _ACROSS, _DOWN = BLOCK // TILE_WIDTH, BLOCK // TILE_HEIGHT

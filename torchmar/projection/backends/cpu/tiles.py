@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchmar.geometry import Layout
 from torchmar.geometry.rays import chosen_views, detector, step_lengths_cm
+from torchmar.kernels import lanes
+from torchmar.kernels.jit import helper, inlined_helper, kernel
+from torchmar.kernels.lanes import COUNT
 from torchmar.projection.backends.cpu.frames import BLOCK, TILE_HEIGHT, TILE_WIDTH, frame_table, has_frames
 from torchmar.projection.backends.cpu.taps import PIXELS, SCRATCH, TABLE_LENGTH, TOGETHER, add_joseph, add_linear
-from torchmar.support import lanes
-from torchmar.support.jit import helper, inlined_helper, kernel
-from torchmar.support.lanes import COUNT
 
 # A block's sums lie tile by tile. A pixel's place among them is that of its row plus that of its column.
 # The kernel takes this as an argument: as a constant it is unrolled, and takes many times as long to compile.

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from torchmar.geometry import Layout
+from torchmar.kernels.lanes import CAN_LOOK_UP
 from torchmar.projection.backends.cone_tables import parts, ray_frames, voxel_cm, voxel_frames
 from torchmar.projection.backends.cpu.cone import plain, tiles
 from torchmar.projection.backends.cpu.cone.windows import Windows, windows
-from torchmar.support.lanes import CAN_LOOK_UP
 
 
 def project(volumes: Tensor, layout: Layout, views: slice) -> Tensor:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from torchmar.kernels.jit import helper, inlined_helper
 from torchmar.projection.backends.cone_tables import ACROSS, DOWN, FOOT, NORMAL
-from torchmar.support.jit import helper, inlined_helper
 
 
 @helper

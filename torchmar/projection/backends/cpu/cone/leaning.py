@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from torchmar.kernels import lanes
+from torchmar.kernels.jit import helper, inlined_helper
+from torchmar.kernels.lanes import COUNT, NUMBERS, WHOLE
 from torchmar.projection.backends.cpu.cone.frames import clip
 from torchmar.projection.backends.cpu.cone.lines import MARGIN, own, pitch
-from torchmar.support import lanes
-from torchmar.support.jit import helper, inlined_helper
-from torchmar.support.lanes import COUNT, NUMBERS, WHOLE
 
 SCRATCH_LINES = 5
 _SLACK = 1 / 64

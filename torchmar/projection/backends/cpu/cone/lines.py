@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from torchmar.support import lanes
-from torchmar.support.jit import helper, inlined_helper
-from torchmar.support.lanes import COUNT, NUMBERS
+from torchmar.kernels import lanes
+from torchmar.kernels.jit import helper, inlined_helper
+from torchmar.kernels.lanes import COUNT, NUMBERS
 
 MARGIN = 2 * COUNT
 

@@ -11,9 +11,9 @@ import math
 
 import numpy as np
 
+from torchmar.kernels.jit import helper, inlined_helper
 from torchmar.projection.backends.cone_tables import DOWN, LEAD, SOURCE
 from torchmar.projection.backends.cpu.cone.frames import land, level_ray
-from torchmar.support.jit import helper, inlined_helper
 
 TILE = 16  # lines of voxels along each side. The tile is a small volume of its own, with zeros all round.
 LINK = np.dtype(

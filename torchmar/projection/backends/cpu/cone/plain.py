@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
+from torchmar.kernels.jit import helper, share_out, task, thread_count
 from torchmar.projection.backends.cone_tables import DOWN, LEAD, SOURCE
 from torchmar.projection.backends.cpu.cone.frames import clip, land, level_ray
-from torchmar.support.jit import helper, share_out, task, thread_count
 
 _BORDER = 2  # zeros round a box of voxels: one to interpolate with, and one for rounding
 _BAND = 16  # slices that one thread adds to at a time

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
+from torchmar.kernels.jit import helper, share_out, task, thread_count
 from torchmar.projection.backends.cone_tables import DOWN, LEAD
 from torchmar.projection.backends.cpu.cone import leaning, lines, links, upright
 from torchmar.projection.backends.cpu.cone.frames import level_ray
 from torchmar.projection.backends.cpu.cone.lines import MARGIN, pitch
 from torchmar.projection.backends.cpu.cone.links import LINK, TILE
 from torchmar.projection.backends.cpu.cone.windows import Windows
-from torchmar.support.jit import helper, share_out, task, thread_count
 
 _PIXELS_AT_ONCE = 1 << 23  # of the views that are held as lines; or a quarter of the volume, if that is more
 

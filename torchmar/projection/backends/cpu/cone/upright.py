@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from torchmar.kernels import lanes
+from torchmar.kernels.jit import helper, inlined_helper
+from torchmar.kernels.lanes import COUNT
 from torchmar.projection.backends.cpu.cone.lines import MARGIN, own, pitch
-from torchmar.support import lanes
-from torchmar.support.jit import helper, inlined_helper
-from torchmar.support.lanes import COUNT
 
 _BITS = 26  # of a position's fraction
 _ONE = 1 << _BITS

@@ -1,0 +1,88 @@
+"""A virtual scan of an image. The lines through the metal are the same whichever scanner took them."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from torchmar.completion.interpolation import gap_ends
+from torchmar.geometry import ImageGrid, ParallelBeam
+from torchmar.kernels.filters import enlarge
+from torchmar.projection import FBP, Projector
+
+_VIEWS_PER_PIXEL = 1.4  # of the image's side; near Nyquist's π / 2. With 0.9 the iteration amplifies aliasing
+_COARSE_PIXELS = 320  # a side of the coarse grid at most, which bounds the time
+_FEWEST_PIXELS = 128  # a smaller image is its own coarse grid
+_GRAZE = 0.3  # pixels: the shortest path through the mask of a ray in the trace
+
+
+def virtual_projector(shape: tuple[int, ...], pixel_mm: float, backend: str) -> Projector:
+    """Every line through the image."""
+    views, bins = 4 * math.ceil(_VIEWS_PER_PIXEL * max(shape) / 4), math.ceil(math.hypot(*shape)) + 8
+    beam = ParallelBeam(views=views, bins=bins, bin_mm=pixel_mm)
+    return Projector(beam, ImageGrid(size=(shape[0], shape[1]), pixel_mm=pixel_mm), backend=backend)
+
+
+@functools.lru_cache(maxsize=6)
+def _operators(shape: tuple[int, ...], backend: str, device: torch.device) -> FBP:
+    """For pixels of 1 cm, so that they serve any pixel size."""
+    return FBP(virtual_projector(shape, 10.0, backend)).to(device)
+
+
+class Trace:
+    """The rays through a mask, as a vector. Their values are an image's unit times mm.
+
+    Attributes:
+        rays: ``(views, bins)``, which rays these are.
+    """
+
+    def __init__(self, metal: Tensor, pixel_mm: float, backend: str) -> None:
+        self._fbp, self.pixel_mm = _operators(tuple(metal.shape), backend, metal.device), pixel_mm
+        self.rays = self.project(metal.float()) > _GRAZE * pixel_mm
+        self.rays[:, 0] = self.rays[:, -1] = False
+        flat = self.rays.flatten()
+        self._places = flat.nonzero()[:, 0]
+        self._left, self._right = (each[self._places].long() for each in gap_ends(flat)[1:])
+        self._share = (self._places - self._left) / (self._right - self._left)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def project(self, images: Tensor) -> Tensor:
+        """Whole sinograms."""
+        return self._fbp.projector(images) * self.pixel_mm
+
+    def excess(self, sinograms: Tensor) -> Tensor:
+        """``(1 - LI) sinogram``: by how much each ray exceeds the linear interpolation across the trace."""
+        flat = sinograms.flatten(-2)
+        return flat[..., self._places] - flat[..., self._left].lerp(flat[..., self._right], self._share)
+
+    def sinogram(self, values: Tensor) -> Tensor:
+        whole = values.new_zeros(*values.shape[:-1], self.rays.numel())
+        return whole.index_copy_(-1, self._places, values).unflatten(-1, self.rays.shape)
+
+    def on_rays(self, sinograms: Tensor) -> Tensor:
+        return sinograms.flatten(-2)[..., self._places]
+
+    def image(self, values: Tensor) -> Tensor:
+        """``FBP(values)``: the streaks that errors of these rays make."""
+        return self._fbp(self.sinogram(values / self.pixel_mm))
+
+    def part_of(self, image: Tensor) -> Tensor:
+        """``FBP((1 - LI) A image)``: the part of an image that these rays account for."""
+        return self.image(self.excess(self.project(image)))
+
+
+def coarseness(shape: tuple[int, ...]) -> int:
+    """How many of an image's pixels lie side by side in one of the coarse grid."""
+    return 2 ** max(math.ceil(math.log2(max(shape) / _COARSE_PIXELS)), int(min(shape) >= _FEWEST_PIXELS))
+
+
+def coarser(image: Tensor, times: int) -> Tensor:
+    return image.float() if times == 1 else avg_pool2d(image.float()[None], times, ceil_mode=True)[0]
+
+
+def finer(image: Tensor, times: int, shape: torch.Size) -> Tensor:
+    return image if times == 1 else enlarge(image, times)[: shape[0], : shape[1]]

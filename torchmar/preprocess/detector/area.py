@@ -1,0 +1,128 @@
+"""The repairs of an area detector. They look at some of the views or at one row at a time, and so need little room."""
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from torchmar.completion.interpolation import fill_gaps
+from torchmar.geometry import ConeBeam
+from torchmar.physics.calibration import DataFormat, _air_level, line_integrals
+from torchmar.physics.scan import Scan
+from torchmar.preprocess.detector.air import VARIES, find_air
+from torchmar.preprocess.detector.pixels import describe_pixels, find_pixels
+from torchmar.preprocess.detector.repair import RINGS, on_air
+from torchmar.preprocess.detector.rings import find_gains
+
+_VIEWS, _ROWS = 48, 16  # so many stand for all
+
+
+class Projections:
+    """Readings ``(views, rows, bins)``, which give their line integrals in parts. ``ignored`` broadcasts to them."""
+
+    def __init__(self, readings: np.ndarray, beam: ConeBeam, data: DataFormat, ignored: np.ndarray | None) -> None:
+        self.readings, self.beam, self._kind, self.photons = readings, beam, data.kind, data.photons
+        self.ignored = np.broadcast_to(False if ignored is None else ignored, beam.shape)
+        self.some = slice(None, None, max(beam.views // _VIEWS, 1))
+        if data.kind == "counts" and data.photons is None:
+            self.photons = float(_air_level(self._kept(self.some).flatten(1)))
+
+    @classmethod
+    def of(cls, scan: Scan, ignored: np.ndarray | None) -> "Projections":
+        assert isinstance(scan.scanner.geometry, ConeBeam)
+        return cls(scan.sinogram, scan.scanner.geometry, scan.scanner.data, ignored)
+
+    def lines(self, *index: int | slice) -> np.ndarray:
+        """The ignored ones are interpolated."""
+        lines, ignored = line_integrals(self._kept(index), self._kind, self.photons)[0], self.ignored[index]
+        return (fill_gaps(lines, torch.tensor(ignored)) if ignored.any() else lines).numpy()
+
+    def row(self, number: int) -> np.ndarray:
+        return self.lines(slice(None), number)
+
+    def rows(self) -> list[int]:
+        """Some from top to bottom, of those that mostly work."""
+        working = np.flatnonzero(self.ignored[self.some].mean((0, 2)) < 0.5)
+        return sorted({int(each[len(each) // 2]) for each in np.array_split(working, _ROWS) if len(each)})
+
+    def middle_plane(self, shift: int = 0) -> np.ndarray | None:
+        """``(views, bins)``: the sinogram of ``beam.fan()``, or ``shift`` rows below it. ``None`` if there is none."""
+        beam = self.beam
+        if beam.poses is not None or beam.why_not_circular() or not 0 <= beam.central_row + shift <= beam.rows - 1:
+            return None
+        tilt, along = np.radians(beam.tilt_deg), beam.bin_positions_mm()
+        bins = beam.central_bin + np.cos(tilt) * along / (-beam.bin_mm if beam.reverse_bins else beam.bin_mm)
+        rows = beam.central_row + shift + np.sin(tilt) * along / (-beam.row_mm if beam.reverse_rows else beam.row_mm)
+        rows = rows.clip(0, beam.rows - 1)
+        first = max(int(rows.min()) - 1, 0)
+        band = self.lines(slice(None), slice(first, int(rows.max()) + 3))
+        places = [rows - first, bins]
+        lines = np.stack([ndimage.map_coordinates(view, places, order=1, mode="nearest") for view in band])
+        air = np.median(lines[:, [0, -1]], axis=0).min()  # beside a small object, air that is not 0 would match itself
+        return lines - air if air < VARIES else lines
+
+    def _kept(self, index: slice | tuple[int | slice, ...]) -> torch.Tensor:
+        return torch.from_numpy(np.where(self.ignored[index], 0, self.readings[index]).astype(np.float32, copy=False))
+
+
+def repair_area(
+    readings: np.ndarray,
+    beam: ConeBeam,
+    data: DataFormat,
+    ignored: np.ndarray | None,
+    *,
+    bins: bool,
+    air: bool,
+    rings: bool,
+) -> tuple[np.ndarray | None, list[str]]:
+    """Changes ``readings``, of float32, in place, unless the detector is healthy.
+
+    It returns the rays to ignore, as a mask that broadcasts to the readings, and notes.
+    """
+    scan, notes = Projections(readings, beam, data, ignored), list[str]()
+    if not (bins or air or rings) or not np.isfinite(some := scan.lines(scan.some)).all():
+        return ignored, notes
+    if bins and (faulty := find_pixels(some, beam)).any():
+        ignored = faulty if ignored is None else faulty | ignored
+        scan = Projections(readings, beam, data, ignored)
+        notes.append(describe_pixels(faulty))
+
+    def subtract(row: int, offset: np.ndarray) -> None:
+        if data.kind == "counts":
+            readings[:, row] *= np.exp(offset)
+        else:
+            readings[:, row] -= offset
+
+    if rings and (gains := _gains(scan)) is not None:
+        for row, each in enumerate(gains):
+            subtract(row, each)
+        notes.append(RINGS)
+    if air and data.kind != "water-corrected" and (found := _air(scan)):
+        rows, levels = list(found), np.stack(list(found.values()))
+        for row, place in enumerate(np.interp(np.arange(beam.rows), rows, np.arange(len(rows)))):
+            above, below = levels[int(place)], levels[int(np.ceil(place))]
+            subtract(row, above + place % 1 * (below - above))
+        notes.append(on_air(float(levels.mean())))
+    return ignored, notes
+
+
+def _gains(scan: Projections) -> np.ndarray | None:
+    """``(rows, bins)``. Uneven gains are all over a detector, so what only a few rows show is the object's."""
+    fan = scan.beam.fan()
+
+    def of_row(row: int) -> np.ndarray | None:
+        lines = scan.row(row)
+        return find_gains(lines, fan, scan.ignored[:, row].mean(0) > 0.5) if np.isfinite(lines).all() else None
+
+    rows = scan.rows()
+    if sum(of_row(row) is not None for row in rows) <= 0.75 * len(rows):
+        return None
+    return np.stack([np.zeros(fan.bins) if each is None else each for each in map(of_row, range(scan.beam.rows))])
+
+
+def _air(scan: Projections) -> dict[int, np.ndarray]:
+    """The air's line integrals in some rows. A row whose ends are darker than another's may be all in a holder."""
+    rows = {row: lines for row in scan.rows() if np.isfinite(lines := scan.row(row)).all()}
+    ends = {row: min(np.median(lines[:, :4]), np.median(lines[:, -4:])) for row, lines in rows.items()}
+    found = {row: find_air(rows[row]) for row in rows if ends[row] < min(ends.values()) + VARIES}
+    levels = {row: level for row, level in found.items() if level is not None}
+    return levels if 2 * len(levels) > len(found) and min(ends, key=ends.__getitem__) in levels else {}

@@ -1,0 +1,169 @@
+"""Filling a run folder from the finished slices of one stack."""
+
+import collections
+import contextlib
+import platform
+import time
+from collections.abc import Callable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import torchmar
+from torchmar.io import folders
+from torchmar.io.descriptions.scanners import Tables
+from torchmar.io.images.volumes import write_volume
+from torchmar.io.stacks import Stack
+from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels, save_planes
+from torchmar.report.planes import Cut
+from torchmar.report.tensorboard import TensorBoardLog
+from torchmar.runs import earlier
+from torchmar.runs.ledger import Ledger
+from torchmar.runs.work import Recipe, volume_grid
+from torchmar.support.errors import InputError
+
+_OF_A_SLICE = ("metal_pixels", "estimates", "errors")
+_PICTURE = "picture.png"
+
+
+def configuration(stack: Stack, recipe: Recipe) -> Tables:
+    return stack.tables | {"method": recipe.settings.model_dump(mode="json")}
+
+
+def metal_level(stack: Stack, recipe: Recipe) -> float:
+    """The threshold, in the stack's units."""
+    levels = stack.levels
+    return levels.from_hu(levels.settings(recipe.settings).threshold_hu) if levels else recipe.settings.threshold_hu
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "numba", "spekpy", "xraydb")}
+    return {"torchmar": torchmar.__version__, "python": platform.python_version(), **libraries}
+
+
+class Written(NamedTuple):
+    record: dict[str, Any]  # the contents of ``run.json``
+    failures: list[str]
+
+
+def write_results(
+    folder: Path,
+    stack: Stack,
+    recipe: Recipe,
+    ledger: Ledger,
+    keys: Sequence[str],
+    started: float,
+    truth_hu: np.ndarray | None,
+    *,
+    logged: bool,
+    in_folder: bool,
+    make_room: Callable[[], None],
+) -> Written:
+    """``keys`` name the slices in the ledger, which lacks those that failed.
+
+    ``logged`` says that TensorBoard's events were written while the method ran. ``make_room`` is called once the new
+    results exist, and before they take their places.
+    """
+    facts = {number: ledger.facts(key) for number, key in enumerate(keys) if ledger.has(key)}
+    shown = max(facts, key=lambda number: (facts[number]["metal_pixels"] or 0, -abs(2 * number - len(keys))))
+    image, method, tables = ledger.array(keys[shown], "image"), recipe.settings.method, configuration(stack, recipe)
+
+    def corrected(number: int) -> np.ndarray | None:
+        return ledger.array(keys[number], "image") if number in facts else None
+
+    def metal(number: int) -> np.ndarray | None:
+        if number not in facts:
+            return None
+        if ledger.holds(keys[number], "metal"):
+            return ledger.array(keys[number], "metal")
+        return _brightest(stack, number, ledger.array(keys[number], "image"), facts[number]["metal_pixels"] or 0)
+
+    shape, numbers = stack.leading + image.shape, range(len(keys))
+    guessed = sum(bool(each["metal_pixels"]) and not ledger.holds(keys[n], "metal") for n, each in facts.items())
+    panels = {} if method == "fbp" else {"uncorrected": ledger.array(keys[shown], "uncorrected")}
+    panels[f"{method}, slice {shown}" if stack.leading else method] = image
+    panels |= {} if truth_hu is None else {"truth": truth_hu}
+    grid, limits, cut = volume_grid(stack), stack.window or SOFT_TISSUE_HU, None
+    earlier.remove(folder, earlier.half_written(folder), folder)
+    with folders.staging(folder) as staged:
+        slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, numbers))
+        folders.write_slices(staged / folders.IMAGE, "<f4", shape, slices)
+        failures = _export(stack, "result", lambda: stack.export(staged, corrected, method))
+        if masked := any(each["metal_pixels"] is not None for each in facts.values()):
+            masks = (np.zeros_like(image) if mask is None else mask for mask in map(metal, numbers))
+            folders.write_slices(staged / folders.METAL, "|u1", shape, masks)
+            failures += _export(stack, "metal mask", lambda: stack.export_metal(staged, metal, method))
+        if grid is None:
+            save_panels(staged / _PICTURE, [{label: stack.upright(each) for label, each in panels.items()}], limits)
+        else:
+            write_volume(staged / folders.NIFTI, image, grid)
+            if (mask := metal(0) if masked else None) is not None:
+                write_volume(staged / folders.of_metal(folders.NIFTI), mask, grid)
+            cut = Cut.of(grid).through(image > metal_level(stack, recipe) if mask is None else mask)
+            save_planes(staged / _PICTURE, panels, cut, limits)
+        names = sorted(path.name for path in staged.iterdir() if path.is_file())
+        make_room()
+        failures += folders.publish(staged, folder)
+    if not logged:
+        with contextlib.closing(TensorBoardLog(folder, tables, limits=limits, cut=cut)) as summary:
+            summary.slices(facts)
+            summary.pictures({"image": image})
+
+    solving = sum(each["seconds"] for each in facts.values())
+    record = {
+        "input": stack.format,
+        "units": stack.units,
+        "configuration": tables,
+        **({"stack_estimates": dict(stack.estimates)} if stack.estimates else {}),
+        **{name: facts[shown][name] for name in ("device", "backend", "threads")},
+        "versions": versions(),
+        "timings_s": {"reconstruction": round(solving, 3), "total": round(time.perf_counter() - started, 3)},
+        **_by_slice(facts, len(keys), bool(stack.leading)),
+        "files": names,
+        "in_folder": in_folder,
+    }
+    unwritten = [f"{len(failures)} file(s) of the results could not be written"] if failures else []
+    older = [f"an earlier version left {guessed} slice(s) without a mask, so their brightest pixels stand for it"]
+    record["warnings"] = [*stack.notes, *record["warnings"], *(older if guessed else []), *unwritten]
+    folders.write_record(folder, record)
+    return Written(record, failures)
+
+
+def _brightest(stack: Stack, number: int, image: np.ndarray, count: int) -> np.ndarray:
+    """Earlier versions kept only the number of a slice's metal pixels. They are the brightest, padding aside."""
+    if not count:
+        return np.zeros(image.shape, bool)
+    with contextlib.suppress(InputError):
+        if (padding := getattr(stack.read(number)[0], "padding", None)) is not None:
+            image = np.where(padding, np.nan, image)
+    image = np.nan_to_num(image, nan=-np.inf)
+    return image >= np.partition(image, -count, None)[-count]
+
+
+def _export(stack: Stack, what: str, write: Callable[[], None]) -> list[str]:
+    try:
+        write()
+    except folders.Unwritten as error:
+        return list(error.args)
+    except Exception as error:  # whatever it is, the other results are still wanted
+        return [f"{stack.path}: its {what} could not be written in its format ({folders.cause_of(error)})"]
+    return []
+
+
+def _by_slice(facts: dict[int, dict[str, Any]], count: int, stacked: bool) -> dict[str, Any]:
+    if not stacked:
+        return {name: facts[0][name] for name in (*_OF_A_SLICE, "warnings")}
+    places = collections.defaultdict(list)
+    for number, each in facts.items():
+        for warning in each["warnings"]:
+            places[warning].append(number)
+    return {
+        "slices": [{name: facts[n][name] for name in _OF_A_SLICE} if n in facts else None for n in range(count)],
+        "failed_slices": [number for number in range(count) if number not in facts],
+        "warnings": [
+            f"{f'slice {numbers[0]}' if len(numbers) == 1 else f'{len(numbers)} slices'}: {warning}"
+            for warning, numbers in places.items()
+        ],
+    }
