@@ -5,16 +5,16 @@ from torchmar.completion import LI, NMAR, MetalSegmentation, MetalTrace, TissueP
 from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, ParallelBeam, VolumeGrid
 from torchmar.io.descriptions.scanners import load_scanner
 from torchmar.io.projections.scans import load_scan, save_scan
-from torchmar.methods.base import Method, Result
+from torchmar.methods.base import Method, Problem, Result
 from torchmar.methods.factory import make_method
-from torchmar.methods.image import correct_image
-from torchmar.methods.scans import reconstruct
+from torchmar.methods.registry import register_method
 from torchmar.physics.calibration import DataFormat
 from torchmar.physics.materials import attenuation
 from torchmar.physics.polyenergetic import PolyenergeticProjector, WaterCorrectedProjector
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.physics.spectrum import Spectrum
 from torchmar.physics.water import WaterCorrection
+from torchmar.pipeline.arrays import correct_image, reconstruct
 from torchmar.projection import FBP, Projector
 from torchmar.simulation import Implant, simulate
 from torchmar.solvers import BlockSART, Iteration, PriorImagePenalty, Superiorization, TotalVariation
@@ -40,6 +40,7 @@ __all__ = [
     "ParallelBeam",
     "PolyenergeticProjector",
     "PriorImagePenalty",
+    "Problem",
     "Projector",
     "Result",
     "Scan",
@@ -60,6 +61,7 @@ __all__ = [
     "make_method",
     "metrics",
     "reconstruct",
+    "register_method",
     "save_scan",
     "simulate",
 ]

@@ -12,17 +12,17 @@ import pytest
 import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torchmar.methods.readings import mended
+from torchmar.methods.scans import centred
 
 import torchmar
 from tests.browser import browser, needs_chromium
 from tests.helpers import DATA, ROOT, needs_data, projector_of
 from torchmar.cli import progress
 from torchmar.io.projections.cones import Projections
-from torchmar.methods import memory
-from torchmar.methods.readings import mended
-from torchmar.methods.scans import centred
 from torchmar.methods.settings import Settings
 from torchmar.metrics.truth import Truth
+from torchmar.pipeline import memory
 from torchmar.runs import checkpoints, job, watching
 from torchmar.support.memory import free_bytes
 
@@ -189,7 +189,7 @@ def test_what_cannot_fit_is_refused_unread_with_a_size_that_does(run, scan, read
     with pytest.raises(torchmar.InputError, match="would fit"):
         torchmar.reconstruct(torchmar.Scan(scan.sinogram, huge), method="fbp")
 
-    room, beam = memory.Room(torch.device("cpu")), BEAM.subdivided(50).replace(views=400)
+    room, beam = memory.MemoryBudget(torch.device("cpu")), BEAM.subdivided(50).replace(views=400)
     with pytest.raises(torchmar.InputError) as refusal:
         room.check(dataclasses.replace(huge, geometry=beam), "nmar")
     cure = {name: json.loads(value) for name, value in re.findall(r"(\w+) = (\[.*?\]|[\d.]+)", str(refusal.value))}
@@ -197,7 +197,7 @@ def test_what_cannot_fit_is_refused_unread_with_a_size_that_does(run, scan, read
     room.check(torchmar.Scanner(beam, grid, huge.data), "nmar")
     assert (grid.size[1] * grid.pixel_mm, grid.slices * grid.slice_mm) == pytest.approx((96, 60), rel=1e-3)
     with pytest.raises(torchmar.InputError, match="fewer --workers"):
-        memory.Room(torch.device("cpu"), 2).check(torchmar.Scanner(beam, grid, huge.data), "nmar")
+        memory.MemoryBudget(torch.device("cpu"), 2).check(torchmar.Scanner(beam, grid, huge.data), "nmar")
 
 
 def test_a_container_s_limit_counts(tmp_path):

@@ -8,11 +8,11 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
+from torchmar.methods.known import Known
 
 import torchmar
 from tests.dicom import ct, save, water
 from torchmar.io.stacks import Slice
-from torchmar.methods.known import Known
 from torchmar.runs import work
 from torchmar.runs.ledger import Ledger
 
@@ -28,7 +28,7 @@ def thresholded(monkeypatch):
 
     def plainly(subject, recipe, *more):
         if isinstance(subject, Slice) and getattr(subject, "known", Known()).metal is None:
-            subject = work.KnownSlice(**vars(subject) | {"known": Known(subject.hu > recipe.settings.threshold_hu)})
+            subject = work.SliceInContext(**vars(subject) | {"known": Known(subject.hu > recipe.settings.threshold_hu)})
         return solve(subject, recipe, *more)
 
     solve = work.solve

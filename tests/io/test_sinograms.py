@@ -12,7 +12,7 @@ import tifffile
 from PIL import Image
 
 import torchmar
-from torchmar.report import plausibility
+from torchmar.pipeline import diagnosis
 
 VIEWS, BINS = 20, 30
 PROFILE = np.clip(1.3 - np.linspace(-1.5, 1.5, BINS) ** 2, 0, None)
@@ -171,13 +171,13 @@ def test_a_header_that_promises_too_much_is_refused_unread():
 
 def test_wrong_geometry_and_units_are_noticed(hips):
     lines, beam = np.log(2e6 / hips.sinogram.clip(1)), hips.scanner.geometry
-    assert plausibility.of_geometry(lines, beam) == []
-    assert "center_bin = 74." in plausibility.of_geometry(lines, beam.replace(center_bin=78))[0]
-    assert "opposite sign" in plausibility.of_geometry(lines, beam.replace(arc_deg=-360))[0]
+    assert diagnosis.of_geometry(lines, beam) == []
+    assert "center_bin = 74." in diagnosis.of_geometry(lines, beam.replace(center_bin=78))[0]
+    assert "opposite sign" in diagnosis.of_geometry(lines, beam.replace(arc_deg=-360))[0]
     parallel = dataclasses.replace(hips.scanner, geometry=torchmar.ParallelBeam(views=60, bins=150, bin_mm=2.6))
     lines = np.log(2e6 / torchmar.simulate("pelvis", parallel).sinogram.clip(1))
-    assert plausibility.of_geometry(lines, parallel.geometry) == []
-    assert "center_bin = 74." in plausibility.of_geometry(lines, parallel.geometry.replace(center_bin=80))[0]
-    assert plausibility.of_units(hips.truth_hu) == []
-    assert "times as dense" in plausibility.of_units((hips.truth_hu + 1000) * 10 - 1000)[0]
-    assert "times as dense" in plausibility.of_units((hips.truth_hu + 1000) / 10 - 1000)[0]
+    assert diagnosis.of_geometry(lines, parallel.geometry) == []
+    assert "center_bin = 74." in diagnosis.of_geometry(lines, parallel.geometry.replace(center_bin=80))[0]
+    assert diagnosis.of_units(hips.truth_hu) == []
+    assert "times as dense" in diagnosis.of_units((hips.truth_hu + 1000) * 10 - 1000)[0]
+    assert "times as dense" in diagnosis.of_units((hips.truth_hu + 1000) / 10 - 1000)[0]

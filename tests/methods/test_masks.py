@@ -9,7 +9,7 @@ import torch
 import torchmar
 from tests.dicom import PIXEL_MM, pelvis
 from tests.helpers import projector_of, small_scanner
-from torchmar.completion.interpolation import fill_gaps
+from torchmar.projection.filling import along_bins_and_views
 
 METHODS = ["fbp", "li", "nmar", "wpsart-tv", "wpsart-pics", "auto"]
 
@@ -41,7 +41,7 @@ def test_gaps_are_filled_across_their_short_side():
     views, bins = torch.meshgrid(torch.arange(144.0), torch.arange(150.0), indexing="ij")
     wavy, gaps = (bins / 3).sin() + views / 100, torch.zeros(144, 150, dtype=torch.bool)
     gaps[80:83, 20:120] = gaps[10] = True
-    torch.testing.assert_close(fill_gaps(wavy.masked_fill(gaps, 99), gaps), wavy, atol=0.005, rtol=0)
+    torch.testing.assert_close(along_bins_and_views(wavy.masked_fill(gaps, 99), gaps), wavy, atol=0.005, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["nmar", "auto"])

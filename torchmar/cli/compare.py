@@ -38,10 +38,11 @@ def command(
     both.
     """
     from torchmar.cli.progress import progress_bar
+    from torchmar.pipeline.recipe import Recipe
     from torchmar.runs.comparison import Comparison, Opened
     from torchmar.runs.series_comparison import SeriesComparison
     from torchmar.runs.volume_comparison import VolumeComparison
-    from torchmar.runs.work import Recipe, volume_grid
+    from torchmar.runs.work import volume_grid
 
     reader, settings = options.interpret(flags)
     names = ("li,nmar,auto" if methods is None else methods).lower().replace(",", " ").split()

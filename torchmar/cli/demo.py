@@ -11,13 +11,13 @@ import click
 
 from torchmar.cli import options
 from torchmar.cli.ahead import compiling_ahead
-from torchmar.methods.settings import MethodName, Settings
+from torchmar.methods.settings import Settings
 
 if TYPE_CHECKING:
     from torchmar.physics.scan import Scan
 
-_METHODS: tuple[MethodName, ...] = ("fbp", "li", "nmar", "auto")  # the paper's two would double the time
-_PICTURED: dict[MethodName, str] = {"fbp": "Uncorrected (fbp)", "nmar": "NMAR (nmar)", "auto": "The default (auto)"}
+_METHODS = ("fbp", "li", "nmar", "auto")  # the paper's two would double the time
+_PICTURED = {"fbp": "Uncorrected (fbp)", "nmar": "NMAR (nmar)", "auto": "The default (auto)"}
 _PHOTONS = 2e6  # without the metal, FBP then has the noise of a diagnostic scan, about 20 HU
 _FLAWS = {
     "bowtie_mm": 20,
@@ -48,9 +48,10 @@ def command(out: Path | None, overwrite: bool, device: str) -> None:
     from torchmar.io.projections.scans import save_scan
     from torchmar.io.reader import Reader
     from torchmar.metrics.truth import Truth
+    from torchmar.pipeline.devices import choose_device
+    from torchmar.pipeline.recipe import Recipe
     from torchmar.report.plate import save_plate
     from torchmar.runs.job import Job
-    from torchmar.runs.work import Recipe, choose_device
     from torchmar.support.files import atomic
 
     choose_device(device)
@@ -93,7 +94,7 @@ def demo_scan(seed: int = 0) -> Scan:
     return dataclasses.replace(scan, scanner=preset)
 
 
-def _table(records: Mapping[MethodName, dict]) -> str:
+def _table(records: Mapping[str, dict]) -> str:
     """Markdown, from each method's ``run.json``."""
     rows = [
         "| method      | body RMSE (HU) | near metal (HU) | seconds |",

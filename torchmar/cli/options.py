@@ -19,7 +19,7 @@ _AS_GIVEN = ("pixel_mm", "key", "dtype", "flat", "dark", "series", "pattern", "m
 scanner = click.option("--scanner", metavar="NAME|FILE", help="A preset (aapm, syndeeplesion) or a scanner file.")
 pixel_mm = click.option("--pixel-mm", type=float, help="The image's pixel size, in place of the scanner's.")
 config = click.option("--config", type=PATH, help="A TOML file of settings. Flags win over it.")
-device = click.option("--device", default="auto", help="cpu, cuda, cuda:1, ...  [default: a GPU if there is one]")
+device = click.option("--device", default="auto", help="cpu, cuda, cuda:1, ...  [default: a GPU that works, or cpu]")
 backend = click.option("--backend", default="auto", help="The projector's back end.  [default: the fastest there is]")
 out_folder = click.option("--out", type=PATH, metavar="DIR", help="The run's folder.  [default: a new one under runs/]")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results at --out.")
@@ -83,6 +83,8 @@ def _flags(function: Callable[..., Any], names: Iterable[str]) -> Callable[..., 
         elif typing.get_origin(field.annotation) is typing.Literal:
             choices = click.Choice(typing.get_args(field.annotation), case_sensitive=False)
             option = click.option(f"--{flag}", type=choices, help=text)
+        elif name == "method":
+            option = click.option("--method", type=str.lower, metavar="NAME", help=text)
         else:  # Settings parses the text, and says what is wrong with it
             option = click.option(f"--{flag}", metavar="NAME" if name == "metal" else "X", help=text)
         function = option(function)

@@ -40,9 +40,9 @@ def command(
     --out.
     """
     from torchmar.cli.progress import progress_bar
+    from torchmar.pipeline.recipe import Recipe
     from torchmar.runs.cluster import connect
     from torchmar.runs.job import Job
-    from torchmar.runs.work import Recipe
 
     if workers is not None and scheduler is not None:
         raise InputError("give --workers to start a cluster, or --scheduler to join one, not both")

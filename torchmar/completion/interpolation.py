@@ -3,13 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torchmar.geometry import ConeBeam
-from torchmar.kernels.smoothing import smooth_area
-from torchmar.projection import Projector
+from torchmar.projection import Projector, filling
 from torchmar.support.errors import InputError
-from torchmar.support.tensors import check_shape, is_readable, pick, widen
-
-_KEPT = 1e6  # the weight of a reading outside the trace: beside the smoother's 1, it fixes the curve there
+from torchmar.support.tensors import check_shape, widen
 
 
 class LI(nn.Module):
@@ -33,59 +29,7 @@ class LI(nn.Module):
         """``sinogram`` and the boolean ``trace`` are ``(..., views, bins)``, or projections."""
         if trace.shape[-2:] != sinogram.shape[-2:]:
             raise InputError(f"the trace has shape {tuple(trace.shape)}, but the sinogram {tuple(sinogram.shape)}")
-        sinogram, trace = torch.broadcast_tensors(sinogram, trace.bool())
-        if self.rows:
-            return _bridge_area(sinogram, trace)
-        bridged = _bridge(sinogram, trace)
-        return _bridge(bridged.mT, trace.all(-1).unsqueeze(-2)).mT
-
-
-def interpolation_for(projector: Projector) -> LI:
-    """:class:`LI` along the axes of this detector."""
-    return LI(rows=isinstance(projector.geometry, ConeBeam))
-
-
-def fill_gaps(sinogram: Tensor, gaps: Tensor, *, rows: bool = False) -> Tensor:
-    """Interpolate across both bins and views, each weighted by the inverse square of its gap's width.
-
-    Projections with ``rows`` have two axes within a view, and are filled as :class:`LI` does.
-    """
-    sinogram, gaps = torch.broadcast_tensors(sinogram, gaps)
-    if rows:
-        return _bridge_area(sinogram, gaps)
-    widths = []
-    for lines in (gaps, gaps.mT):
-        _, before, after = gap_ends(lines)
-        widths.append(torch.where(lines.all(-1, keepdim=True), 1e9, (after - before).clamp_min(1)).square())
-    share = (widths[0] / (widths[0] + widths[1].mT)).to(sinogram.dtype)
-    return LI()(sinogram, gaps).lerp(LI()(sinogram.mT, gaps.mT).mT, share)
-
-
-def _bridge_area(projections: Tensor, gaps: Tensor) -> Tensor:
-    known = widen(projections).masked_fill(gaps, 0)
-    filled = torch.where(gaps, smooth_area(known, (~gaps).to(known.dtype) * _KEPT).to(projections.dtype), projections)
-    lost = gaps.flatten(-2).all(-1)
-    if is_readable(lost) and not lost.any():
-        return filled
-    return _bridge(filled.flatten(-2).mT, lost.unsqueeze(-2)).mT.reshape(filled.shape)
-
-
-def gap_ends(gaps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Along the last axis: each place, and the nearest ones at or before and at or after it that are in no gap."""
-    size = gaps.shape[-1]
-    here = torch.arange(size, device=gaps.device, dtype=torch.int32)
-    before = torch.where(gaps, -1, here).cummax(-1).values
-    return here, before, torch.where(gaps, size, here).flip(-1).cummin(-1).values.flip(-1)
-
-
-def _bridge(values: Tensor, gaps: Tensor) -> Tensor:
-    """Interpolate along the last axis. A line that is all gap is left alone."""
-    size, (here, before, after) = values.shape[-1], gap_ends(gaps)
-    left = torch.where(before >= 0, before, torch.where(after < size, after, here))
-    right = torch.where(after < size, after, left)
-    share = (here - left).to(values.dtype) / (right - left).clamp_min(1)
-    low, high = (pick(values, index.long().expand_as(values)) for index in (left, right))
-    return torch.where(gaps, low + share * (high - low), values)
+        return (filling.along_bins_and_rows if self.rows else filling.along_bins)(sinogram, trace.bool())
 
 
 class NMAR(nn.Module):
@@ -102,14 +46,15 @@ class NMAR(nn.Module):
         super().__init__()
         if not offset > 0:
             raise InputError(f"offset = {offset} should be above 0, or rays through air divide by zero")
-        self.projector, self.offset, self.interpolate = projector, offset, interpolation_for(projector)
+        self.projector = projector
+        self.offset = offset
 
     def forward(self, sinogram: Tensor, trace: Tensor, prior: Tensor) -> Tensor:
         """``prior`` is any image ``(..., H, W)``, or volume, in 1/cm without metal. Gradients reach it."""
         check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
         check_shape(trace.float(), self.projector.sinogram_shape, "trace")
-        trace, expected = trace.bool(), self.projector(widen(prior)).clamp_min(0) + self.offset
+        trace = trace.bool()
+        expected = self.projector(widen(prior)).clamp_min(0) + self.offset
         ratio = torch.where(trace, 1.0, (torch.where(trace, 0.0, sinogram) + self.offset) / expected)
-        return torch.where(
-            trace, (self.interpolate(ratio, trace) * expected - self.offset).to(sinogram.dtype), sinogram
-        )
+        filled = self.projector.space.interpolate(ratio, trace) * expected - self.offset
+        return torch.where(trace, filled.to(sinogram.dtype), sinogram)

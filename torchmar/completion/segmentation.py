@@ -1,14 +1,13 @@
 """Finding the metal."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchmar.completion.interpolation import interpolation_for
 from torchmar.completion.shadows import Exempt, carve
 from torchmar.completion.trace import MetalTrace
 from torchmar.kernels.filters import blur, dilate, erode
 from torchmar.physics.materials import attenuation
 from torchmar.projection import Projector
-from torchmar.projection.inverse import inverse
+from torchmar.support.pickling import Operator
 from torchmar.support.tensors import is_readable, widen
 
 _UPPER_THRESHOLD = 4 / 3  # times the threshold in HU, which enamel reaches. Even thin titanium peaks above this.
@@ -22,7 +21,7 @@ _RIDGE = 0.45  # just under half the maximum, where a blurred edge lies
 _PEAK = 0.6  # higher, to leave out the bloom around a dense marker
 
 
-class MetalSegmentation(nn.Module):
+class MetalSegmentation(Operator):
     """Water-corrected sinograms ``(..., views, bins)`` to boolean metal masks ``(..., H, W)``.
 
     A bright streak passes any threshold, but only metal casts a shadow in every direction. So of the bright pixels,
@@ -39,11 +38,20 @@ class MetalSegmentation(nn.Module):
         self, projector: Projector, *, threshold_hu: float = 3000.0, water_per_cm: float | None = None
     ) -> None:
         super().__init__()
-        self.projector, self.fbp = projector, inverse(projector)
-        self.trace, self.interpolate = MetalTrace(projector, margin_bins=1), interpolation_for(projector)
-        water = water_per_cm or float(attenuation("water"))
-        levels = threshold_hu, threshold_hu * _UPPER_THRESHOLD, _TITANIUM_HU
-        self._threshold, self._upper, self._light = (water * (1 + hu / 1000) for hu in levels)
+        self.projector = projector
+        self.threshold_hu = threshold_hu
+        self.water_per_cm = water_per_cm or float(attenuation("water"))
+        self._build()
+
+    def _derive(self) -> None:
+        self.fbp = self.projector.space.inverse()
+        self.trace = MetalTrace(self.projector, margin_bins=1)
+        levels = self.threshold_hu, self.threshold_hu * _UPPER_THRESHOLD, _TITANIUM_HU
+        self._threshold, self._upper, self._light = (self.water_per_cm * (1 + hu / 1000) for hu in levels)
+
+    def _upgrade(self) -> None:
+        self.water_per_cm = self._light / 17  # that level was 16,000 HU
+        self.threshold_hu = 1000 * (self._threshold / self.water_per_cm - 1)
 
     def forward(self, sinogram: Tensor, image: Tensor | None = None, *, ignored: Tensor | None = None) -> Tensor:
         """``image`` is the sinogram's FBP, if the caller already has it. ``ignored`` rays need show no shadow."""
@@ -63,7 +71,7 @@ class MetalSegmentation(nn.Module):
         thick = carve(self.projector, sinogram, ignored, dense, Exempt(ridge, light, peak))
         # Light metal's streaks are far dimmer than it is, while bone or lung beside it can hide a tip's shadow.
         thick = thick | (bright & light & ridge & (image > brightest / 2))
-        rest = self.fbp(self.interpolate(sinogram, self.trace(thick)))
+        rest = self.fbp(self.projector.space.interpolate(sinogram, self.trace(thick)))
         return thick | (self._bright(rest) & (rest > dilate(rest, 2, dims) / 3) & (image > self._threshold))
 
     def _bright(self, image: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchmar.completion.closeup import CloseUp
-from torchmar.completion.interpolation import interpolation_for
 from torchmar.completion.trace import MetalTrace
 from torchmar.kernels.filters import blur, dilate
 from torchmar.projection import Projector
@@ -89,7 +88,7 @@ def _shadowed(
     """The pixels that pass the test, for the trace of ``mask``."""
     (ridge, light, peak), dims = exempt, projector.grid.dims
     trace = MetalTrace(projector, margin_bins=1)(mask)
-    shadow = readings - interpolation_for(projector)(readings, trace)
+    shadow = readings - projector.space.interpolate(readings, trace)
     gap = (_GAP * _flanks(shadow, trace) - _FAINT_SHADOW).clamp_max(_BONE_SHADOW)
     excess = torch.stack([shadow - _DEEP_SHADOW, shadow - _FAINT_SHADOW, shadow.clamp_min(0) - gap])
     failed, passed = _votes(projector, directions, excess if ignored is None else excess * ~ignored)

@@ -1,16 +1,17 @@
 """The rays that meet metal."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchmar.geometry import ConeBeam
 from torchmar.kernels.filters import dilate
 from torchmar.projection import Projector
+from torchmar.support.pickling import Operator
 
 _GRAZE = 1e-3  # of a pixel's side: a shorter path through metal is rounding
 
 
-class MetalTrace(nn.Module):
+class MetalTrace(Operator):
     """A metal mask ``(..., H, W)`` to the boolean mask ``(..., views, bins)`` of rays that touch it.
 
     In a cone beam it maps volumes to projections.
@@ -21,12 +22,17 @@ class MetalTrace(nn.Module):
 
     def __init__(self, projector: Projector, *, margin_bins: int = 2) -> None:
         super().__init__()
-        self.projector, self.margin_bins = projector, margin_bins
-        self._least_cm = _GRAZE * projector.grid.pixel_mm / 10
-        beam, self._larger = projector.geometry, None
-        if isinstance(beam, ConeBeam) and margin_bins:  # metal just past the detector's edge has a margin too
-            beam = beam.resampled((-margin_bins, beam.rows + margin_bins), (-margin_bins, beam.bins + margin_bins))
-            self._larger = Projector(beam, projector.grid, backend=projector.backend)
+        self.projector = projector
+        self.margin_bins = margin_bins
+        self._build()
+
+    def _derive(self) -> None:
+        beam, grid, margin = self.projector.geometry, self.projector.grid, self.margin_bins
+        self._least_cm = _GRAZE * grid.pixel_mm / 10
+        self._larger: Projector | None = None
+        if isinstance(beam, ConeBeam) and margin:  # metal just past the detector's edge has a margin too
+            beam = beam.resampled((-margin, beam.rows + margin), (-margin, beam.bins + margin))
+            self._larger = Projector(beam, grid, backend=self.projector.backend)
 
     def forward(self, metal: Tensor) -> Tensor:
         """``A · metal > 0``, widened by the margin. ``metal`` is boolean, or each pixel's share of metal."""

@@ -9,6 +9,7 @@ its fan angle γ is ``atan(u / D)`` on a flat detector and ``u / D`` on an arc. 
 """
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
@@ -70,6 +71,11 @@ class _Beam(Description):
     def central_bin(self) -> float:
         """``center_bin``, with its default filled in."""
         return (self.bins - 1) / 2 if self.center_bin is None else self.center_bin
+
+    def of_views(self, views: Sequence[int]) -> Self:
+        """The same scanner with only these views."""
+        fields = self.model_dump(exclude={"views", "start_deg", "arc_deg", "angles_deg"})
+        return type(self)(**fields, angles_deg=np.degrees(self.view_angles()[views]).tolist())
 
     def subdivided(self, times: int) -> Self:
         """The same detector with each bin split into so many."""

@@ -4,6 +4,7 @@ z is the axis of rotation, right-handed with x and y. Row 0 is on top. The plane
 """
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
@@ -83,6 +84,9 @@ class ConeBeam(FanBeam):
     def fan(self) -> FanBeam:
         """The middle plane, of the nearest circle if this is none."""
         return FanBeam(**{name: getattr(self, name) for name in self.model_fields_set & set(FanBeam.model_fields)})
+
+    def of_views(self, views: Sequence[int]) -> Self:
+        return type(self)(rows=self.rows, bins=self.bins, detector=self.detector, poses=self.vectors()[views])
 
     def subdivided(self, times: int) -> Self:
         """The same detector with each pixel split into ``times``² of them."""

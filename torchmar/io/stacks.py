@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmar.io.descriptions.scanners import Tables
-from torchmar.methods.known import beside
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.preprocess.levels import Levels
+from torchmar.support.sampling import beside
 
 Corrected = Callable[[int], np.ndarray | None]  # a slice's result, or None if it failed
 

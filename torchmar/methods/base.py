@@ -1,51 +1,95 @@
-"""What all methods share."""
+"""What all methods share: from readings to a ``Problem`` on a grid that holds the body, and from its result back."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch import Tensor
 
-from torchmar.completion.interpolation import fill_gaps
-from torchmar.methods.parts import Parts
-from torchmar.methods.setup import set_up
-from torchmar.physics.calibration import Measurement
+from torchmar.completion import NMAR, Completion, MetalSegmentation, MetalTrace, TissuePrior
+from torchmar.methods.settings import Settings
+from torchmar.physics.calibration import Calibration, Measurement
+from torchmar.preprocess.field_of_view import FieldOfView, choose_field
 from torchmar.projection import Projector
-from torchmar.solvers import Callback, Iteration
+from torchmar.solvers import Callback, converting
+from torchmar.support.pickling import Operator, retire
 from torchmar.support.tensors import as_mask, check_shape
 from torchmar.support.threads import shares_cores
+
+# Earlier releases pickled these within a Method, which now rebuilds itself without them.
+retire("torchmar.methods.parts", "Parts")
+retire("torchmar.methods.steps", "Completion")
+retire("torchmar.solvers.filtered", "FilteredIteration", "FilteredStep")
+retire("torchmar.completion.smoothing", "smooth_area", "smooth_weighted")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a method is given to solve.
+
+    Args:
+        projector: its grid holds the whole body, and its detector sees all of it. So it may not be the method's own.
+        data: has ``corrected``, the water-corrected line integrals, and their ``weights``, which are √counts relative
+            to air. Its ``metal`` and ``ignored`` are the caller's masks, or ``None``.
+        prior: the caller's image without metal, if there is one and the method ``takes_prior``.
+        callback: for an :class:`Iteration` after each iteration, if there is one.
+        measured_bins: the others were added to extrapolate truncated views.
+    """
+
+    projector: Projector
+    data: Measurement
+    prior: Tensor | None = None
+    callback: Callback | None = None
+    measured_bins: tuple[int | None, int | None] = (None, None)
 
 
 @dataclass(frozen=True)
 class Result:
-    """An image in 1/cm with its metal, and what the method made on the way. ``None`` where it makes no such thing."""
+    """An image in 1/cm with its metal, and what the method made on the way. ``None`` where it makes no such thing.
+
+    Args:
+        estimates: what was estimated from the data, for ``run.json``.
+        warnings: what you should check.
+        uncorrected: the FBP image.
+        notes: what was done, which needs no action.
+    """
 
     image: Tensor
     metal: Tensor | None = None
     trace: Tensor | None = None
     prior: Tensor | None = None
-    estimates: dict[str, Any] = field(default_factory=dict)  # what was estimated from the data, for run.json
+    estimates: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-    uncorrected: Tensor | None = None  # by FBP
+    uncorrected: Tensor | None = None
+    notes: tuple[str, ...] = ()
 
 
-class Method(nn.Module):
+class Method(Operator):
     """A whole reconstruction: a scanner's readings ``(..., views, bins)`` to images ``(..., H, W)`` in 1/cm.
 
     In a cone beam they are ``(..., views, rows, bins)`` and ``(..., slices, H, W)``. :func:`make_method` builds one.
+    For a method of your own, see :func:`register_method`.
+
+    Args:
+        trainable: the ``penalty`` and the settings that were given as tensors, by name.
     """
 
-    needs_whole_body = True  # whether the image depends on what lies outside it
-    takes_prior = False
+    reads: ClassVar[tuple[str, ...]] = ()  # the settings that have an effect; giving any other raises a warning
+    takes_prior: ClassVar[bool] = False
+    finds_metal: ClassVar[bool] = False  # whether it uses completion_for
+    needs_whole_body: ClassVar[bool] = True  # whether the image depends on what lies outside it
+    peak_copies: ClassVar[tuple[float, float]] = (11, 13)  # of a cone's volume and of its projections, in float32
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(
+        self, projector: Projector, calibration: Calibration, settings: Settings, trainable: Mapping[str, Any]
+    ) -> None:
         super().__init__()
-        self._parts = parts
-        self.steps: Any = None  # a Completion, if the method looks for metal
-        self.projector, self.calibration, self.settings = parts.projector, parts.calibration, parts.settings
+        self.projector = projector
+        self.calibration = calibration
+        self.settings = settings
+        self._build()
 
     def forward(self, sinogram: Tensor, **options: Any) -> Tensor:
         """The image alone. See :meth:`run`."""
@@ -72,92 +116,85 @@ class Method(nn.Module):
         data = self.measure(sinogram, metal_mask, ignore_rays)
         if prior is not None:
             check_shape(prior, self.projector.image_shape, "prior")
-        return self.solve_in_field(data, prior, callback)
+        return self.solve_in(self.field_for(data), data, prior if self.takes_prior else None, callback)
 
-    def measure(self, sinogram: Tensor, metal_mask: Any = None, ignore_rays: Any = None) -> Measurement:
-        """The readings as :meth:`solve` takes them."""
-        check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
-        axes = len(self.projector.image_shape)
-        if ignore_rays is None:
-            data = self.calibration(sinogram)
-        else:
-            ignored = as_mask(ignore_rays, sinogram.shape, sinogram.device, "ignore_rays", matched=1)
-            data = self.calibration(sinogram.masked_fill(ignored, 0))
-            corrected, target = (fill_gaps(each, ignored, rows=axes == 3) for each in (data.corrected, data.target))
-            data = Measurement(corrected, target, data.weights * ~ignored, ignored)
-        if metal_mask is None:
-            return data
-        images = (*sinogram.shape[:-axes], *self.projector.image_shape)
-        return dataclasses.replace(data, metal=as_mask(metal_mask, images, sinogram.device, "metal_mask", matched=axes))
-
-    def solve_in_field(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
-        """:meth:`solve` on a detector and a grid that hold the whole body, cut down to the ones asked for.
-
-        That takes a look at the readings, which a compiler and meta tensors do not allow.
-        """
-        readings, projector = data.corrected, self.projector
-        if torch.compiler.is_compiling() or readings.is_meta or not readings.numel():
-            return self.solve(data, prior, callback)
-        beam, data, bins, rows, field, around = set_up(self._parts, data, whole_body=self.needs_whole_body)
-        if (beam, field.grid) == (projector.geometry, projector.grid) and around is None:
-            return self.solve(data, prior, callback)
-
-        trusted = bins if around is None else slice(None)  # the bins that were added for a seam hold it in place
-        twin = self._twin(Projector(beam, field.grid, backend=projector.backend), trusted, readings.device)
-        prior = prior if twin.takes_prior else None
-        if twin.steps and (data.metal is not None or prior is not None):  # outside the image both are yet to be found
-            data = twin.steps.find_ahead(data, field.paste)
-        if prior is not None:
-            prior = prior if around is None else prior - around.image
-            prior = field.paste(prior, twin.steps.prior(data.corrected, twin.steps.find(data)))
-
-        def shown(image: Tensor) -> Tensor:
-            if around is None:
-                return field.cut(image)
-            return field.cut(image) + around.image if image.is_floating_point() else field.cut(image) | around.metal
-
-        result = twin.solve(data, prior, told(callback, shown))
-        if field.times > 1 or around is not None:  # FBP would be sharper, or have the streaks of metal outside
-            result = dataclasses.replace(result, uncorrected=None)
-        images = {name: getattr(result, name) for name in ("image", "metal", "prior", "uncorrected")}
-        cut: dict[str, Any] = {name: shown(each) for name, each in images.items() if each is not None}
-        trace = None if result.trace is None else result.trace[..., bins]
-        cut["trace"] = pad(trace, (0, 0, *rows)) if trace is not None and any(rows) else trace
-        return dataclasses.replace(result, **cut)
-
-    def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
-        """For a body that lies within the image."""
+    def solve(self, problem: Problem) -> Result:
+        """The method itself, which a subclass defines. Its images are on the grid of ``problem.projector``."""
         raise NotImplementedError
-
-    def _twin(self, projector: Projector, bins: slice, device: torch.device) -> "Method":
-        """The same method on another projector. It holds this one's very tensors, so gradients reach them."""
-        parts = dataclasses.replace(self._parts, projector=projector, measured_bins=(bins.start, bins.stop))
-        twin = type(self)(parts).to(device)
-        for name, tensor in self.state_dict(keep_vars=True).items():
-            path, _, leaf = name.rpartition(".")
-            owner = twin.get_submodule(path)
-            if leaf in owner._parameters or leaf in owner._buffers:
-                (owner._parameters if leaf in owner._parameters else owner._buffers)[leaf] = tensor
-        return twin
 
     def to_hu(self, image: Tensor) -> Tensor:
         """1/cm to Hounsfield units."""
         return self.calibration.to_hu(image)
 
+    def measure(self, sinogram: Tensor, metal_mask: Any = None, ignore_rays: Any = None) -> Measurement:
+        """Calibrated readings, with the ignored ones interpolated."""
+        check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
+        space = self.projector.space
+        if ignore_rays is None:
+            data = self.calibration(sinogram)
+        else:
+            ignored = as_mask(ignore_rays, sinogram.shape, sinogram.device, "ignore_rays", matched=1)
+            data = self.calibration(sinogram.masked_fill(ignored, 0))
+            corrected = space.fill(data.corrected, ignored)
+            data = Measurement(corrected, space.fill(data.target, ignored), data.weights * ~ignored, ignored)
+        if metal_mask is None:
+            return data
+        shape = (*sinogram.shape[: space.dims[0]], *self.projector.image_shape)
+        metal = as_mask(metal_mask, shape, sinogram.device, "metal_mask", matched=len(space.dims))
+        return dataclasses.replace(data, metal=metal)
 
-def staged(callback: Callback | None, stage: str) -> Callback | None:
-    """The same callback, told which stage of a method each iteration belongs to."""
-    if callback is None:
-        return None
+    def field_for(self, data: Measurement) -> FieldOfView | None:
+        """The detector and the grid to solve on, or ``None`` for the method's own."""
+        whole_body = self.needs_whole_body
+        return choose_field(self.projector, self.calibration, data, self.completion_for, whole_body=whole_body)
 
-    def tell(iteration: Iteration) -> None:
-        callback(dataclasses.replace(iteration, stage=stage))
+    def solve_in(
+        self, field: FieldOfView | None, data: Measurement, prior: Tensor | None, callback: Callback | None
+    ) -> Result:
+        """:meth:`solve` in a field of view, with the result cut down to the method's own grid and detector."""
+        if field is None:
+            return self.solve(Problem(self.projector, data, prior, callback))
+        data = field.data
+        if self.finds_metal and (data.metal is not None or prior is not None):
+            data, prior = field.extended(prior, self.completion_for(field.projector, data.corrected.device))
+        result = self.solve(Problem(field.projector, data, prior, converting(callback, field.cut), field.measured_bins))
+        return dataclasses.replace(
+            result,
+            image=field.cut(result.image),
+            metal=None if result.metal is None else field.cut(result.metal),
+            trace=None if result.trace is None else field.cut_rays(result.trace),
+            prior=None if result.prior is None else field.cut(result.prior),
+            uncorrected=field.cut(result.uncorrected) if result.uncorrected is not None and field.keeps_fbp else None,
+        )
 
-    return tell
+    def completion_for(self, projector: Projector, device: torch.device) -> Completion:
+        """The steps of LI and NMAR, with this method's settings."""
+        if self._completion is not None and projector is self.projector:
+            return self._completion
+        return self._new_completion(projector).to(device)
 
+    def _new_completion(self, projector: Projector) -> Completion:
+        settings = self.settings
+        water = self.calibration.water_per_cm
+        tissues = TissuePrior(
+            air_hu=settings.air_hu,
+            bone_hu=settings.bone_hu,
+            smoothing_pixels=settings.smoothing_pixels,
+            water_per_cm=water,
+            volume=projector.space.aspect is not None,
+        )
+        return Completion(
+            MetalSegmentation(projector, threshold_hu=settings.threshold_hu, water_per_cm=water),
+            MetalTrace(projector, margin_bins=settings.margin_bins),
+            tissues,
+            NMAR(projector, offset=settings.nmar_offset),
+            window=settings.window,
+            prior_from_li=settings.prior_from == "li",
+        )
 
-def told(callback: Callback | None, convert: Callable[[Tensor], Tensor]) -> Callback | None:
-    """The same callback, given converted iterates."""
-    if callback is None:
-        return None
-    return lambda iteration: callback(dataclasses.replace(iteration, image=convert(iteration.image)))
+    def _derive(self) -> None:
+        self._completion = self._new_completion(self.projector) if self.finds_metal else None
+
+    def _upgrade(self) -> None:
+        vars(self).pop("_parts", None)
+        self._modules.pop("steps", None)

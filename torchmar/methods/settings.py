@@ -3,23 +3,26 @@
 This module does not import torch, so the command line can describe itself quickly.
 """
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
-from torchmar.physics.materials import Metal
+from torchmar.methods.registry import BUILT_IN, checked_name
+from torchmar.physics.materials import USUAL_THRESHOLD_HU, Metal
 from torchmar.support.description import Count, Description, NonNegative, Number, Positive, Whole
 
-MethodName = Literal["fbp", "li", "nmar", "wpsart-tv", "wpsart-pics", "auto"]
+if TYPE_CHECKING:
+    from torchmar.preprocess.levels import Levels
+
 Window = Literal["ramp", "ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
-PAPER_DECAY, PAPER_ITERATIONS = 0.995, 32
-USUAL_THRESHOLD_HU = 3000.0  # above bone, and about where a 12-bit Hounsfield scale ends
+PAPER_DECAY = 0.995
+PAPER_ITERATIONS = 32
 
 
 class Settings(Description):
     """The defaults of the iterative methods are the paper's for anatomical slices."""
 
-    method: MethodName = Field(default="auto", description="The method.")
+    method: Annotated[str, AfterValidator(checked_name)] = Field(default="auto", description=f"{', '.join(BUILT_IN)}.")
     window: Window = Field(default="shepp-logan", description="FBP's window.")
 
     repair_bins: bool = Field(default=True, description="Leave out dead, stuck and hot bins.")
@@ -80,3 +83,14 @@ class Settings(Description):
         default=8.0, description="wPSART-PICS leaves out rays whose neighbours average fewer. The paper's: 0."
     )
     fill_rim: bool = Field(default=True, description="Keep the pixels at the metal's edge no darker than the prior.")
+
+    def repairs(self) -> dict[str, bool]:
+        """Which repairs to make, as the detector's functions take them."""
+        return {"bins": self.repair_bins, "air": self.level_air, "rings": self.suppress_rings}
+
+    def on_scale(self, levels: "Levels | None") -> Self:
+        """For uncalibrated data once they have been brought to HU. A threshold that the user gave stays."""
+        if levels is None:
+            return self
+        found = {} if "threshold_hu" in self.model_fields_set else {"threshold_hu": levels.to_hu(levels.threshold)}
+        return self.replace(uncalibrated=False, **found)

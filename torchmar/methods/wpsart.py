@@ -1,147 +1,192 @@
 """The paper's iterative methods: ``wpsart-tv`` and ``wpsart-pics``."""
 
 import dataclasses
-import math
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchmar.completion import FoundMetal, with_metal
 from torchmar.kernels.filters import blur, dilate, ramp
-from torchmar.methods.base import Method, Parts, Result, staged
-from torchmar.methods.settings import PAPER_DECAY, PAPER_ITERATIONS
-from torchmar.methods.steps import Completion, Found
-from torchmar.physics.calibration import Measurement
+from torchmar.methods.base import Method, Problem, Result
+from torchmar.methods.direct import NMARMethod
+from torchmar.methods.settings import PAPER_DECAY, PAPER_ITERATIONS, Settings
+from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.physics.materials import attenuation
-from torchmar.solvers import BlockSART, Callback, PriorImagePenalty, Superiorization, TotalVariation
+from torchmar.projection import Projector
+from torchmar.solvers import BlockSART, PriorImagePenalty, Superiorization, TotalVariation, in_stage
 from torchmar.solvers.quartered import fastest_sart
-from torchmar.support.tensors import divide
+from torchmar.support.tensors import divide, hold
 
 _HARDENED = 0.6  # FBP reads metal at no less than this share of its attenuation
-_LIKE_IT = (0.45, 1.3)  # if it reads less the metal is opaque, and if more another one, and FBP gives no outline
-_EDGE = (0.25, 0.75)  # of the metal's level nearby, in FBP: a pixel is empty, and full
+_RECOGNISED = (0.45, 1.3)  # FBP's reading over the assumed metal's: below, the metal is opaque; above, it is another
+_EDGE = (0.25, 0.75)  # FBP's reading over the metal's level nearby, at which a pixel counts as empty and as full
 _LEAST_PER_CM = 1e-3
 
 
-def _smoothness(parts: Parts) -> nn.Module:
-    if parts.penalty is not None:
-        return parts.penalty
-    return TotalVariation(epsilon=parts.settings.epsilon, aspect=parts.projector.grid.aspect)
+class _Superiorized(Method):
+    """Algorithm 4: weighted, polyenergetic block-SART, with steps down a penalty between its sweeps."""
+
+    reads: tuple[str, ...] = (  # type: ignore[misc]
+        *("subsets", "iterations", "tolerance", "relaxation", "polyenergetic", "metal", "weighted"),
+        *("penalty", "epsilon", "perturbations", "decay", "step", "line_search", "max_trials"),
+    )
+    solver: BlockSART
+
+    def _fit(self, problem: Problem, data: Measurement, prior: Tensor | None) -> Tensor:
+        polyenergetic = self.settings.polyenergetic
+        return self._in_field(self.solver, problem)(
+            data.target if polyenergetic else data.corrected,
+            weights=data.weights if self.settings.weighted else data.weights.detach().sign(),
+            start=prior,
+            prior=prior,
+            background=data.background if polyenergetic else None,
+            callback=in_stage(problem.callback, "final"),
+        )
+
+    def _smoothness(self, trainable: Mapping[str, Any]) -> nn.Module:
+        if "penalty" in trainable:
+            return trainable["penalty"]
+        return TotalVariation(epsilon=self.settings.epsilon, aspect=self.projector.space.aspect)
+
+    def _solver(
+        self, penalty: nn.Module, trainable: Mapping[str, Any], iterations: int, monotone: bool = False, **options: Any
+    ) -> BlockSART:
+        settings = self.settings
+        steering = Superiorization(
+            penalty,
+            perturbations=settings.perturbations,
+            decay=trainable.get("decay", settings.decay or _default_decay(settings, iterations)),
+            step=trainable.get("step", settings.step),
+            line_search=settings.line_search,
+            max_trials=settings.max_trials,
+            monotone=monotone,
+        )
+        steering.step_per_slice = True
+        options["superiorization"] = steering if settings.perturbations else None
+        options["relaxation"] = trainable.get("relaxation", settings.relaxation)
+        return self._sart(self.projector, iterations=iterations, **options)
+
+    def _sart(self, projector: Projector, *, polyenergetic: bool, **options: Any) -> BlockSART:
+        materials = ("soft-tissue", "bone", self.settings.metal or "titanium")
+        return fastest_sart(
+            projector,
+            lambda ordered: self.calibration.model(ordered, materials) if polyenergetic else ordered,
+            subsets=self.settings.subsets,
+            tolerance=self.settings.tolerance,
+            **options,
+        )
+
+    def _in_field(self, solver: BlockSART, problem: Problem) -> BlockSART:
+        """``solver`` on the problem's projector. The two share their tensors, so that gradients reach them."""
+        if problem.projector is self.projector:
+            return solver
+        moved = self._sart(
+            problem.projector,
+            polyenergetic=solver.model is not solver.projector,
+            iterations=solver.iterations,
+            superiorization=solver.superiorization,
+            warm_up=solver.warm_up,
+        ).to(problem.data.corrected.device)
+        del moved.relaxation
+        hold(moved, "relaxation", solver.relaxation)
+        return moved
+
+    def _upgrade(self) -> None:
+        super()._upgrade()
+        for module in self.modules():
+            if isinstance(module, Superiorization):
+                module.step_per_slice = True
 
 
-def _decay(parts: Parts, iterations: int) -> float | Tensor:
-    """γ. By default a longer run spreads the paper's schedule of steps over all its iterations.
+def _default_decay(settings: Settings, iterations: int) -> float:
+    """A longer run spreads the paper's schedule of steps over all its iterations.
 
     With a fixed γ the steps die away after about 60 iterations. SART then goes on alone, and fits the noise. With a
     tolerance, ``iterations`` is only a limit, so the paper's γ stays.
     """
-    if parts.settings.decay is not None:
-        return parts.number("decay")
-    stretch = max(iterations / PAPER_ITERATIONS, 1) if parts.settings.tolerance is None else 1
+    stretch = max(iterations / PAPER_ITERATIONS, 1) if settings.tolerance is None else 1
     return PAPER_DECAY ** (1 / stretch)
 
 
-def _solver(
-    parts: Parts, penalty: nn.Module, *, polyenergetic: bool, iterations: int, warm_up: int = 0, monotone: bool = False
-) -> BlockSART:
-    settings = parts.settings
-    superiorization = Superiorization(
-        penalty,
-        perturbations=settings.perturbations,
-        decay=_decay(parts, iterations),
-        step=parts.number("step"),
-        line_search=settings.line_search,
-        max_trials=settings.max_trials,
-        monotone=monotone,
-    )
-    superiorization.scale = math.sqrt(math.prod(parts.projector.image_shape[:-2]))  # each slice moves as an image does
-    materials = ("soft-tissue", "bone", settings.metal or "titanium")
-    return fastest_sart(
-        parts.projector,
-        lambda projector: parts.calibration.model(projector, materials) if polyenergetic else projector,
-        subsets=settings.subsets,
-        iterations=iterations,
-        tolerance=settings.tolerance,
-        relaxation=parts.number("relaxation"),
-        superiorization=superiorization if settings.perturbations else None,
-        warm_up=warm_up,
-    )
-
-
-class _OnMeasuredData(Method):
-    """Algorithm 4 with a given penalty."""
-
-    def __init__(self, parts: Parts, penalty: nn.Module, warm_up: int = 0) -> None:
-        super().__init__(parts)
-        self._polyenergetic, self._weighted = parts.settings.polyenergetic, parts.settings.weighted
-        self.solver = _solver(
-            parts, penalty, polyenergetic=self._polyenergetic, iterations=parts.settings.iterations, warm_up=warm_up
-        )
-
-    def _fit(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Tensor:
-        return self.solver(
-            data.target if self._polyenergetic else data.corrected,
-            weights=data.weights if self._weighted else data.weights.detach().sign(),
-            start=prior,
-            prior=prior,
-            background=data.background if self._polyenergetic else None,
-            callback=staged(callback, "final"),
-        )
-
-
-class WPSARTTV(_OnMeasuredData):
+class WPSARTTV(_Superiorized):
     """Algorithm 4 from an empty image, steered by TV."""
 
-    def __init__(self, parts: Parts) -> None:
-        super().__init__(parts, _smoothness(parts))
+    peak_copies = (24, 14)
 
-    def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
-        return Result(self._fit(data, None, callback))
+    def __init__(
+        self, projector: Projector, calibration: Calibration, settings: Settings, trainable: Mapping[str, Any]
+    ) -> None:
+        super().__init__(projector, calibration, settings, trainable)
+        smoothness = self._smoothness(trainable)
+        self.solver = self._solver(smoothness, trainable, settings.iterations, polyenergetic=settings.polyenergetic)
+
+    def solve(self, problem: Problem) -> Result:
+        return Result(self._fit(problem, problem.data, None))
 
 
-class WPSARTPICS(_OnMeasuredData):
+class WPSARTPICS(_Superiorized):
     """Algorithm 5: reconstruct a prior from NMAR's sinogram, then return to the measured data, steered by φ_PI."""
 
+    reads = (
+        *_Superiorized.reads,
+        *NMARMethod.reads,
+        *("prior_iterations", "monotone_prior", "alpha", "warm_up"),
+        *("metal_in_prior", "metal_from", "fewest_counts", "fill_rim"),
+    )
+    finds_metal = True
     takes_prior = True
+    peak_copies = (28, 16)
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(
+        self, projector: Projector, calibration: Calibration, settings: Settings, trainable: Mapping[str, Any]
+    ) -> None:
+        super().__init__(projector, calibration, settings, trainable)
+        smoothness = self._smoothness(trainable)
+        penalty = PriorImagePenalty(alpha=trainable.get("alpha", settings.alpha), base=smoothness)
         # At the prior itself φ_PI has a cusp, where every step rises unless α is large. A search there would spend
-        # ℓ until the steps vanish, and leave no strength for the later iterations. So the first sweep leads off it.
-        penalty = PriorImagePenalty(alpha=parts.number("alpha"), base=_smoothness(parts))
-        super().__init__(parts, penalty, parts.settings.warm_up)
-        self.steps = Completion(parts)
-        self.prior_solver = _solver(
-            parts,
-            _smoothness(parts),
-            polyenergetic=False,
-            iterations=parts.settings.prior_iterations,
-            monotone=parts.settings.monotone_prior,
+        # ℓ until the steps vanish, and leave no strength for the later iterations. So a warm-up sweep leads off it.
+        self.solver = self._solver(
+            penalty, trainable, settings.iterations, polyenergetic=settings.polyenergetic, warm_up=settings.warm_up
         )
-        self._metal_per_cm = float(attenuation(parts.settings.metal or "titanium", parts.calibration.reference_kev))
+        self.prior_solver = self._solver(
+            smoothness, trainable, settings.prior_iterations, settings.monotone_prior, polyenergetic=False
+        )
 
-    def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
-        found = self.steps.find(data)
+    def _derive(self) -> None:
+        super()._derive()
+        self._metal_per_cm = float(attenuation(self.settings.metal or "titanium", self.calibration.reference_kev))
+
+    def solve(self, problem: Problem) -> Result:
+        readings = problem.data.corrected
+        completion = self.completion_for(problem.projector, readings.device)
+        found = completion.find_metal(problem.data)
+        prior = problem.prior
         if prior is None:
-            completed = self.steps.nmar(data.corrected, found.trace, self.steps.prior(data.corrected, found))
-            prior = self.prior_solver(completed, callback=staged(callback, "prior"))
-        dims = self.projector.grid.dims
-        image = self._fit(self._without_starved(data), self._with_metal(prior, found), callback)
+            completed = completion.nmar(readings, found.trace, completion.prior(readings, found))
+            prior = self._in_field(self.prior_solver, problem)(completed, callback=in_stage(problem.callback, "prior"))
+        image = self._fit(problem, self._without_starved(problem.data), self._start(prior, found))
         if self.settings.fill_rim:  # pixels cannot follow the metal's edge, and the data ask for a black rim in return
-            image = torch.where(dilate(found.metal, 1, dims), image.maximum(dilate(prior, 2, dims)), image)
-        return Result(image, found.metal, found.trace, prior, uncorrected=found.uncorrected)
+            dims = self.projector.space.dims
+            image = torch.where(dilate(found.mask, 1, dims), image.maximum(dilate(prior, 2, dims)), image)
+        return Result(image, found.mask, found.trace, prior, uncorrected=found.uncorrected)
 
-    def _with_metal(self, prior: Tensor, found: Found) -> Tensor:
-        """What the start lacks of the metal, the first sweeps spread along the rays through it, and TV holds there."""
+    def _start(self, prior: Tensor, found: FoundMetal) -> Tensor:
+        """The prior with its metal. Any metal that it lacks, the first sweeps would spread along the rays as streaks."""
         if not self.settings.metal_in_prior:
             return prior
-        as_read = self.steps.put_back(prior, found)
+        as_read = with_metal(prior, found)
         if self.settings.metal_from == "fbp":
             return as_read
-        dims = self.projector.grid.dims
+        dims = self.projector.space.dims
         level = dilate(blur(found.uncorrected, 1.0, dims), 3, dims)
         share = ramp(divide(found.uncorrected - prior, level - prior, _LEAST_PER_CM), *_EDGE)
-        share = share * dilate(found.metal, 1, dims)
-        value, reading = (level / _HARDENED).clamp_max(self._metal_per_cm).maximum(level), level / self._metal_per_cm
-        return torch.where((reading > _LIKE_IT[0]) & (reading < _LIKE_IT[1]), prior + share * (value - prior), as_read)
+        share = share * dilate(found.mask, 1, dims)
+        value = (level / _HARDENED).clamp_max(self._metal_per_cm).maximum(level)
+        reading = level / self._metal_per_cm
+        recognised = (reading > _RECOGNISED[0]) & (reading < _RECOGNISED[1])
+        return torch.where(recognised, prior + share * (value - prior), as_read)
 
     def _without_starved(self, data: Measurement) -> Measurement:
         """Where few photons arrive, the rays with more of them by chance have both a lower reading and more weight."""

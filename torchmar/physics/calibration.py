@@ -85,6 +85,8 @@ class Measurement:
 class Calibration(nn.Module):
     """Reads sinograms of one :class:`DataFormat`. A ``spectrum`` given here replaces the format's own."""
 
+    aluminium_mm = ALUMINIUM_MM  # for pickles that lack it
+
     def __init__(self, data: DataFormat, spectrum: Spectrum | None = None) -> None:
         super().__init__()
         self.kind, self.photons, self.reference_kev = data.kind, data.photons, data.reference_kev

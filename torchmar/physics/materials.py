@@ -11,6 +11,7 @@ from torchmar.support.errors import InputError, suggest
 from torchmar.support.files import cached_array
 
 REFERENCE_KEV = 70.0  # about the effective energy of a 120 kVp beam in a body
+USUAL_THRESHOLD_HU = 3000.0  # for metal: above bone, and about where a 12-bit Hounsfield scale ends
 LOWEST_KEV, HIGHEST_KEV = 1.0, 500.0
 
 # Density in g/cm³, and fractions by mass. Tissues are those of ICRU Report 44; alloys are typical of their kind.

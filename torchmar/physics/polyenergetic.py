@@ -4,19 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchmar.physics.materials import REFERENCE_KEV, attenuation
 from torchmar.physics.spectrum import Spectrum
 from torchmar.physics.water import WaterCorrection
 from torchmar.projection.projector import ALL_VIEWS, Projector
 from torchmar.support.errors import InputError
+from torchmar.support.pickling import Operator
 from torchmar.support.tensors import Constants, check_shape, widen
 
 PAPER_MATERIALS = ("soft-tissue", "bone", "titanium")
 
 
-class PolyenergeticProjector(nn.Module):
+class PolyenergeticProjector(Operator):
     """Images ``(..., H, W)`` in 1/cm at the reference energy to ``-log(I / I0)``, ``(..., views, bins)``.
 
     A pixel is a mix of the two materials whose attenuation brackets its value, with vacuum below the lightest. A pixel
@@ -41,6 +42,10 @@ class PolyenergeticProjector(nn.Module):
             raise InputError(f"materials should be a list of different names, such as {list(PAPER_MATERIALS)}")
         self.projector, self.spectrum, self.reference_kev = projector, spectrum, reference_kev
         self.materials = tuple(sorted(materials, key=lambda name: float(attenuation(name, reference_kev))))
+        self._build()
+
+    def _derive(self) -> None:
+        spectrum, reference_kev = self.spectrum, self.reference_kev
         levels = np.array([0.0, *(attenuation(name, reference_kev) for name in self.materials)])
         curves = np.array(
             [0 * spectrum.energies_kev, *(attenuation(name, spectrum.energies_kev) for name in self.materials)]
@@ -74,16 +79,9 @@ class PolyenergeticProjector(nn.Module):
 class WaterCorrectedProjector(PolyenergeticProjector):
     """The model for data that arrive water-corrected: :class:`WaterCorrection` after the polyenergetic projection."""
 
-    def __init__(
-        self,
-        projector: Projector,
-        spectrum: Spectrum,
-        materials: Sequence[str] = PAPER_MATERIALS,
-        *,
-        reference_kev: float = REFERENCE_KEV,
-    ) -> None:
-        super().__init__(projector, spectrum, materials, reference_kev=reference_kev)
-        self.correction = WaterCorrection(spectrum, reference_kev=reference_kev)
+    def _derive(self) -> None:
+        super()._derive()
+        self.correction = WaterCorrection(self.spectrum, reference_kev=self.reference_kev)
 
     def _read_out(self, measured: Tensor) -> Tensor:
         return self.correction(measured)

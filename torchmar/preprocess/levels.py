@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
-from torchmar.methods.settings import USUAL_THRESHOLD_HU, Settings
+from torchmar.physics.materials import USUAL_THRESHOLD_HU
 from torchmar.support.errors import InputError
 
 Values = TypeVar("Values", float, np.ndarray, Tensor)
@@ -35,11 +35,6 @@ class Levels(NamedTuple):
 
     def from_hu(self, hu: Values) -> Values:
         return hu * ((self.bulk - self.air) / 1000) + self.bulk
-
-    def settings(self, given: Settings) -> Settings:
-        """For the data on this scale. A threshold that the user gave stays."""
-        found = {} if "threshold_hu" in given.model_fields_set else {"threshold_hu": self.to_hu(self.threshold)}
-        return given.replace(uncalibrated=False, **found)
 
 
 def find_levels(images: Sequence[np.ndarray], *, air: float | None = None) -> Levels:

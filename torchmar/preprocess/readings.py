@@ -1,15 +1,18 @@
 """Repairing a few bad readings in a sinogram, and refusing one that cannot be what its scanner says."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, Note
 
 _MOST_REPAIRED = 0.05
 _LEAST_LOG, _MOST_LOG = -1.0, 100.0  # noise in air is a little negative; a log of 100 would be five metres of water
 _LEAST_AIR = 0.1  # of counts over a flat field; logs below it are a row of air under an uneven beam
+_MOST_OVER_AIR = 1e4  # times the typical view's greatest count
+_SAMPLED_ROWS = 8  # tell counts from logs
 _CROWDED = 0.25  # of a 5 × 5 neighbourhood. A dead bin or a lost view fills a fifth of it.
 
 
@@ -36,6 +39,35 @@ def checked(values: np.ndarray, kind: str, dead: np.ndarray | None = None) -> tu
     return faults.repaired(values, kind), blank + notes_on(broken.sum(), faults.starved.sum(), kind)
 
 
+def repair_rows(values: np.ndarray, kind: str, *, ignored: np.ndarray) -> list[str]:
+    """:func:`checked` for each row of ``(views, rows, bins)``, in place. Faults of ``ignored`` rays are not counted.
+
+    A row that is mostly NaN is interpolated from the rows above and below.
+    """
+    views, rows, bins = values.shape
+    lost = [row for row in range(rows) if (np.isnan(values[:, row]) & ~ignored[:, row]).mean() > 0.5]
+    if not (live := [row for row in range(rows) if row not in lost]):
+        raise InputError("has mostly readings that are NaN; export it again")
+    some = live[len(live) // (2 * _SAMPLED_ROWS) :: max(len(live) // _SAMPLED_ROWS, 1)]
+    check_kind(np.where(ignored[:, some], np.nan, values[:, some]).reshape(-1, bins), kind, may_be_image=False)
+    messages = blank_views(values[:, some].reshape(views, -1))
+    broken = len(lost) * views * bins
+    starved = 0
+    for row in live:
+        faults = Faults.of(values[:, row], kind)
+        if faults.any():
+            broken += (faults.broken & ~ignored[:, row]).sum()
+            starved += (faults.starved & ~ignored[:, row]).sum()
+            check_few(broken, values.size)
+            values[:, row] = faults.repaired(values[:, row], kind)
+    check_few(broken, values.size)
+    for row in lost:
+        place = np.interp(row, live, np.arange(len(live)))
+        above, below = values[:, live[int(place)]], values[:, live[math.ceil(place)]]
+        values[:, row] = (1 - place % 1) * above + place % 1 * below if place % 1 else above
+    return messages + notes_on(broken, starved, kind)
+
+
 class Faults(NamedTuple):
     """The readings of a sinogram that are to be interpolated, and those on which no photon arrived."""
 
@@ -45,10 +77,12 @@ class Faults(NamedTuple):
     @classmethod
     def of(cls, values: np.ndarray, kind: str) -> "Faults":
         if kind == "counts":
-            broken = ~np.isfinite(values)
+            air = np.median(np.where(np.isfinite(values), values, 0).max(-1))
+            broken = ~np.isfinite(values) | ((values > _MOST_OVER_AIR * air) & (air > 1))
             dark = ~broken & (values < 0)
         else:
-            dark, broken = np.isposinf(values), np.isnan(values) | (values < _LEAST_LOG)
+            dark = values > _MOST_LOG
+            broken = np.isnan(values) | (values < _LEAST_LOG)
         if not dark.any():
             return cls(broken, dark)
         # Behind dense metal no photon arrives, and such readings come in crowds. One that stands alone is a fault.
@@ -60,7 +94,7 @@ class Faults(NamedTuple):
         return bool(self.broken.any() or self.starved.any())
 
     def repaired(self, values: np.ndarray, kind: str) -> np.ndarray:
-        return _interpolated(np.where(self.starved & (kind == "counts"), np.float32(0), values), self.broken)
+        return _interpolated(np.where(self.starved, np.float32(0 if kind == "counts" else np.inf), values), self.broken)
 
 
 def check_kind(values: np.ndarray, kind: str, *, may_be_image: bool = True) -> None:
@@ -85,7 +119,7 @@ def check_few(broken: int, size: int) -> None:
 def notes_on(broken: int, starved: int, kind: str) -> list[str]:
     notes = {
         f"repaired {broken:,} NaN, infinite or negative readings from their neighbours": broken,
-        f"took {starved:,} {'negative' if kind == 'counts' else 'infinite'} readings to mean no photons": starved,
+        Note(f"took {starved:,} {'negative' if kind == 'counts' else 'infinite'} readings to mean no photons"): starved,
     }
     return [note for note, count in notes.items() if count]
 

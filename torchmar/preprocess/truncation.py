@@ -6,11 +6,12 @@ from typing import TypeVar, cast
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 
 from torchmar.geometry import Beam, ConeBeam, FanBeam, ImageGrid
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.kernels.filters import blur, dilate, pooled, ramp
+from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.projection import FBP, Projector
 from torchmar.projection.redundancy import is_off_centre
 from torchmar.support.tensors import look_at
@@ -24,11 +25,12 @@ _SIZE = 96  # pixels across the coarse image, which need only show the body's ou
 _ROUNDS = 6  # each is an FBP and a projection of that image
 _SKIN = (0.35, 0.55)  # of the outer layer's attenuation: outside the field, this much counts as from air to body
 _OUTER = 0.9  # of water's attenuation: a body's outer layer is mostly fat
-_METAL_VIEWS = 0.05  # of the views: what darkens the outermost bin for less than twice this is not the body's bulk
+_METAL_VIEWS = 0.05  # ignore shadows at the detector's edge that last for under twice this share of the views
 _METAL_MM = 20.0  # the radius of the largest implant, such as the head of a hip
 _BONE = 0.3  # a line integral: a peak of an implant's width is cut down to this height, which bone may have
 _SLABS = 10  # of a cone's rows, since a body's outline changes slowly along z
 _SEAM_MM = 40.0  # over which the step between the last reading and the guess fades
+_GUESSED = 1e-4  # times the weight of a measured ray: enough to hold what no measured ray crosses
 _POOLED_VIEWS = 8  # at a time, so that a cone's projections are never copied whole
 
 
@@ -66,6 +68,27 @@ def covering(beam: _Beam, radius_mm: float) -> tuple[_Beam, slice]:
         0 if is_off_centre(beam) and side < max(sides) else max(math.ceil(reach / spacing - side), 0) for side in sides
     )
     return cast(_Beam, beam.padded(before, after)) if before + after else beam, slice(before, before + beam.bins)
+
+
+def widened(beam: Beam, calibration: Calibration, data: Measurement, backend: str) -> tuple[Beam, Measurement, slice]:
+    """A detector that sees the whole body, its readings, and which of its bins were measured."""
+    wide, measured = wide_detector(beam, data.corrected, calibration.water_per_cm)
+    if wide is beam:
+        return beam, data, measured
+    continued = Extrapolation(data.corrected, wide, measured, calibration.water_per_cm, backend)(data.corrected)
+    return wide, with_guesses(data, calibration, continued, measured), measured
+
+
+def with_guesses(data: Measurement, calibration: Calibration, continued: Tensor, measured: slice) -> Measurement:
+    """The readings on a wider detector. Its new bins are those of ``continued``, and have almost no weight."""
+    sides = measured.start, continued.shape[-1] - measured.stop
+    guessed = calibration.of_corrected(torch.cat([continued[..., : sides[0]], continued[..., measured.stop :]], dim=-1))
+    target, weights = (
+        torch.cat([guess[..., : sides[0]], own, guess[..., sides[0] :]], dim=-1)
+        for guess, own in ((guessed.target, data.target), (_GUESSED * guessed.weights, data.weights))
+    )
+    ignored, background = (None if each is None else pad(each, sides) for each in (data.ignored, data.background))
+    return Measurement(continued, target, weights, ignored, data.metal, background)
 
 
 def joined(readings: Tensor, guess: Tensor, bins: slice, seam: Tensor | None = None) -> Tensor:

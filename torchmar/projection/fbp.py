@@ -15,12 +15,13 @@ from torchmar.projection.fdk import FDK
 from torchmar.projection.projector import ALL_VIEWS, Projector
 from torchmar.projection.ramp import WINDOWS, RampFilter, ramp_response
 from torchmar.projection.redundancy import ray_weights
+from torchmar.support.pickling import Operator
 from torchmar.support.tensors import Constants, check_shape, widen
 
 __all__ = ["FBP", "WINDOWS", "ramp_response"]
 
 
-class FBP(nn.Module):
+class FBP(Operator):
     """Sinograms ``(..., views, bins)`` to images ``(..., H, W)`` in 1/cm. It is linear and differentiable.
 
     Short scans, unevenly spaced views and off-centre detectors are weighted for. Views are continued past the
@@ -37,8 +38,13 @@ class FBP(nn.Module):
 
     def __init__(self, projector: Projector, *, window: str = "ramp") -> None:
         super().__init__()
-        self.projector, self.window = projector, window
-        self._formula = (FDK if isinstance(projector.geometry, ConeBeam) else _Planar)(projector, window)
+        self.projector = projector
+        self.window = window
+        self._build()
+
+    def _derive(self) -> None:
+        formula = FDK if isinstance(self.projector.geometry, ConeBeam) else _Planar
+        self._formula = formula(self.projector, self.window)
 
     def forward(self, sinogram: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
         """The image from all views, or from a sinogram of just every n-th, which then stand for the others."""

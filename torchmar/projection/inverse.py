@@ -1,4 +1,4 @@
-"""Plain images from the readings of any scan: by FBP where that applies, and else by iteration."""
+"""Plain images from cone beams that FDK alone does not serve: of a long body, and on an orbit that is no circle."""
 
 import math
 
@@ -21,23 +21,7 @@ _MOST_GAIN = 1.3  # the largest eigenvalue of a step: with Nesterov's momentum i
 _WIDEST_VOLUME = 0.35  # radius over the source's distance. It bounds the rows that are added to a cone.
 
 
-def has_fbp(projector: Projector) -> bool:
-    return not (isinstance(projector.geometry, ConeBeam) and projector.geometry.why_not_circular())
-
-
-def inverse(projector: Projector, window: str = "ramp") -> nn.Module:
-    """A module that maps all views to images, as :class:`FBP` does, for a body that may be longer than the cone."""
-    if not isinstance(projector.geometry, ConeBeam):
-        return FBP(projector, window=window)
-    return _LongBodyFDK(projector, window) if has_fbp(projector) else _ConjugateGradients(projector, window)
-
-
-def rough_inverse(projector: Projector, window: str) -> nn.Module:
-    """A linear module for the residuals of an iteration, which takes ``views``. It need not be exact."""
-    return FBP(projector, window=window) if has_fbp(projector) else _MeanBackprojection(projector, window)
-
-
-class _LongBodyFDK(nn.Module):
+class LongBodyFDK(nn.Module):
     """The top and the bottom row are repeated, so that a voxel which only some views see keeps its level."""
 
     def __init__(self, projector: Projector, window: str) -> None:
@@ -63,7 +47,7 @@ class _LongBodyFDK(nn.Module):
         return self.fbp(torch.cat([top, projections, bottom], dim=-2) if any(self._added) else projections)
 
 
-class _MeanBackprojection(nn.Module):
+class MeanBackprojection(nn.Module):
     """``π · Aᵀ R r / Aᵀ 1``, with R the ramp filter: FBP's integral as a mean over the rays that cross a voxel.
 
     That is right where all directions are seen equally often. Elsewhere it overshoots, so it is scaled down until the
@@ -99,12 +83,12 @@ class _MeanBackprojection(nn.Module):
         return self._preconditioner[key]
 
 
-class _ConjugateGradients(nn.Module):
+class ConjugateGradients(nn.Module):
     """Minimises ``(A x - b)ᵀ R (A x - b)``. The ramp filter R lowers the condition number, so few steps serve."""
 
     def __init__(self, projector: Projector, window: str) -> None:
         super().__init__()
-        self.rough = _MeanBackprojection(projector, window)
+        self.rough = MeanBackprojection(projector, window)
 
     def forward(self, projections: Tensor) -> Tensor:
         rough, projector, dims = self.rough, self.rough.projector, (-3, -2, -1)
@@ -118,3 +102,7 @@ class _ConjugateGradients(nn.Module):
             step = per_item(divide(norm, (direction * product).sum(dims)), image)
             image, residual, previous = image + step * direction, residual - step * product, norm
         return image
+
+
+# The names under which commit 859e4c2 pickled them.
+_LongBodyFDK, _MeanBackprojection, _ConjugateGradients = LongBodyFDK, MeanBackprojection, ConjugateGradients

@@ -3,17 +3,18 @@
 import operator
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchmar.geometry import Beam, ImageGrid, Layout
+from torchmar.geometry import Beam, ConeBeam, ImageGrid, Layout
 from torchmar.projection import backends, operators
 from torchmar.support.errors import InputError
+from torchmar.support.pickling import Operator
 from torchmar.support.tensors import check_shape
 
 ALL_VIEWS = slice(None)
 
 
-class Projector(nn.Module):
+class Projector(Operator):
     """Line integrals through an image by Joseph's method: one ray a bin, linear interpolation between pixels.
 
     Images ``(..., H, W)`` in 1/cm become sinograms ``(..., views, bins)`` without a unit. With a cone beam,
@@ -28,10 +29,19 @@ class Projector(nn.Module):
 
     def __init__(self, geometry: Beam, grid: ImageGrid, *, backend: str = "auto") -> None:
         super().__init__()
-        layout = Layout(geometry, grid)
-        self._layout = layout.to_text()
-        self.geometry, self.grid, self.backend = geometry, grid, backends.check(backend, layout)
-        self.image_shape, self.sinogram_shape = grid.shape, geometry.shape
+        self.geometry = geometry
+        self.grid = grid
+        self.backend = backends.check(backend, Layout(geometry, grid))
+        self._build()
+
+    def _derive(self) -> None:
+        from torchmar.projection.spaces import ConeSpace, SliceSpace  # their inverses are made of projectors
+
+        self._layout = Layout(self.geometry, self.grid).to_text()
+        self.image_shape = self.grid.shape
+        self.sinogram_shape = self.geometry.shape
+        space = ConeSpace if isinstance(self.geometry, ConeBeam) else SliceSpace
+        self.space: SliceSpace = space(self.geometry, self.grid, self.backend)
 
     def forward(self, image: Tensor, *, views: slice = ALL_VIEWS) -> Tensor:
         """A·image, for all views or for a slice of them."""

@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 import torch
 
 import torchmar
-from torchmar.runs.work import Outcome, Recipe, Subject, solve
+from torchmar.pipeline.recipe import Recipe
+from torchmar.runs.work import Outcome, Subject, solve
 from torchmar.support.errors import InputError
 
 Ticket = TypeVar("Ticket")
@@ -128,7 +129,7 @@ def _map(client: Any, threads: int | None, tasks: Iterable[tuple[Ticket, Subject
 
 def worker_device(name: str, worker: int, gpus: int) -> str:
     """Local workers take the GPUs in turn, unless one was named."""
-    return f"cuda:{worker % gpus}" if gpus and name in ("auto", "cuda") else name
+    return f"{name}:{worker % gpus}" if gpus and name in ("auto", "cuda") else name
 
 
 def _solve(subject: Subject, recipe: Recipe, threads: int | None) -> Outcome:

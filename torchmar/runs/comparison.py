@@ -9,14 +9,14 @@ from torchmar.io.images.slices import read_truth
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
-from torchmar.methods.memory import Room
 from torchmar.metrics.truth import Truth
+from torchmar.pipeline.memory import MemoryBudget
+from torchmar.pipeline.recipe import Recipe
 from torchmar.preprocess.levels import WINDOW_HU
 from torchmar.report.iterations import figures
 from torchmar.report.page import About, Panel, write_page
 from torchmar.runs import results, work
 from torchmar.runs.opening import open_item
-from torchmar.runs.work import Recipe
 from torchmar.solvers import Callback, Iteration
 from torchmar.support.errors import InputError
 
@@ -28,8 +28,8 @@ class Opened:
         items, self.damaged, archive = contents(source, reader)
         if len(items) > 1:
             raise InputError(f"{source}: holds {len(items)} scans, and compare takes one; give one file or --series")
-        room = Room(work.choose_device(recipes[0].device))
-        self.source, self.stack = source, open_item(items[0], reader, recipes, room)
+        self.source = source
+        self.stack = open_item(items[0], reader, recipes, MemoryBudget(recipes[0].device))
         self.levels, self.reworded = self.stack.levels, archive.reworded if archive else str
 
     def to_hu(self, image: np.ndarray) -> np.ndarray:
@@ -72,7 +72,7 @@ class Comparison:
             self._panels.append(self._panel("uncorrected", outcome.uncorrected))
         panel = self._panel(recipe.settings.method, outcome.image)
         self._panels.append(panel._replace(seconds=outcome.facts["seconds"], curves=curves))
-        self._notes = [*self._notes, *outcome.facts["warnings"]]
+        self._notes = [*self._notes, *outcome.facts["warnings"], *outcome.facts["notes"]]
         return outcome
 
     def write(self, path: Path) -> None:

@@ -2,22 +2,14 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
-from torchmar.io.stacks import Slice, Stack
+from torchmar.io.stacks import Stack
 from torchmar.methods.settings import Settings
 from torchmar.preprocess.levels import doubt_of_hu
-from torchmar.runs.work import Subject
+from torchmar.runs.work import Subject, values_of
 from torchmar.support.errors import InputError
 
 _DARKEST_HU = -50.0  # any CT volume has air, fat or noise below this; a sinogram in its format has not
 _CURE = "add --uncalibrated to find the metal from the values, and keep their units"
-
-
-def values_of(subject: Subject) -> np.ndarray:
-    """An image with NaN for its padding."""
-    assert isinstance(subject, Slice)
-    return subject.hu if subject.padding is None else np.where(subject.padding, np.float32(np.nan), subject.hu)
 
 
 def check_hu(stack: Stack, some: Iterable[Subject], every: Iterable[Subject], settings: Settings) -> None:

@@ -16,7 +16,9 @@ from torchmar.io.inputs import Item, contents
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Stack
 from torchmar.io.walking import named_by
-from torchmar.methods.memory import Room
+from torchmar.pipeline.devices import CPU, choose_device
+from torchmar.pipeline.memory import MemoryBudget
+from torchmar.pipeline.recipe import Recipe
 from torchmar.runs import results, work
 from torchmar.runs.cluster import Mapper, Outcomes
 from torchmar.runs.destination import Destination
@@ -25,10 +27,10 @@ from torchmar.runs.ledger import Ledger
 from torchmar.runs.opening import open_item
 from torchmar.runs.pool import side_by_side
 from torchmar.runs.watching import watched
-from torchmar.runs.work import Outcome, Recipe, Subject
+from torchmar.runs.work import Outcome, Subject
 from torchmar.solvers import Iteration
 from torchmar.solvers.checkpoints import keeping
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, notes_and_warnings
 from torchmar.support.files import atomic, fingerprint
 from torchmar.support.stages import announce
 
@@ -68,9 +70,9 @@ class Job:
         """``here`` says that the ``workers`` are on this machine, which must then have the device and the memory."""
         self._started, self._recipe, self._source, self._reader = time.perf_counter(), recipe, source, reader
         local = recipe if here else Recipe(recipe.settings, "cpu")
-        device = work.choose_device(local.device)
+        self._on_cpu = choose_device(local.device)[0] == CPU
         self._contents = contents(source, reader)
-        self._room = Room(device, min(workers, len(self._contents.items))) if here else None
+        self._budget = MemoryBudget(local.device, min(workers, len(self._contents.items))) if here else None
         try:
             self._first, self._sample = self._try_out()
             for subject, _ in self._sample.values():
@@ -135,7 +137,12 @@ class Job:
                 folder.rmdir()  # only if nothing at all was done
 
     def _keep(self, opened: _Open, number: int, notes: list[str], outcome: Outcome) -> None:
-        facts, method = outcome.facts | {"warnings": [*notes, *outcome.facts["warnings"]]}, self._recipe.settings.method
+        method = self._recipe.settings.method
+        notes, warnings = notes_and_warnings(notes)
+        facts = outcome.facts | {
+            "notes": notes + outcome.facts["notes"],
+            "warnings": warnings + outcome.facts["warnings"],
+        }
         if facts["metal_pixels"] and method == "auto":
             facts["beside"] = opened.beside(number)
         if opened.cone:
@@ -149,7 +156,7 @@ class Job:
         """A lone stack, and a slice of it. If none of a few slices can be read, the fault is the whole input's."""
         if not self._contents.single:
             return None, {}
-        stack, errors = open_item(self._contents.items[0], self._reader, [self._recipe], self._room), []
+        stack, errors = open_item(self._contents.items[0], self._reader, [self._recipe], self._budget), []
         for number in sorted({step * (len(stack) - 1) // (_SLICES_TRIED - 1) for step in range(_SLICES_TRIED)}):
             try:
                 return stack, {number: stack.read(number)}
@@ -186,7 +193,7 @@ class Job:
                 left.append(item)
         for item in left:
             try:
-                stack = self._first or open_item(item, self._reader, [self._recipe], self._room)
+                stack = self._first or open_item(item, self._reader, [self._recipe], self._budget)
             except InputError as error:
                 self._done += 1
                 self._fail(str(error))
@@ -219,7 +226,7 @@ class Job:
         return (opened, number, notes), subject
 
     def _here(self, tasks: Iterable[tuple[Any, Subject]], recipe: Recipe) -> Outcomes:
-        threads = not self.one_slice and work.choose_device(recipe.device).type == "cpu"
+        threads = not self.one_slice and self._on_cpu
         return side_by_side(lambda ticket, subject: self._solve(ticket[0], subject, recipe), tasks, threads=threads)
 
     def _solve(self, opened: _Open, subject: Subject, recipe: Recipe) -> Outcome | Exception:
@@ -264,8 +271,9 @@ class Job:
         self.record, self.finished = record, self.finished + 1
         for message in unwritten:
             self._fail(message)
-        for warning in record["warnings"]:
-            self._listener.tell(f"warning: {'' if self._contents.single else f'{opened.item.place}: '}{warning}")
+        for kind in ("note", "warning"):
+            for message in record[f"{kind}s"]:
+                self._listener.tell(f"{kind}: {'' if self._contents.single else f'{opened.item.place}: '}{message}")
         # A damaged file may turn out to be one more slice of it.
         if all(present) and not unwritten and not self._contents.damaged:
             ledger.put(self._key(opened.item.files, _FINISHED), {})

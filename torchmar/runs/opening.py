@@ -12,38 +12,41 @@ from torchmar.io.inputs import Item
 from torchmar.io.masks import metal_masks, ray_masks
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Corrected, Slice, Stack
-from torchmar.methods import scans
-from torchmar.methods.known import Known, spread
-from torchmar.methods.memory import Room
 from torchmar.methods.settings import Settings
+from torchmar.pipeline import diagnosis, survey
+from torchmar.pipeline.memory import MemoryBudget
+from torchmar.pipeline.recipe import Context, Recipe
+from torchmar.pipeline.scans import check_geometry
 from torchmar.preprocess.levels import WINDOW_HU, Levels, find_levels
 from torchmar.report.pictures import CONE_HU
-from torchmar.runs.grey_values import check_hu, values_of
-from torchmar.runs.work import KnownScan, KnownSlice, Recipe, Subject, volume_grid
-from torchmar.support.errors import InputError, blaming
+from torchmar.runs.grey_values import check_hu
+from torchmar.runs.work import ScanInContext, SliceInContext, Subject, values_of, volume_grid
+from torchmar.support.errors import InputError, Note, blaming
+from torchmar.support.sampling import spread
 from torchmar.support.stages import announce
 
 _CHECKED_SLICES = 3
 
 
-def open_item(item: Item, reader: Reader, recipes: Sequence[Recipe], room: Room | None) -> Stack:
-    """The recipes differ only in their methods. A cone scan that one cannot do in ``room`` is refused unread."""
+def open_item(item: Item, reader: Reader, recipes: Sequence[Recipe], budget: MemoryBudget | None) -> Stack:
+    """The recipes differ only in their methods. A cone scan that does not fit the ``budget`` is refused unread."""
     stack = item.open()
     scanner, settings = stack.scanner, recipes[-1].settings
     if scanner is not None:
         with blaming(stack.path):
             for recipe in reversed(recipes):
-                scans.check_method(scanner, recipe.settings)
-                if room is not None:
-                    room.check(scanner, recipe.settings.method, binning=stack.binning)
+                check_geometry(scanner, recipe.settings)
+                if budget is not None:
+                    budget.check(scanner, recipe.settings.method, binning=stack.binning)
     elif not settings.uncalibrated:
         every = (each for number in range(len(stack)) for each in _readable(stack, [number]).values())
         check_hu(stack, _readable(stack, spread(len(stack), _CHECKED_SLICES)).values(), every, settings)
+    stack.notes += tuple(diagnosis.of_settings([each.settings for each in recipes], images=scanner is None))
     return Surveyed(stack, reader, settings)
 
 
 class Surveyed(Stack):
-    """Another stack, whose slices come with what is known about them."""
+    """Another stack, whose slices come with their context."""
 
     def __init__(self, stack: Stack, reader: Reader, settings: Settings) -> None:
         self._stack, self._settings, self.scanner = stack, settings, stack.scanner
@@ -58,16 +61,18 @@ class Surveyed(Stack):
         if self.scanner is not None and self.scanner.find_center:
             some = self._scans(spread(len(stack)), "finding the centre")
             with blaming(self.path):
-                self.scanner = scans.centred(some, settings)
+                self.scanner = survey.centred(some, settings)
             self.tables = self.tables | {"geometry": to_tables(self.scanner)["geometry"]}
-            self.notes += (f"found center_bin = {self.scanner.geometry.center_bin:g}",)
+            self.notes += (Note(f"found center_bin = {self.scanner.geometry.center_bin:g}"),)
         if settings.uncalibrated:
             self.levels = levels = self._find_levels()
             self.units, self.estimates = "1/cm" if self.scanner else "as the input", levels._asdict()
             self.window = levels.from_hu(WINDOW_HU[0]), levels.from_hu(WINDOW_HU[1])
-            metal = levels.from_hu(levels.settings(settings).threshold_hu)
+            metal = levels.from_hu(settings.on_scale(levels).threshold_hu)
             self.notes += (
-                f"took {levels.air:.4g} for air, {levels.bulk:.4g} for the bulk, and {metal:.4g} or more for metal",
+                Note(
+                    f"took {levels.air:.4g} for air, {levels.bulk:.4g} for the bulk, and {metal:.4g} or more for metal"
+                ),
             )
 
     def read(self, number: int) -> tuple[Subject, list[str]]:
@@ -75,15 +80,15 @@ class Surveyed(Stack):
             announce("reading")
         (subject, notes), self._kept = self._kept or self._stack.read(number), None
         metal, ignored = (None if masks is None else masks(number) for masks in (self._metal, self._rays))
-        known = Known(metal, ignored, self.levels)
+        context = Context(metal, ignored, self.levels, from_file=True)
         if isinstance(subject, Slice):
             if self._may_hold_metal(subject, metal):
-                known = known._replace(neighbours=tuple(self._neighbours(number)))
-            return KnownSlice(**vars(subject), known=known), notes
+                context = context._replace(neighbours=tuple(self._neighbours(number)))
+            return SliceInContext(**vars(subject), context=context), notes
         assert self.scanner is not None
         scanner = dataclasses.replace(self.scanner, data=subject.scanner.data)
         truths = () if self.levels else (subject.truth_hu, subject.truth_metal)
-        return KnownScan(subject.sinogram, scanner, *truths, known=known), notes
+        return ScanInContext(subject.sinogram, scanner, *truths, context=context), notes
 
     def origin(self, number: int) -> tuple[Path, int]:
         return self._stack.origin(number)
@@ -104,7 +109,7 @@ class Surveyed(Stack):
         return self._stack.upright(image)
 
     def _may_hold_metal(self, image: Slice, mask: np.ndarray | None) -> bool:
-        settings = self.levels.settings(self._settings) if self.levels else self._settings
+        settings = self._settings.on_scale(self.levels)
         hu = self.levels.to_hu(image.hu) if self.levels else image.hu
         return bool((hu > settings.threshold_hu / 2).any() if mask is None else mask.any())
 
@@ -118,7 +123,7 @@ class Surveyed(Stack):
         if self.scanner is not None:
             some = self._scans(numbers, "finding the levels")
             with blaming(self.path):
-                return scans.levels_of(some, self._settings)
+                return survey.levels_of(some, self._settings)
         images = [values_of(each) for each in self._sample(numbers).values()]
         with blaming(self.path):
             return find_levels(images)
@@ -139,7 +144,7 @@ class Surveyed(Stack):
     def _sample(self, numbers: list[int]) -> dict[int, Subject]:
         return _readable(self, numbers) or {numbers[0]: self.read(numbers[0])[0]}  # which raises the cause
 
-    def _scans(self, numbers: list[int], stage: str) -> scans.Sample:
+    def _scans(self, numbers: list[int], stage: str) -> survey.Sample:
         subjects: Iterable[Subject]
         if self._cone:
             self._kept = self.read(0)
@@ -147,7 +152,7 @@ class Surveyed(Stack):
             announce(stage)
         else:
             subjects = self._sample(numbers).values()
-        return [(each, each.known.ignored) for each in subjects if isinstance(each, KnownScan)]
+        return [(each, each.context.ignored) for each in subjects if isinstance(each, ScanInContext)]
 
 
 def _readable(stack: Stack, numbers: Iterable[int]) -> dict[int, Subject]:

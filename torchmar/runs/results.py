@@ -16,13 +16,14 @@ from torchmar.io import folders
 from torchmar.io.descriptions.scanners import Tables
 from torchmar.io.images.volumes import write_volume
 from torchmar.io.stacks import Stack
+from torchmar.pipeline.recipe import Recipe
 from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels, save_planes
 from torchmar.report.planes import Cut
 from torchmar.report.tensorboard import TensorBoardLog
 from torchmar.runs import earlier
 from torchmar.runs.ledger import Ledger
-from torchmar.runs.work import Recipe, volume_grid
-from torchmar.support.errors import InputError
+from torchmar.runs.work import volume_grid
+from torchmar.support.errors import InputError, notes_and_warnings
 
 _OF_A_SLICE = ("metal_pixels", "estimates", "errors")
 _PICTURE = "picture.png"
@@ -35,7 +36,7 @@ def configuration(stack: Stack, recipe: Recipe) -> Tables:
 def metal_level(stack: Stack, recipe: Recipe) -> float:
     """The threshold, in the stack's units."""
     levels = stack.levels
-    return levels.from_hu(levels.settings(recipe.settings).threshold_hu) if levels else recipe.settings.threshold_hu
+    return levels.from_hu(recipe.settings.on_scale(levels).threshold_hu) if levels else recipe.settings.threshold_hu
 
 
 def versions() -> dict[str, str]:
@@ -126,7 +127,11 @@ def write_results(
     }
     unwritten = [f"{len(failures)} file(s) of the results could not be written"] if failures else []
     older = [f"an earlier version left {guessed} slice(s) without a mask, so their brightest pixels stand for it"]
-    record["warnings"] = [*stack.notes, *record["warnings"], *(older if guessed else []), *unwritten]
+    notes, warnings = notes_and_warnings(stack.notes)
+    record["notes"] = notes + _messages(facts, "notes", bool(stack.leading))
+    record["warnings"] = (
+        warnings + _messages(facts, "warnings", bool(stack.leading)) + older * bool(guessed) + unwritten
+    )
     folders.write_record(folder, record)
     return Written(record, failures)
 
@@ -154,16 +159,22 @@ def _export(stack: Stack, what: str, write: Callable[[], None]) -> list[str]:
 
 def _by_slice(facts: dict[int, dict[str, Any]], count: int, stacked: bool) -> dict[str, Any]:
     if not stacked:
-        return {name: facts[0][name] for name in (*_OF_A_SLICE, "warnings")}
-    places = collections.defaultdict(list)
-    for number, each in facts.items():
-        for warning in each["warnings"]:
-            places[warning].append(number)
+        return {name: facts[0][name] for name in _OF_A_SLICE}
     return {
         "slices": [{name: facts[n][name] for name in _OF_A_SLICE} if n in facts else None for n in range(count)],
         "failed_slices": [number for number in range(count) if number not in facts],
-        "warnings": [
-            f"{f'slice {numbers[0]}' if len(numbers) == 1 else f'{len(numbers)} slices'}: {warning}"
-            for warning, numbers in places.items()
-        ],
     }
+
+
+def _messages(facts: dict[int, dict[str, Any]], kind: str, stacked: bool) -> list[str]:
+    """The slices' notes or warnings, each once. Slices that an earlier release finished have no notes."""
+    places = collections.defaultdict(list)
+    for number, each in facts.items():
+        for message in each.get(kind, ()):
+            places[message].append(number)
+    if not stacked:
+        return list(places)
+    return [
+        f"{f'slice {numbers[0]}' if len(numbers) == 1 else f'{len(numbers)} slices'}: {message}"
+        for message, numbers in places.items()
+    ]

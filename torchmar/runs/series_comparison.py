@@ -7,15 +7,15 @@ import numpy as np
 from scipy import ndimage
 
 from torchmar.io.stacks import Slice
-from torchmar.methods.known import spread
+from torchmar.pipeline.recipe import Recipe
 from torchmar.report.packing import pack
 from torchmar.report.page import Series, Shown, write_series_page
 from torchmar.runs import thinning, work
 from torchmar.runs.comparison import Opened
-from torchmar.runs.grey_values import values_of
 from torchmar.runs.job import Listener
-from torchmar.runs.work import Recipe, Subject
+from torchmar.runs.work import Subject, values_of
 from torchmar.support.errors import InputError
+from torchmar.support.sampling import spread
 
 PAGE_BYTES = 24_000_000  # of all images in the page
 PIXELS = 44_000_000  # of all images, which leaves each 3.3 bits: CT in steps of 2 to 8 HU
@@ -33,7 +33,7 @@ class SeriesComparison:
         for recipe in recipes:
             work.check(sample, recipe)
         self._images, self._size = isinstance(sample, Slice), tuple(self._stack.tables["image"]["size"])
-        settings = opened.levels.settings(recipes[0].settings) if opened.levels else recipes[0].settings
+        settings = recipes[0].settings.on_scale(opened.levels)
         self._metal_hu = _CLIPPED * settings.threshold_hu
         self._notes = [] if work.truth_of(sample) is None else ["a series is not scored; choose a slice with --slice"]
         if opened.damaged:
@@ -100,7 +100,7 @@ class SeriesComparison:
         first = self._recipes[0]
         try:
             subject = self._stack.read(number)[0]
-            if (given := work.known_of(subject).metal) is not None:
+            if (given := work.context_of(subject).metal) is not None:
                 return bool(given.any())
             plain = Recipe(first.settings.replace(method="fbp"), first.device, first.backend)
             values = values_of(subject) if self._images else work.solve(subject, plain).image
@@ -133,7 +133,7 @@ class SeriesComparison:
             images.setdefault("uncorrected", self._opened.shown(outcome.uncorrected))
             images[method] = self._opened.shown(outcome.image)
             self._seconds[method] += outcome.facts["seconds"]
-            warnings |= dict.fromkeys(outcome.facts["warnings"])
+            warnings |= dict.fromkeys(outcome.facts["warnings"] + outcome.facts["notes"])
             metal = images[method] >= self._metal_hu if outcome.metal is None else self._stack.upright(outcome.metal)
             if metal.sum() > self._most_metal:
                 row, column = divmod(int(ndimage.distance_transform_edt(metal).argmax()), metal.shape[1])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchmar.methods.known import spread
+from torchmar.support.sampling import spread
 
 _METAL_SHARE = 0.8  # of the pixels, if the other slices want the rest
 _PLAIN_WEIGHT = 0.5  # the share of bytes for a slice far from metal, which the methods hardly change

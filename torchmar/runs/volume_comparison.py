@@ -8,12 +8,13 @@ from scipy import ndimage
 from torchmar.geometry import VolumeGrid
 from torchmar.io.images.slices import read_true_volume
 from torchmar.metrics.truth import Truth
+from torchmar.pipeline.recipe import Recipe
 from torchmar.report.packing import pack
 from torchmar.report.page import Series, Shown, write_page, write_series_page
 from torchmar.report.planes import Cut
 from torchmar.runs import results, series_comparison, thinning
 from torchmar.runs.comparison import Comparison, Opened
-from torchmar.runs.work import Outcome, Recipe
+from torchmar.runs.work import Outcome
 from torchmar.solvers import Callback
 from torchmar.support.errors import InputError
 

@@ -4,15 +4,16 @@ import contextlib
 from pathlib import Path
 
 from torchmar.io.stacks import Stack
+from torchmar.pipeline.recipe import Recipe
 from torchmar.report.planes import Cut
 from torchmar.report.tensorboard import TensorBoardLog
 from torchmar.runs import results, work
-from torchmar.runs.work import Outcome, Recipe, Subject
+from torchmar.runs.work import Outcome, Subject
 from torchmar.solvers import Callback, Iteration
 
 
 def watched(subject: Subject, recipe: Recipe, stack: Stack, folder: Path, progress: Callback) -> Outcome:
-    tables, truth, known = results.configuration(stack, recipe), work.truth_of(subject), work.known_of(subject)
+    tables, truth, known = results.configuration(stack, recipe), work.truth_of(subject), work.context_of(subject)
     cut, threshold = None, results.metal_level(stack, recipe)
     if (grid := work.volume_grid(stack)) is not None:
         cut = Cut.of(grid).through(known.metal if truth is None else truth.metal)

@@ -7,7 +7,7 @@ import contextlib
 import contextvars
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -30,6 +30,12 @@ class Slot(NamedTuple):
     def load(self, like: Tensor) -> State | None:
         state = None if self.store is None else self.store.load(self.number)
         return None if state is None else {name: each.to(like.device) for name, each in state.items()}
+
+    def restore(self, like: Tensor, *parts: Any) -> None:
+        """Give the state that was kept, if any, to each part's ``restore``."""
+        if state := self.load(like):
+            for part in parts:
+                part.restore(state)
 
     def save(self, done: int, total: int, **state: Tensor) -> None:
         """After so many iterations. The count comes back as ``"done"``."""

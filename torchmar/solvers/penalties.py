@@ -1,15 +1,18 @@
 """The paper's penalties. A penalty maps images ``(..., H, W)``, or volumes, to one number each, ``(...)``."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import saved_tensors_hooks
 
 from torchmar.kernels.filters import differences, divergence
 from torchmar.solvers.fused_tv import FusedTV, lengths, summed
 from torchmar.support.errors import InputError
-from torchmar.support.tensors import Holder, check_number, hold, is_eager, is_plain_cpu, per_item, widen
+from torchmar.support.tensors import Holder, check_number, hold, is_eager, is_plain_cpu, is_transformed, per_item, widen
 
 EPSILON = 1e-6  # in 1/cm, or 0.005 HU: it only keeps the root differentiable
 
@@ -88,6 +91,38 @@ def damped_gradient(
     steps = tuple(torch.lerp(each.detach(), each, share) for each in steps)  # the same values
     terms = lengths(steps, penalty.epsilon)
     return -divergence(*(each / terms for each in steps), aspect=penalty.aspect)
+
+
+def evaluate(penalty: Callable[..., Tensor], image: Tensor, prior: Tensor | None) -> Tensor:
+    return penalty(image) if prior is None else penalty(image, prior)
+
+
+def value_and_gradient(
+    penalty: Callable[..., Tensor], image: Tensor, prior: Tensor | None, training: bool
+) -> tuple[Tensor, Callable[[], Tensor]]:
+    """The penalty, and a function that gives its gradient. With ``training``, autograd follows that gradient too."""
+    if torch.compiler.is_compiling() or is_transformed():
+        value, pull_back, *_ = torch.func.vjp(lambda moved: evaluate(penalty, moved, prior), image)
+        return value, lambda: pull_back(torch.ones_like(value))[0]
+    # A caller's checkpoint would run the caller again for each gradient, so a graph that is ours alone evades it.
+    private = contextlib.nullcontext() if training else saved_tensors_hooks(Tensor.detach, Tensor.detach)
+    with torch.inference_mode(False), torch.enable_grad(), private:
+        # A view of its own keeps the derivative partial when the prior is the image, or is made from it.
+        image = image.view_as(image) if training and image.requires_grad else _ordinary(image).detach().requires_grad_()
+        value = evaluate(penalty, image, None if prior is None else _ordinary(prior))
+    if not value.requires_grad:
+        raise InputError("the penalty has no gradient; write it with torch operations on the image")
+    return value, functools.partial(_gradient, value, image, training)
+
+
+def _ordinary(tensor: Tensor) -> Tensor:
+    """Autograd refuses tensors that were made in inference mode, but takes their copies."""
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
+def _gradient(value: Tensor, image: Tensor, training: bool) -> Tensor:
+    with torch.inference_mode(False), torch.enable_grad():
+        return torch.autograd.grad(value.sum(), image, create_graph=training)[0]  # grad_outputs would import SymPy
 
 
 def _mix(alpha: Tensor, own: Tensor, relative: Tensor) -> Tensor:

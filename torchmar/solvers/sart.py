@@ -10,8 +10,6 @@ B_Nw, and then Q, which sets negative pixels to 0.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -22,6 +20,7 @@ from torchmar.kernels.recompute import recomputed
 from torchmar.physics.polyenergetic import PolyenergeticProjector
 from torchmar.projection import Projector
 from torchmar.solvers import checkpoints
+from torchmar.solvers.callbacks import Callback, Iteration
 from torchmar.solvers.superiorization import Perturbed, Superiorization
 from torchmar.support.errors import InputError
 from torchmar.support.tensors import (
@@ -40,20 +39,6 @@ from torchmar.support.tensors import (
 from torchmar.support.threads import shares_cores
 
 _UNSEEN = 1e-10  # a column sum below this, with weights up to 1, belongs to a pixel that no ray informs
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """What a callback is told after each iteration. Tensors are detached, and keep the batch's dimensions."""
-
-    number: int  # from 1
-    total: int
-    image: Tensor
-    scalars: dict[str, Tensor] = field(default_factory=dict)
-    stage: str = "solver"
-
-
-Callback = Callable[[Iteration], None]
 
 
 class _Block(NamedTuple):
@@ -108,7 +93,10 @@ class BlockSART(Holder):
         hold(self, "relaxation", relaxation)
         self.subsets, self.iterations, self.tolerance = subsets, iterations, tolerance
         self.superiorization, self.warm_up = superiorization, warm_up
-        self._pixel_cm, self._dims = self.projector.grid.pixel_mm / 10, self.projector.grid.dims
+
+    @property
+    def _dims(self) -> tuple[int, ...]:
+        return self.projector.space.dims
 
     @shares_cores
     def forward(
@@ -188,7 +176,7 @@ class BlockSART(Holder):
         index = last(views, *(slice(None) for _ in self._dims[1:]))
         weights, background = weights[index], None if background is None else background[index].to(target)
         lengths = self.projector(target.new_ones(self.projector.image_shape), views=views)
-        rows = divide(weights, lengths, self._pixel_cm * torch.finfo(target.dtype).eps ** 0.5)
+        rows = divide(weights, lengths, self.projector.grid.pixel_mm / 10 * torch.finfo(target.dtype).eps ** 0.5)
         columns = divide(self.relaxation.to(target).reshape(()), self.projector.adjoint(weights, views=views), _UNSEEN)
         return _Block(views, target[index].contiguous(), background, rows, columns)
 

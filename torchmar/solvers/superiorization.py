@@ -4,19 +4,23 @@ Each trial is ``x - β_ℓ ∇φ(x) / |∇φ(x)|``, for the penalty φ. The leng
 is what lets the solver converge in spite of them.
 """
 
-import contextlib
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import saved_tensors_hooks
 
 from torchmar.kernels.fusion import fused
 from torchmar.kernels.recompute import recomputed, with_derivative_of
-from torchmar.solvers.penalties import PriorImagePenalty, TotalVariation, damped_gradient, tv_of
+from torchmar.solvers.penalties import (
+    PriorImagePenalty,
+    TotalVariation,
+    damped_gradient,
+    evaluate,
+    tv_of,
+    value_and_gradient,
+)
 from torchmar.support.errors import InputError
 from torchmar.support.tensors import (
     Holder,
@@ -71,7 +75,8 @@ class Superiorization(Holder):
 
     step: Tensor
     decay: Tensor
-    scale = 1.0  # of every step
+    step_per_slice = False  # whether a volume's steps grow as √slices, so that each slice moves as an image does
+    monotone = False  # for pickles that lack it
 
     def __init__(
         self,
@@ -130,12 +135,13 @@ class Superiorization(Holder):
             return Perturbed(image, result.exponent, result.rejected)
 
     def measure(self, image: Tensor, prior: Tensor | None) -> Tensor:
-        return _evaluate(self.penalty, prior, image)
+        return evaluate(self.penalty, image, prior)
 
     def length(self, exponent: Tensor, like: Tensor) -> Tensor:
         """β for each ℓ."""
         length = self.step.to(like).reshape(()) * self.decay.to(like).reshape(()) ** exponent
-        return length if self.scale == 1 else self.scale * length
+        slices = math.prod(like.shape[exponent.ndim : -2]) if self.step_per_slice else 1
+        return length if slices == 1 else math.sqrt(slices) * length
 
     def _is_exact(self, image: Tensor, rounds: int) -> bool:
         if self.exact_gradients is not None:
@@ -144,12 +150,12 @@ class Superiorization(Holder):
 
     def _advance(self, image: Tensor, length: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """One step that autograd does not follow, and the norm of the gradient."""
-        gradient = _probe(self.penalty, image, prior, False)[1]()
+        gradient = value_and_gradient(self.penalty, image, prior, False)[1]()
         norm = _norm(gradient, length)
         return _move(image, length, gradient, norm), norm
 
     def _advance_tracked(self, image: Tensor, length: Tensor, prior: Tensor | None) -> Tensor:
-        gradient = _probe(self.penalty, image, prior, True)[1]()
+        gradient = value_and_gradient(self.penalty, image, prior, True)[1]()
         return _move(image, length, gradient, _norm(gradient, length))
 
     def _advance_damped(self, tv: TotalVariation, image: Tensor, length: Tensor, prior: Tensor | None) -> Tensor:
@@ -173,7 +179,7 @@ class Superiorization(Holder):
         first, taken, trials, on_cpu = exponent, torch.zeros_like(exponent), 0, is_plain_cpu(image)
         slots = torch.arange(self.perturbations, device=image.device)
         schedule = exponent.new_full((*exponent.shape, self.perturbations), _SKIPPED)
-        gradient = _probe(self.penalty, image, prior, False)[1]()
+        gradient = value_and_gradient(self.penalty, image, prior, False)[1]()
         norm, misses, before = _norm(gradient, bound), 0, 0
         convex = tv_of(self.penalty) is not None
 
@@ -190,7 +196,7 @@ class Superiorization(Holder):
                 active = taken < self.perturbations
                 trials, exponent = trials + 1, exponent + active
                 trial = _move(image, self.length(exponent, image), gradient, norm)
-                value, gradient_of_trial = _probe(self.penalty, trial, prior, False)
+                value, gradient_of_trial = value_and_gradient(self.penalty, trial, prior, False)
                 accepted = active & (value <= bound)
                 if on_cpu and not accepted.any():
                     misses += 1
@@ -233,38 +239,6 @@ class Superiorization(Holder):
 
     def extra_repr(self) -> str:
         return f"perturbations={self.perturbations}, line_search={self.line_search}"
-
-
-def _evaluate(penalty: Callable[..., Tensor], prior: Tensor | None, image: Tensor) -> Tensor:
-    return penalty(image) if prior is None else penalty(image, prior)
-
-
-def _probe(
-    penalty: Callable[..., Tensor], image: Tensor, prior: Tensor | None, training: bool
-) -> tuple[Tensor, Callable[[], Tensor]]:
-    """The penalty, and a function that gives its gradient."""
-    if torch.compiler.is_compiling() or is_transformed():
-        value, pull_back, *_ = torch.func.vjp(lambda moved: _evaluate(penalty, prior, moved), image)
-        return value, lambda: pull_back(torch.ones_like(value))[0]
-    # A caller's checkpoint would run the caller again for each gradient, so a graph that is ours alone evades it.
-    private = contextlib.nullcontext() if training else saved_tensors_hooks(Tensor.detach, Tensor.detach)
-    with torch.inference_mode(False), torch.enable_grad(), private:
-        # A view of its own keeps the derivative partial when the prior is the image, or is made from it.
-        image = image.view_as(image) if training and image.requires_grad else _ordinary(image).detach().requires_grad_()
-        value = _evaluate(penalty, None if prior is None else _ordinary(prior), image)
-    if not value.requires_grad:
-        raise InputError("the penalty has no gradient; write it with torch operations on the image")
-    return value, functools.partial(_gradient, value, image, training)
-
-
-def _ordinary(tensor: Tensor) -> Tensor:
-    """Autograd refuses tensors that were made in inference mode, but takes their copies."""
-    return tensor.clone() if tensor.is_inference() else tensor
-
-
-def _gradient(value: Tensor, image: Tensor, training: bool) -> Tensor:
-    with torch.inference_mode(False), torch.enable_grad():
-        return torch.autograd.grad(value.sum(), image, create_graph=training)[0]  # grad_outputs would import SymPy
 
 
 def _norm(gradient: Tensor, batch: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, SupportsFloat,
 from numpy.typing import ArrayLike
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from torchmar.support.errors import InputError, suggest
+from torchmar.support.errors import InputError, suggest, warn_of_lost_gradients
 
 
 def _plain(value: Any) -> Any:
@@ -49,10 +49,16 @@ class Description(_Model):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     def __init__(self, /, **fields: Any) -> None:
+        warn_of_lost_gradients(**fields)
         try:
             super().__init__(**fields)
         except ValidationError as error:
             raise InputError(_explain(type(self), error)) from None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A field that is newer than the pickle gets its default."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})  # type: ignore[misc]
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""

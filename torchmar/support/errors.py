@@ -40,6 +40,14 @@ def warn(*messages: str, prefix: str = "") -> None:
         warnings.warn(prefix + message, TorchmarNote if isinstance(message, Note) else TorchmarWarning, level)
 
 
+def warn_of_lost_gradients(**values: object) -> None:
+    """For arguments that are about to become plain numbers."""
+    for name, value in values.items():
+        parts = value if isinstance(value, list | tuple) else [value]
+        if any(getattr(part, "requires_grad", False) for part in parts):
+            warn(f"{name} requires a gradient, but is taken as a constant, so it will get none; pass it detached")
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The cure for an unknown name: the nearest of ``choices``, or else all of them."""
     known = list(choices)

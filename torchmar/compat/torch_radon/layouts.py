@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmar.geometry import Beam, FanBeam, ImageGrid, Layout, ParallelBeam
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, warn_of_lost_gradients
 
 Angles = Sequence[float] | np.ndarray | Tensor
 Place = tuple[int, int, float, float, float]  # an image's height and width, a voxel's side, and x, y of its centre
@@ -36,6 +36,7 @@ class Plan(NamedTuple):
 
 def radians_of(angles: Angles) -> np.ndarray:
     """A float64 copy on the host."""
+    warn_of_lost_gradients(angles=angles)
     radians = np.array(
         angles.detach().to("cpu", torch.float64).numpy() if isinstance(angles, Tensor) else angles, float
     )
@@ -51,6 +52,14 @@ def beam_of(radians: bytes, bins: int, spacing: float, fan: tuple[float, float] 
     if fan is None:
         return ParallelBeam(**rays)
     return FanBeam(source_to_center_mm=fan[0] * _UNIT_MM, source_to_detector_mm=sum(fan) * _UNIT_MM, **rays)
+
+
+def rays_of(beam: Beam) -> Rays:
+    """The reverse of :func:`beam_of`."""
+    fan = None
+    if isinstance(beam, FanBeam):
+        fan = beam.source_to_center_mm / _UNIT_MM, (beam.source_to_detector_mm - beam.source_to_center_mm) / _UNIT_MM
+    return Rays((beam.view_angles() + np.pi / 2).tobytes(), beam.bins, beam.bin_mm / _UNIT_MM, fan)
 
 
 @functools.lru_cache(maxsize=64)

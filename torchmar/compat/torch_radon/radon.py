@@ -2,17 +2,18 @@
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchmar.compat.torch_radon.layouts import Angles, Place, Plan, Rays, beam_of, plan_of, radians_of
+from torchmar.compat.torch_radon.layouts import Angles, Place, Plan, Rays, beam_of, plan_of, radians_of, rays_of
 from torchmar.compat.torch_radon.ramp import RampFilter
 from torchmar.compat.torch_radon.volumes import Volume2D
 from torchmar.projection import operators
 from torchmar.support.errors import InputError
+from torchmar.support.pickling import Operator
 from torchmar.support.tensors import check_shape, widen
 
 
-class BaseRadon(nn.Module):
+class BaseRadon(Operator):
     """What the four classes share. ``fan`` is the distances of the source and the detector from the centre.
 
     It computes on the device of its input, and needs no ``.to()``.
@@ -26,9 +27,17 @@ class BaseRadon(nn.Module):
         super().__init__()
         self.volume = _checked(volume)
         distances = None if fan is None else (float(fan[0]), float(fan[1]))
-        self._aim(Rays(radians_of(angles).tobytes(), det_count, float(det_spacing), distances))
+        self._rays = Rays(radians_of(angles).tobytes(), det_count, float(det_spacing), distances)
         self.det_count, self.det_spacing = beam_of(*self._rays).bins, det_spacing
+        self._build()
+
+    def _derive(self) -> None:
+        self._aim(self._rays)
         self._filter = RampFilter(self.det_count)
+
+    def _upgrade(self) -> None:
+        if "_beam" in vars(self):
+            self._rays = rays_of(vars(self).pop("_beam"))
 
     def _aim(self, rays: Rays) -> None:
         beam_of(*rays)

@@ -1,19 +1,24 @@
 """The method ``auto``: penalised weighted least squares, with a model of the scanner that is fitted on the scan.
 
-    method      the pipeline: NMAR, the iteration, texture, and the metal drawn in
-    iteration   the objective, and the loop that lowers it
-    data_term   the rays' residuals and weights
-    model       the forward model of the rays near metal; its parts are in beam, detection and scatter
-    fit         Gauss-Newton steps for the model's parameters, with the derivatives of jacobian
-    body_scatter  the correction of the body's own scatter, made once before the loop
-    self_check  takes back trust in the rays through metal if the others come to fit worse
-    weights     the variance of the model's error
-    implants    the metal's shapes and materials, in patches
+    method          the steps: NMAR, the iteration, texture, and the metal drawn in
+    iteration       the objective, and the loop that lowers it
+    tuning          every constant that was chosen by trial
+    data_term       each ray's residual and weight; ``body_scatter`` first corrects the readings
+    model           the forward model of the rays near metal, from the formulas of ``detection`` and ``scatter``
+    scanner         the model's unknown parameters, and their prior
+    implants        the metal's shapes and materials, each within one of ``patches``
+    fit             Gauss-Newton steps for both, with the derivatives of ``jacobian``
+    variance        the variance of the model's error, which sets the weights
+    self_check      takes back trust in the rays through metal if the others come to fit worse
+    texture         restores fine detail at the end
+    rays, cones, summary    subsets of the rays; two steps that only cones need; what a run reports
 
-Line integrals, and so residuals and their standard deviations, have no unit. A constant whose comment derives it from
-nothing was tuned on the development scans of docs/auto.md; docs/development.md says what to rerun after changing one.
+Terms used throughout:
+
+    trace           the rays that cross the metal's mask, with a margin
+    band            the trace and the rays beside it, which is where the model is computed
+    shadow          what the metal adds to a ray's line integral
+    drift           how far a ray's path through tissue has changed since the rays through metal came into use
+
+Line integrals, and so residuals and their standard deviations, have no unit.
 """
-
-from torchmar.methods.auto.method import Auto
-
-__all__ = ["Auto"]

@@ -13,29 +13,33 @@ Errors of the water correction and of bone's hardening make views disagree too. 
 and then dropped. The scatter is removed only as far as it explains most of the disagreement that they leave.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.kernels.filters import blur, pooled, ramp
 from torchmar.kernels.smoothing import smooth_weighted
+from torchmar.methods.auto.scanner import BOWTIE_MM
 from torchmar.methods.auto.scatter import LineKernel
+from torchmar.methods.auto.tuning import Tuning
 from torchmar.physics.hardening import Hardening
 from torchmar.physics.water import WaterCorrection
 from torchmar.projection import FBP, Projector
-from torchmar.solvers.filtered import extrapolate
+from torchmar.solvers.proximal import nesterov
 from torchmar.support.tensors import divide, item_median
 
-_WIDTHS_MM = (14.0, 40.0, 110.0)  # of the G_k. A narrower one acts as a blur, which views cannot tell from the body's.
 _PRIOR_STD = 0.02  # of an a_k, and of each error of the water correction
-_SIZE = 64  # pixels across the coarse image, which has twice as many views
-_IMAGE_STEPS, _GAUSS_NEWTON_STEPS = 18, 3
-_CHANGE_STD = 10.0  # of the factors that extrapolate those steps: next to no prior
-_BOWTIE_MM = 300.0  # from the centre: where the bowtie's error is as large as the others
-_COARSE_STD = 0.003  # of a line integral: what the coarse image cannot follow
-_INDEPENDENT_RAYS = 100  # errors are shared by neighbouring rays, so all of them weigh as this many
+_GAUSS_NEWTON_STEPS = 3
 _MOST_SCATTER = 0.9  # of a reading: more could not be subtracted without its noise taking over
-_EXPLAINED = (0.35, 0.6)  # shares of the disagreement over which the correction sets in; chance explains up to 0.27
+
+
+class RoughImage(NamedTuple):
+    tissue: Tensor  # its projection
+    bone: Tensor  # the part of the image that is bone
+    beam: Hardening
+    filter_mm: float
 
 
 @torch.no_grad()
@@ -45,43 +49,43 @@ def body_scatter(
     readings: Tensor,
     variance: Tensor,
     usable: Tensor,
-    rough: tuple[Tensor, Tensor, Hardening, float],
+    rough: RoughImage,
+    tuning: Tuning,
 ) -> Tensor:
-    """What to add to the water-corrected readings. They, the result and the masks are ``(N, views, bins)``.
+    """What to add to the water-corrected readings ``(N, views, bins)``.
 
     Args:
-        readings: with the trace filled in.
         variance: of their noise.
         usable: the rays that were measured and miss the metal.
-        rough: the projection of a rough image, that image's bone, and the beam and filter that bone hardens.
     """
-    coarse, like = _Coarse(projector, readings), readings
-    tissue, bone, beam, filter_mm = rough
-    lines, tissue, usable = coarse.of(readings), coarse.of(tissue), coarse.of(usable.to(like)) == 1
-    hardening = beam.bone_excess(like.new_full((1,), filter_mm), tissue, coarse.project(bone))
-    weights = usable / (coarse.of(variance) / coarse.binning + _COARSE_STD**2)
-    scatter = _Scatter(LineKernel(coarse.projector.geometry, like, _WIDTHS_MM), water, lines)
-    offsets = like.new_tensor(coarse.projector.geometry.ray_offsets_mm() / _BOWTIE_MM).square()
+    like = readings = rough.tissue + projector.space.interpolate(readings - rough.tissue, ~usable)
+    coarse = _CoarseScan(projector, like, tuning)
+    lines = coarse.of(readings)
+    tissue = coarse.of(rough.tissue)
+    hardening = rough.beam.bone_excess(like.new_full((1,), rough.filter_mm), tissue, coarse.project(rough.bone))
+    weights = (coarse.of(usable.to(like)) == 1) / (coarse.of(variance) / coarse.binning + tuning.coarse_std**2)
+    scatter = _Scatter(LineKernel(coarse.projector.geometry, like, tuning.body_scatter_mm), water, lines)
+    offsets = like.new_tensor(coarse.projector.geometry.ray_offsets_mm() / (2 * BOWTIE_MM)).square()
     # Errors of the water correction: a constant, on thin and on thick paths, and from a bowtie. Then bone's.
     others = torch.stack(
         [torch.ones_like(lines), (-lines).exp(), (lines / 4).square(), lines * offsets, 25 * hardening]
     )
 
-    count = len(_WIDTHS_MM)
+    count = len(tuning.body_scatter_mm)
     amplitudes = like.new_zeros(count, len(like), 1, 1)
     for step in range(_GAUSS_NEWTON_STEPS):
         shift, derivatives = scatter.linearised(amplitudes)
         misfit = lines - tissue - hardening + shift - (amplitudes * derivatives).sum(0)  # continued back to a_k = 0
         misfit, columns = coarse.unexplained(misfit, torch.cat([derivatives, others]), weights)
-        without = _regress(misfit, columns[count:], weights, misfit)[1]
-        unknowns, left = _regress(misfit, columns, weights, without)
+        without = _regress(misfit, columns[count:], weights, misfit, tuning)[1]
+        unknowns, left = _regress(misfit, columns, weights, without, tuning)
         amplitudes = unknowns[:count]
         if step == 0:
             after, before = (weights * torch.stack([left, without]).square()).sum((-2, -1), keepdim=True)
-            belief = ramp(1 - divide(after, before), *_EXPLAINED)
+            belief = ramp(1 - divide(after, before), *tuning.explained_shares)
             if not belief.any():
                 return torch.zeros_like(readings)
-    whole = _Scatter(LineKernel(projector.geometry, like, _WIDTHS_MM), water, blur(readings, 1.0))
+    whole = _Scatter(LineKernel(projector.geometry, like, tuning.body_scatter_mm), water, blur(readings, 1.0))
     return belief * whole.shift(amplitudes)
 
 
@@ -89,8 +93,11 @@ class _Scatter:
     """The correction of some water-corrected ``lines`` for amplitudes a_k, which are ``(k, N, 1, 1)``."""
 
     def __init__(self, kernel: LineKernel, water: WaterCorrection, lines: Tensor) -> None:
-        self._kernel, self._water, self._raw = kernel, water, water.inverse(lines)
-        self._lines, self._source = water(self._raw), self._raw.clamp_min(0) * (-self._raw).exp()
+        self._kernel = kernel
+        self._water = water
+        self._raw = water.inverse(lines)
+        self._lines = water(self._raw)
+        self._source = self._raw.clamp_min(0) * (-self._raw).exp()
         self._spectrum = kernel.transform(self._source)
 
     def shift(self, amplitudes: Tensor) -> Tensor:
@@ -100,21 +107,25 @@ class _Scatter:
 
     def linearised(self, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
         """The shift, and its derivatives by forward differences."""
-        count, increment = len(amplitudes), _PRIOR_STD / 20
-        trials = torch.eye(count + 1, dtype=amplitudes.dtype, device=amplitudes.device)[1:, :, None, None, None]
+        increment = _PRIOR_STD / 20
+        trials = torch.eye(len(amplitudes) + 1, dtype=amplitudes.dtype, device=amplitudes.device)[
+            1:, :, None, None, None
+        ]
         shifts = self.shift(amplitudes[:, None] + increment * trials)
         return shifts[0], (shifts[1:] - shifts[0]) / increment
 
 
-class _Coarse:
+class _CoarseScan:
     """The same scan with fewer views, wider bins and larger pixels."""
 
-    def __init__(self, projector: Projector, like: Tensor) -> None:
-        beam, grid = projector.geometry, projector.grid
-        self._times = times = max(max(grid.size) // _SIZE, 1)
+    def __init__(self, projector: Projector, like: Tensor, tuning: Tuning) -> None:
+        self._tuning = tuning
+        beam = projector.geometry
+        grid = projector.grid
+        self._times = times = max(max(grid.size) // tuning.coarse_pixels, 1)
         grid = grid.resampled([slice(0, -(-side // times) * times) for side in grid.size], times)
         self.binning = min(max(round(grid.pixel_mm / ray_spacing_mm(beam)), 1), beam.bins // 2)
-        self._views = slice(0, None, max(beam.views // (2 * _SIZE), 1))
+        self._views = slice(0, None, max(beam.views // (2 * tuning.coarse_pixels), 1))
         centre = (beam.central_bin + 0.5) / self.binning - 0.5
         beam = beam.replace(bins=-(-beam.bins // self.binning), bin_mm=beam.bin_mm * self.binning, center_bin=centre)
         self.projector = Projector(beam, grid, backend=projector.backend)
@@ -134,30 +145,38 @@ class _Coarse:
         columns gain the misfit's changes since some earlier steps, with which a regression extrapolates the iteration.
         """
         sinograms = torch.cat([misfit[None], columns])
-        weights = (weights * (10 * _COARSE_STD**2)).expand_as(sinograms).contiguous()  # at 10 the smoother keeps a ray
-        residual, misfits = smooth_weighted(sinograms, weights), []
+        weights = (
+            (weights * (10 * self._tuning.coarse_std**2)).expand_as(sinograms).contiguous()
+        )  # at 10 the smoother keeps a ray
+        residual = smooth_weighted(sinograms, weights)
+        misfits = []
         image = ahead = sinograms.new_zeros(())
-        for step in range(_IMAGE_STEPS):
+        steps = self._tuning.coarse_steps
+        for step in range(steps):
             new = ahead + self._fbp(residual, views=self._views)
-            image, ahead = new, extrapolate(image, new, step)
-            residual = smooth_weighted(
-                sinograms - self.projector(ahead if step + 1 < _IMAGE_STEPS else image, views=self._views), weights
-            )
+            ahead = image.lerp(new, 1 + nesterov(step)) if step + 1 < steps else new
+            image = new
+            residual = smooth_weighted(sinograms - self.projector(ahead, views=self._views), weights)
             misfits.append(residual[0])
-        changes = (torch.stack(misfits[1:-1:3]) - residual[0]) * (_CHANGE_STD / _PRIOR_STD)
+        changes = (torch.stack(misfits[1:-1:3]) - residual[0]) * (
+            10 / _PRIOR_STD
+        )  # their factors have next to no prior
         smooth = blur(torch.cat([residual, changes]), 1.0, dims=(-1,))
         return smooth[0], smooth[1:]
 
 
-def _regress(misfit: Tensor, columns: Tensor, weights: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+def _regress(
+    misfit: Tensor, columns: Tensor, weights: Tensor, expected: Tensor, tuning: Tuning
+) -> tuple[Tensor, Tensor]:
     """The u that make ``misfit + Σ u_k columns_k`` least, and that least residual.
 
     Each u_k has a Gaussian prior about 0. The ``expected`` residual sets the noise's scale, and reweights the rays for
     the heavy tails of Student's t.
     """
-    squares, usable = weights * expected.square(), weights > 0
+    squares = weights * expected.square()
+    usable = weights > 0
     typical = 1 + item_median(squares, usable) / 0.455  # over the median of a unit Gaussian's square
-    robust = divide(weights * _INDEPENDENT_RAYS, (typical + squares / 4) * usable.sum((-2, -1), keepdim=True))
+    robust = divide(weights * tuning.independent_rays, (typical + squares / 4) * usable.sum((-2, -1), keepdim=True))
     jacobian = (columns * _PRIOR_STD).flatten(2).transpose(0, 1)
     weighted = jacobian * robust.flatten(1)[:, None]
     normal = weighted @ jacobian.mT + torch.eye(len(columns), dtype=misfit.dtype, device=misfit.device)

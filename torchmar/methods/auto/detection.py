@@ -1,5 +1,6 @@
-"""The lines of model.py's formula but for the scatter, each for the rays of a band ``(..., N, views, width)``."""
+"""The formulas of model.py, each for the rays of a band ``(..., N, views, width)``."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,29 +9,71 @@ from torch import Tensor
 
 from torchmar.kernels.filters import dilate, shifts
 from torchmar.kernels.fusion import fused
-from torchmar.methods.auto.patches import SUBRAYS
+from torchmar.methods.auto.rays import SUBRAYS
+from torchmar.methods.auto.tuning import Tuning
 from torchmar.physics.hardening import SECANT, Integral
+from torchmar.physics.noise import Noise
 
-GRAZING = 0.01  # the shadow of a ray that grazes metal
-_EXTRAPOLATED = (6.0, 10.0)  # of P: a water correction is calibrated up to 30 cm or so, and its error grows from there
-_BLUR_BINS, _BOX_BINS = 2, 4  # the radii of the two filters, which bound their fitted widths
+_BLUR_BINS = 2  # the radii of the two filters, which bound their fitted widths
+_BOX_BINS = 4
 
 
-class Parameters(NamedTuple):
-    """The scanner's unknowns θ, each ``(..., N, 1, 1)``."""
+class BandRays(NamedTuple):
+    """The band's part of :class:`Rays`, and of what goes with them."""
 
-    log_filter_mm: Tensor  # at the centre of the fan
-    bowtie: Tensor  # what the filter's logarithm gains toward the fan's edge
-    log_blur_bins: Tensor  # the standard deviation of the blur by focal spot and bin
-    water_error: Tensor  # times (P - 6)², the water correction's error
-    weak_signal: Tensor  # -log of the intensity below which the scanner smooths
-    box_bins: Tensor  # half the width over which it does so
-    scatter: Tensor  # (..., N, 1, scales): the cumulative amplitudes of scatter.py
+    readings: Tensor
+    tissue: Tensor
+    bone: Tensor
+    hardened: Tensor
+    reference: Tensor
+    baseline: Tensor  # -log I₀
+    trace: Tensor  # 0 or 1
+    valid: Tensor
+    noise: Noise
 
-    @classmethod
-    def of(cls, vector: Tensor) -> "Parameters":
-        """From ``(..., N, 6 + scales)``."""
-        return cls._make([*vector[..., :6, None, None].unbind(-3), vector[..., None, 6:]])
+
+class Signal(NamedTuple):
+    """What reaches the detector."""
+
+    total: Tensor  # J before any smoothing
+    smoothing: Tensor  # what the smoothing of weak signals would add to it at full gain
+
+
+class Measured(NamedTuple):
+    """A reading y, turned back into what the detector gave."""
+
+    intensity: Tensor  # M
+    slope: Tensor  # d(-log M) / dy
+
+
+class Readout(NamedTuple):
+    floor: Tensor  # added to both intensities, so that differences below the noise count for little
+    clamp: Tensor  # the least intensity of the scan
+    gain: Tensor  # of the smoothing, in each view
+
+    def of(self, signal: Signal) -> Tensor:
+        return (signal.total + self.gain * signal.smoothing).maximum(self.clamp) + self.floor
+
+    @fused
+    def residual(self, signal: Signal, measured: Measured) -> Tensor:
+        """``log(J / M) / slope``: the reading less its prediction, in water-corrected units."""
+        return (self.of(signal) / (measured.intensity + self.floor)).log() / measured.slope
+
+
+class Comparison(NamedTuple):
+    """What :func:`compare` finds for each ray."""
+
+    residual: Tensor  # the reading less the prediction, in water-corrected units
+    noiseless: Tensor  # the reading without its residual
+    censored: Tensor  # it reads the clamp, as predicted, and so agrees with any tissue
+    sensitivity: Tensor  # the prediction's derivative by the tissue's line integral; 0 where only scatter arrives
+    noise: Tensor  # the residual's variance from noise
+    through_metal: Tensor  # it crosses metal, by the model or by its reading
+    discrepancy: Tensor  # by how much more than its noise it implies other tissue than the reference
+    hardening_error: Tensor  # the four terms of the residual's variance from the model
+    edge_error: Tensor
+    scatter_error: Tensor
+    tissue_error: Tensor
 
 
 @fused
@@ -55,67 +98,121 @@ def _of_subrays(beam: Integral, tissue: tuple[Tensor, ...], light_cm: Tensor, he
 @fused
 def _blurred(subrays: tuple[Tensor, ...], log_blur_bins: Tensor) -> Tensor:
     """A Gaussian mean of the sub-rays around each bin's centre."""
-    taps = [
-        each for near in zip(*(shifts(each, _BLUR_BINS, -1, 1.0) for each in subrays), strict=True) for each in near
-    ]
+    by_bin = zip(*(shifts(each, _BLUR_BINS, -1, 1.0) for each in subrays), strict=True)
+    taps = [each for near in by_bin for each in near]
     squares = [((tap + 0.5) / SUBRAYS) ** 2 for tap in range(len(taps) // 2)]
     rate = -0.5 * (-2 * log_blur_bins).exp()
     half = [(rate * (square - squares[0])).exp() for square in squares]
-    return _mean(taps, half[::-1] + half)
+    return _weighted_mean(taps, half[::-1] + half)
 
 
 @fused
-def shadow_of(transmitted: Tensor, occupied: Tensor) -> tuple[Tensor, Tensor]:
+def shadow_of(transmitted: Tensor, occupied: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
     """``-log(I / I₀)``, and the rays whose smoothing box reaches metal."""
     shadow = -transmitted.log() * occupied
-    return shadow, dilate(shadow > GRAZING, _BOX_BINS, dims=(-1,))
-
-
-@fused
-def intensity(
-    beam: Integral, water_error: Tensor, filter_mm: Tensor, readings: Tensor, without_metal: Tensor
-) -> tuple[Tensor, ...]:
-    """Water-corrected readings y as intensities ``M = exp(-q)``, and ``dq/dy``.
-
-    ``q = p + water_error · (e(p) - e(without_metal))``, for p the :func:`baseline` of y and e(p) = (p - 6)² from 6 to
-    10. The tissue's own baseline is ``without_metal``, so the error counts only as far as the metal adds to it.
-    """
-    bare, of_tissue = beam.of(filter_mm), _extrapolation(without_metal)
-    raw = [beam.of(filter_mm, each) - bare for each in (readings, readings + SECANT)]
-    here, further = (each + water_error * (_extrapolation(each) - of_tissue) for each in raw)
-    return (-here).clamp_min(-40).exp(), ((further - here) / SECANT).clamp_min(0.1)
-
-
-def _extrapolation(integral: Tensor) -> Tensor:
-    return (integral.clamp(*_EXTRAPOLATED) - _EXTRAPOLATED[0]).square()
+    return shadow, dilate(shadow > tuning.grazing_shadow, _BOX_BINS, dims=(-1,))
 
 
 @fused
 def signal(
-    without_metal: Tensor, transmitted: Tensor, scatter: Tensor, near: Tensor, weak_signal: Tensor, box_bins: Tensor
+    baseline: Tensor, transmitted: Tensor, scatter: Tensor, near_metal: Tensor, weak_signal: Tensor, box_bins: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """J, and ``exp(-J / level) · (box * J - J)`` on the rays ``near`` metal. The box's edge is soft, to be fitted."""
-    total = (-without_metal).exp() * transmitted + scatter
+    """A :class:`Signal`: J, and ``exp(-J / level) · (box * J - J)``. The box's edge is soft, so that it can be fitted."""
+    total = (-baseline).exp() * transmitted + scatter
     half = [torch.sigmoid(3 * (box_bins - distance)) for distance in range(_BOX_BINS + 1)]
-    smooth = _mean(shifts(total, _BOX_BINS, -1, 0.0), half[:0:-1] + half)
+    smooth = _weighted_mean(shifts(total, _BOX_BINS, -1, 0.0), half[:0:-1] + half)
     weakness = (-total.clamp_min(0) * weak_signal.exp()).clamp_min(-20).exp()
-    return total, near * weakness * (smooth - total)
+    return total, near_metal * weakness * (smooth - total)
 
 
-class Readout(NamedTuple):
-    """The formula's last lines."""
+@fused
+def measured(
+    beam: Integral, water_error: Tensor, filter_mm: Tensor, readings: Tensor, baseline: Tensor, tuning: Tuning
+) -> tuple[Tensor, Tensor]:
+    """A :class:`Measured`: ``M = exp(-q)`` and its slope, for ``q = p + water_error · (e(p) - e(baseline))``.
 
-    floor: Tensor  # added to both intensities, so that differences below the noise count for little
-    clamp: Tensor
-    gain: Tensor
+    p is the reading without its water correction. That correction is calibrated up to 30 cm or so, and past there
+    its error e grows with the square. It counts only as far as the metal adds to it.
+    """
 
-    def of(self, total: Tensor, smoothing: Tensor) -> Tensor:
-        return (total + self.gain * smoothing).maximum(self.clamp) + self.floor
+    def error(integral: Tensor) -> Tensor:
+        return (integral.clamp(*tuning.calibrated_range) - tuning.calibrated_range[0]).square()
 
-    @fused
-    def residual(self, total: Tensor, smoothing: Tensor, measured: Tensor, slope: Tensor) -> Tensor:
-        """From :func:`signal` and :func:`intensity`."""
-        return (self.of(total, smoothing) / (measured + self.floor)).log() / slope
+    bare = beam.of(filter_mm)
+    raw = [beam.of(filter_mm, each) - bare for each in (readings, readings + SECANT)]
+    of_tissue = error(baseline)
+    here, further = (each + water_error * (error(each) - of_tissue) for each in raw)
+    return (-here).clamp_min(-40).exp(), ((further - here) / SECANT).clamp_min(0.1)
+
+
+@fused
+def compare(
+    rays: BandRays,
+    readout: Readout,
+    signal: Signal,
+    measured: Measured,
+    transmitted: Tensor,
+    shadow: Tensor,
+    envelope: Tensor,
+    tuning: Tuning,
+) -> tuple[Tensor, ...]:
+    """A :class:`Comparison`. With J and M both raised by the floor, the primary I and the shadow s:
+
+        sensitivity = I / √(J M)
+        noise       = (quantum · J + electronic) / (J M) + the noise's floor
+
+    The four errors, of which variance.py estimates the factors, are the squares of
+
+        hardening:  sensitivity · s² / 2, which grows linearly from s = 8
+        edge:       sensitivity · |s''| along the detector
+        scatter:    hypot(the scatter's envelope, smoothing_error · smoothing) / √(J M)
+        tissue:     sensitivity, on rays that meet metal
+    """
+    without_metal = (-rays.baseline).exp()
+    primary = without_metal * transmitted
+    predicted = readout.of(signal)
+    residual = readout.residual(signal, measured) * rays.valid
+    # Derivatives are taken at these readings. At the noisy ones they would favour whatever shrinks noise.
+    noiseless = rays.readings - (residual * (1 + readout.floor / measured.intensity)).clamp(-1, 1)
+
+    product = predicted * (measured.intensity + readout.floor)
+    censored = (predicted - readout.floor).maximum(measured.intensity) < tuning.censored_below * readout.clamp
+    sensitivity = (~censored * primary / product.sqrt()).clamp_min(1e-4)
+    noise = (rays.noise.quantum * signal.total.maximum(primary) + rays.noise.electronic) / product + rays.noise.floor
+
+    # The shadow as the readings show it, less three standard deviations, in case the shapes have lost some metal.
+    trace = (rays.trace > 0) & rays.valid
+    drift = rays.tissue - rays.reference
+    seen = trace * (rays.readings - rays.hardened + drift - 3 * (rays.noise.quantum / without_metal).sqrt())
+    deepest = shadow.maximum(seen)
+    through_metal = (shadow > tuning.crossing_shadow) | (seen > tuning.unmodelled_shadow)
+    implied = (residual / sensitivity.clamp_min(tuning.least_sensitivity) + drift).abs()
+    discrepancy = trace * (implied - 3 * noise.sqrt() / sensitivity).clamp_min(0)
+
+    hardening = (deepest * deepest.clamp_max(8) / 2 * sensitivity).square()
+    edge = (edge_sharpness(shadow, -1) * sensitivity).square()
+    scatter = (envelope.square() + (tuning.smoothing_error * readout.gain * signal.smoothing).square()) / product
+    tissue = sensitivity.square() * ((shadow > tuning.grazing_shadow) | through_metal)
+    return (
+        residual,
+        noiseless,
+        censored,
+        sensitivity,
+        noise,
+        through_metal,
+        discrepancy,
+        hardening,
+        edge,
+        scatter,
+        tissue,
+    )
+
+
+def edge_sharpness(shadow: Tensor, dim: int) -> Tensor:
+    """The largest absolute second difference within one ray. At the two ends that difference counts as 0."""
+    before, _, after = shifts(shadow, 1, dim, math.nan)
+    size = (after - shadow - (shadow - before)).abs()
+    return dilate(torch.where(size >= 0, size, 0.0), 1, dims=(dim,))
 
 
 def weighted_sum(values: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
@@ -125,5 +222,5 @@ def weighted_sum(values: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
     return total
 
 
-def _mean(values: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
+def _weighted_mean(values: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
     return weighted_sum(values, weights) / sum(weights[1:], weights[0])

@@ -11,20 +11,14 @@ from scipy import ndimage
 from torch import Tensor
 
 from torchmar.kernels.filters import dilate, ramp
-from torchmar.methods.auto.patches import HARDENED, Patch
+from torchmar.methods.auto.patches import FirstMetal, Patch
+from torchmar.methods.auto.rays import SUBRAYS
+from torchmar.methods.auto.tuning import Tuning
 from torchmar.projection import Projector
 from torchmar.support.tensors import per_item
 
-_FINER = 2  # fine pixels along a pixel's side
 _MOST_FINE_VOXELS = 1 << 25  # bounds the memory: metal that spreads over more stays on the volume's own grid
-_GROWTH_PIXELS = 2  # by which an outline may grow past the first mask
 _MOST_MATERIALS = 8  # each adds two unknowns to the fit; the smallest of more implants share one
-_MOST_PATCHES = 16  # each costs calls of the projector
-_OTHER_METAL = 1.6  # times as bright in FBP: steel beside titanium is more
-_MOST_OVER_FBP = 1.5  # metal is drawn at most so many times as bright: no ray can tell how dense opaque metal is
-_POOR_FIT = 0.15  # the typical residual from which an outline has its whole bias
-_EDGE_BIAS = (0.25, -0.1)  # that bias in an edge pixel's share: for an implant fitted as light, and as very dense
-_VERY_DENSE_PER_CM = (30.0, 90.0)  # where the one turns into the other: from amalgam to past gold
 _DENSEST_PER_CM = 200.0  # tantalum
 
 
@@ -44,17 +38,23 @@ class Implants:
         gain: ``(N,)``, how many times brighter FBP shows metal in this beam than in a clinical one.
     """
 
-    def __init__(self, projector: Projector, mask: Tensor, excess: Tensor, lightest: float, gain: Tensor) -> None:
-        self._lightest, self._gain, self._dims = lightest, gain, projector.grid.dims
+    def __init__(
+        self, projector: Projector, mask: Tensor, excess: Tensor, tuning: Tuning, *, lightest: float, gain: Tensor
+    ) -> None:
+        self._tuning = tuning
+        self._lightest = lightest
+        self._gain = gain
+        self._dims = projector.space.dims
         self._fbp_excess = excess
-        filled, labels = _label(mask.cpu().numpy(), excess.cpu().numpy() if mask.ndim == 4 else None)
-        groups, self._count = _groups(labels), int(labels.max())
-        size = sum(own.size * _FINER ** len(box) for box, own in groups)
-        finer = _FINER if size <= _MOST_FINE_VOXELS or len(self._dims) == 2 else 1
-        self.patches = [Patch(projector, box, own, filled, mask, excess, finer) for box, own in groups]
+        filled, labels = _label(mask.cpu().numpy(), excess, tuning)
+        self._count = int(labels.max())
+        groups = _groups(labels, tuning.most_patches)
+        finer = SUBRAYS if sum(own.size * SUBRAYS ** len(box) for box, own in groups) <= _MOST_FINE_VOXELS else 1
+        self.patches = [Patch(projector, *group, FirstMetal(mask, filled, excess), finer, tuning) for group in groups]
         support, total, area = self._by_implant([patch.totals for patch in self.patches], 1)
         self.present = support > 0
-        self.excess_per_cm = (total / area.clamp_min(1) / (HARDENED * gain)).clamp(lightest, _DENSEST_PER_CM)
+        as_read = total / area.clamp_min(1)
+        self.excess_per_cm = (as_read / (tuning.hardened_share * gain)).clamp(lightest, _DENSEST_PER_CM)
 
     def project(self, amounts: Tensor, views: slice) -> Tensor:
         """Line integrals along sub-rays, of the shapes filled with ``amounts`` ``(..., K, N)``."""
@@ -82,7 +82,7 @@ class Implants:
         """One step of iterative FBP on the weighted residual. ``fullest`` is as in :meth:`adjust`."""
         apparent = self.excess_per_cm * self._gain
         for patch in self.patches:
-            patch.reshape(residual, views, apparent[patch.numbers], self._lightest, fullest)
+            patch.reshape(residual, views, apparent[patch.numbers], fullest)
 
     def shares(self) -> list[tuple[tuple[slice, ...], Tensor]]:
         """Boxes in the images, each with how much of its pixels is metal. Where they overlap, the shares add up."""
@@ -104,14 +104,17 @@ class Implants:
         is then too large, and one that came out very dense too small, so the threshold of a half is moved. The closer
         the fit, the more the last shapes count over the last solid ones, and the more they may outshine FBP.
         """
-        patches, (light, dense), poor = self.patches, _EDGE_BIAS, (misfit.flatten() / _POOR_FIT).clamp_max(1)
-        bias = (light + (dense - light) * ramp(self.excess_per_cm, *_VERY_DENSE_PER_CM)) * poor
+        tuning = self._tuning
+        patches = self.patches
+        poor = (misfit.flatten() / tuning.poor_fit).clamp_max(1)
+        light, dense = tuning.edge_bias
+        bias = (light + (dense - light) * ramp(self.excess_per_cm, *tuning.very_dense_per_cm)) * poor
         level = 0.5 + self._on_image([patch.per_pixel(bias[patch.numbers]) for patch in patches])
         shapes = [patch.shape.lerp(patch.outline, per_item(poor, patch.shape)) for patch in patches]
         densities = [patch.per_pixel(self.excess_per_cm[patch.numbers]) for patch in patches]
         share = self._on_image(shapes).clamp_max(1)
         excess = self._on_image([shape * density for shape, density in zip(shapes, densities, strict=True)])
-        brightest = self._fbp_excess * per_item(1 + (_MOST_OVER_FBP - 1) * (1 - poor), excess)
+        brightest = self._fbp_excess * per_item(1 + (tuning.most_over_fbp - 1) * (1 - poor), excess)
         return share > level * dilate(share, 2, self._dims), excess.minimum(brightest.clamp_min(self._lightest))
 
     def _by_implant(self, parts: list[Tensor], dim: int) -> Tensor:
@@ -130,49 +133,52 @@ class Implants:
         return image
 
 
-def _label(masks: np.ndarray, excess: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _label(masks: np.ndarray, excess: Tensor, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
     """The masks without holes, and the support of each implant, numbered in each scan by falling size."""
     within = np.zeros((3,) * masks.ndim, bool)  # neighbours within a scan, and none along the batch
     within[1] = True
     axial = within & ndimage.generate_binary_structure(masks.ndim, 1)
+    growth = tuning.growth_pixels
     spans = ndimage.find_objects(masks.any(0).view(np.int8))[0]
-    near = (slice(None), *(slice(max(span.start - _GROWTH_PIXELS, 0), span.stop + _GROWTH_PIXELS) for span in spans))
-    filled, numbered = np.zeros_like(masks), np.zeros(masks.shape, np.int8)
+    near = (slice(None), *(slice(max(span.start - growth, 0), span.stop + growth) for span in spans))
+    filled = np.zeros_like(masks)
     filled[near] = ndimage.binary_fill_holes(masks[near], axial)
-    grown = ndimage.maximum_filter(filled[near], (1, *(2 * _GROWTH_PIXELS + 1 for _ in spans)))
+    grown = ndimage.maximum_filter(filled[near], (1, *(2 * growth + 1 for _ in spans)))
     labels, count = ndimage.label(grown, axial)
-    if excess is not None:
-        labels, count = _by_material(labels, filled[near], excess[near])
+    if tuning.other_metal < math.inf:
+        labels, count = _by_material(labels, filled[near], excess[near].cpu().numpy(), tuning.other_metal)
     scans = np.array([box[0].start for box in ndimage.find_objects(labels)])
     order = np.lexsort((-np.bincount(labels.ravel())[1:], scans))
     ranks = np.zeros(count + 1, np.int8)
     ranks[1 + order] = np.minimum(1 + np.arange(count) - np.searchsorted(scans[order], scans[order]), _MOST_MATERIALS)
+    numbered = np.zeros(masks.shape, np.int8)
     numbered[near] = ranks[labels]
     return filled, numbered
 
 
-def _by_material(labels: np.ndarray, filled: np.ndarray, excess: np.ndarray) -> tuple[np.ndarray, int]:
+def _by_material(labels: np.ndarray, filled: np.ndarray, excess: np.ndarray, contrast: float) -> tuple[np.ndarray, int]:
     """In a volume, rods join their screws and crowns their posts. So each region's brighter part is set apart."""
     count = int(labels.max())
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         region = labels[box] == number
         peaks = ndimage.maximum_filter(excess[box] * region, (1, 5, 5, 5))
         dim, bright = np.quantile(peaks[region & filled[box]], [0.15, 0.85])
-        if bright > _OTHER_METAL * dim > 0:
+        if bright > contrast * dim > 0:
             count += 1
             labels[box][region & (peaks > math.sqrt(dim * bright))] = count
     return labels, count
 
 
-def _groups(labels: np.ndarray) -> list[tuple[tuple[slice, ...], np.ndarray]]:
+def _groups(labels: np.ndarray, most: int) -> list[tuple[tuple[slice, ...], np.ndarray]]:
     """Boxes, each with the labels that belong to it. Of too many, the smallest joins the one that grows least."""
     groups = (labels > 0).astype(np.int16)
-    if labels.ndim == 4:
+    if most > 1:
         count = 0
         for number, box in enumerate(ndimage.find_objects(labels), 1):
             own = labels[box] == number
-            pieces, more = ndimage.label(own.any(0), np.ones((3, 3, 3)))
-            groups[box], count = np.where(own, pieces + count, groups[box]), count + more
+            pieces, more = ndimage.label(own.any(0), np.ones((3,) * (own.ndim - 1)))
+            groups[box] = np.where(own, pieces + count, groups[box])
+            count += more
     boxes: dict[tuple[int, ...], tuple[slice, ...]]
     boxes = {(number,): box[1:] for number, box in enumerate(ndimage.find_objects(groups), 1)}
 
@@ -183,7 +189,7 @@ def _groups(labels: np.ndarray) -> list[tuple[tuple[slice, ...], np.ndarray]]:
     def size(*keys: tuple[int, ...]) -> int:
         return math.prod(side.stop - side.start for side in joined(*keys))
 
-    while len(boxes) > _MOST_PATCHES:
+    while len(boxes) > most:
         small = min(boxes, key=size)
         other = min(boxes.keys() - {small}, key=lambda key: (size(small, key) - size(key), key))
         boxes[small + other] = joined(small, other)

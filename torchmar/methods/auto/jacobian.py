@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchmar.kernels.fusion import fused
-from torchmar.methods.auto.detection import Parameters
 from torchmar.methods.auto.implants import Implants
 from torchmar.methods.auto.model import Model, Prediction
 from torchmar.methods.auto.rays import Band, Rays
+from torchmar.methods.auto.scanner import Parameters
 
 LOG_ATTENUATION_UNIT = 0.4  # a factor of 1.5
 OUTLINE_UNIT = 0.6  # fine pixels: the paths are linear in the offset for less than one
@@ -24,16 +24,17 @@ class Jacobian:
     """``std`` has the unit of each of the scanner's parameters."""
 
     def __init__(self, model: Model, implants: Implants, std: Tensor) -> None:
-        self._model, self._implants = model, implants
+        self._model = model
+        self._implants = implants
         trials = torch.eye(1 + len(std) + 2 * len(implants.present), device=std.device)
         self._increments = trials[:, None, 1 : 1 + len(std)] * (_INCREMENT * std)  # the first trial has none
         self._densities = std.new_tensor([1, math.exp(_INCREMENT * LOG_ATTENUATION_UNIT)])[:, None, None]
 
     def __call__(self, vector: Tensor, rays: Rays, band: Band) -> tuple[Prediction, Tensor]:
         """The prediction at the parameters ``vector``, and the derivatives ``(unknowns, N, views, width)``."""
-        beam, excess = self._model.beam, self._implants.excess_per_cm
         paths, growth = (band.take_subrays(each) for each in self._implants.paths_cm(rays.views))
-        mixture, denser = beam.mixture(excess * self._densities)[..., None, None, None].unbind(1)
+        mixtures = self._model.beam.mixture(self._implants.excess_per_cm * self._densities)
+        mixture, denser = mixtures[..., None, None, None].unbind(1)
         metal_cm = (mixture * paths).sum(1)
         prediction = Prediction(self._model, Parameters.of(vector), rays, band, metal_cm)
 

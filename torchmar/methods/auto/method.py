@@ -1,44 +1,55 @@
-"""The pipeline of ``auto``: NMAR for a start, the loop of iteration.py, texture, and the metal drawn in."""
+"""The steps of ``auto``: NMAR for a start, the loop of iteration.py, texture, and the metal drawn in."""
 
 import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchmar.completion import FoundMetal, with_metal
 from torchmar.kernels.filters import blur, dilate
-from torchmar.methods.auto import volumes
+from torchmar.methods.auto import cones
 from torchmar.methods.auto.data_term import DataTerm
 from torchmar.methods.auto.iteration import iterate
 from torchmar.methods.auto.summary import summarise
 from torchmar.methods.auto.texture import with_texture
-from torchmar.methods.base import Method, Parts, Result
-from torchmar.methods.steps import Completion, Found
-from torchmar.physics.calibration import Measurement
-from torchmar.solvers import Callback, Iteration
-from torchmar.solvers.filtered import FilteredStep
+from torchmar.methods.auto.tuning import Tuning, tuning_for
+from torchmar.methods.base import Method, Problem, Result
+from torchmar.methods.direct import NMARMethod
+from torchmar.methods.settings import Settings
+from torchmar.physics.calibration import Calibration
+from torchmar.projection import Projector
+from torchmar.solvers import Callback, Iteration, TotalVariation
+from torchmar.solvers.preconditioner import FilteredStep
 from torchmar.support.errors import InputError
 from torchmar.support.stages import announce
 from torchmar.support.tensors import batch_shape, full_precision, is_transformed
-
-_RIM_PIXELS = 2  # the reach of the blur at the edge of metal
 
 
 class Auto(Method):
     """Solves a whole batch at once. What is estimated from a scan is a constant for autograd."""
 
+    reads = (*NMARMethod.reads, "iterations", "metal", "metal_rays", "denoising", "penalty")
+    finds_metal = True
     takes_prior = True
+    peak_copies = (26, 24)
 
-    def __init__(self, parts: Parts) -> None:
-        super().__init__(parts)
-        self.steps, self.update = Completion(parts), FilteredStep(parts.projector)
+    def __init__(
+        self, projector: Projector, calibration: Calibration, settings: Settings, trainable: Mapping[str, Any]
+    ) -> None:
+        super().__init__(projector, calibration, settings, trainable)
+        self.penalty: nn.Module | None = trainable.get("penalty")
 
-    def solve(self, data: Measurement, prior: Tensor | None, callback: Callback | None) -> Result:
-        if is_transformed() or data.corrected.is_meta:
+    def solve(self, problem: Problem) -> Result:
+        """Gives :meth:`_solve_batch` exactly one batch dimension."""
+        readings = problem.data.corrected
+        if is_transformed() or readings.is_meta:
             raise InputError("auto decides by each scan's values, which torch.func and meta tensors hide; pass a batch")
-        axes = len(self.projector.image_shape)
-        batch = batch_shape(data.corrected, prior, axes=axes)
+        axes = len(problem.projector.space.dims)
+        batch = batch_shape(readings, problem.prior, axes=axes)
         if not batch.numel():
-            return Result(data.corrected.new_zeros(*batch, *self.projector.image_shape))
+            return Result(readings.new_zeros(*batch, *problem.projector.image_shape))
 
         def flat(tensor: Tensor) -> Tensor:
             return tensor.expand(*batch, *tensor.shape[-axes:]).reshape(-1, *tensor.shape[-axes:])
@@ -46,46 +57,71 @@ class Auto(Method):
         def unflat(tensor: Tensor) -> Tensor:
             return tensor.reshape(batch + tensor.shape[1:])
 
-        def tell(iteration: Iteration) -> None:
-            assert callback is not None
-            scalars = {name: unflat(value) for name, value in iteration.scalars.items()}
-            callback(dataclasses.replace(iteration, image=unflat(iteration.image), scalars=scalars))
+        prior = None if problem.prior is None else flat(problem.prior).to(readings)
+        callback = _unflattening(problem.callback, unflat)
+        problem = dataclasses.replace(problem, data=_mapped(problem.data, flat), prior=prior, callback=callback)
+        with full_precision(readings):
+            result = _mapped(self._solve_batch(problem), unflat)
+        return result if batch else dataclasses.replace(result, estimates=result.estimates["items"][0])
 
-        with full_precision(data.corrected):
-            found = self.steps.find(data)
-            found = Found(flat(found.uncorrected), flat(found.metal), flat(found.trace), found.darkest)
-            data = dataclasses.replace(
-                data, **{name: flat(each) for name, each in vars(data).items() if each is not None}
-            )
-            given = None if prior is None else flat(prior).to(data.corrected)
-            prior = self.steps.prior(data.corrected, found) if given is None else given
-            start = self.steps.by_nmar(data.corrected, found, prior)
-            if axes == 3 and found.metal.any():
-                found, start = volumes.tightened(self.steps, data, found, start, given)
-            term = DataTerm(self._parts, data, found, start)
-            tissue = iterate(term, self.update, start, self.settings, None if callback is None else tell)
-            announce("restoring texture")
-            tissue, of_residual = with_texture(tissue, term, self.update)
+    def _solve_batch(self, problem: Problem) -> Result:
+        data = problem.data
+        tuning = tuning_for(problem.projector)
+        completion = self.completion_for(problem.projector, data.corrected.device)
+        found = completion.find_metal(data)
+        prior = completion.prior(data.corrected, found) if problem.prior is None else problem.prior
+        start = completion.nmar_image(data.corrected, found, prior)
+        if tuning.narrowing_rounds and found.mask.any():
+            found, start = cones.narrowed_trace(completion, problem, found, start, tuning)
 
-            if term.fit is None:
-                metal, excess = found.metal, found.uncorrected - start
-            else:
-                metal, excess = map(term.with_metal.among_zeros, term.fit.implants.on_pixels(term.fit.misfit))
-            if axes == 3:
-                metal, excess = volumes.checked_metal(metal, excess, tissue, found)
-            metal = metal if data.metal is None else data.metal
-            rimmed = self._without_dark_rim(tissue, metal, found.uncorrected)
-            image = self.steps.put_back(rimmed, found._replace(uncorrected=tissue + excess, metal=metal))
-        estimates, warnings = summarise(term, of_residual, self.settings, self.calibration)
-        image, metal, trace, prior, plain = map(unflat, (image, metal, found.trace, prior, found.uncorrected))
-        return Result(image, metal, trace, prior, {"items": estimates} if batch else estimates[0], warnings, plain)
+        term = DataTerm(problem, self.calibration, self.settings, tuning, found, start)
+        update = FilteredStep(problem.projector).to(start.device)
+        penalty = TotalVariation(aspect=problem.projector.space.aspect) if self.penalty is None else self.penalty
+        tissue = iterate(term, update, penalty, start, self.settings, problem.callback)
+        announce("restoring texture")
+        tissue, of_residual = with_texture(tissue, term, update)
 
-    def _without_dark_rim(self, tissue: Tensor, metal: Tensor, uncorrected: Tensor) -> Tensor:
+        metal, excess = term.drawn_metal(start)
+        if tuning.narrowing_rounds:
+            metal, excess = cones.limited_by_fdk(metal, excess, tissue, found)
+        metal = metal if data.metal is None else data.metal
+        drawn = found._replace(uncorrected=tissue + excess, mask=metal)
+        image = with_metal(self._without_dark_rim(tissue, found._replace(mask=metal), tuning), drawn)
+        estimates, notes, warnings = summarise(term, of_residual, self.settings, self.calibration)
+        return Result(image, metal, found.trace, prior, {"items": estimates}, warnings, found.uncorrected, notes)
+
+    def _without_dark_rim(self, tissue: Tensor, found: FoundMetal, tuning: Tuning) -> Tensor:
         """A dark gap beside the metal could be read as a loose implant.
 
-        So no pixel there is darker than both FBP and water, but where the brightest tissue nearby is lung or air.
+        So no pixel there is darker than both FBP and water, except where the brightest tissue nearby is lung or air.
         """
-        dims = self.projector.grid.dims
-        nearby = dilate(blur(tissue, 2.0, dims), _RIM_PIXELS, dims) * (1 if len(dims) == 3 else 2)
-        floor = uncorrected.clamp_max(self.calibration.water_per_cm).minimum(nearby)
-        return torch.where(dilate(metal, _RIM_PIXELS, dims), tissue.maximum(floor), tissue)
+        dims = self.projector.space.dims
+        nearby = dilate(blur(tissue, 2.0, dims), tuning.rim_pixels, dims) * (1 if len(dims) == 3 else 2)
+        floor = found.uncorrected.clamp_max(self.calibration.water_per_cm).minimum(nearby)
+        return torch.where(dilate(found.mask, tuning.rim_pixels, dims), tissue.maximum(floor), tissue)
+
+    def _upgrade(self) -> None:
+        self.penalty = getattr(vars(self).get("_parts"), "penalty", None)
+        for name in ("update", "solver"):
+            self._modules.pop(name, None)
+        super()._upgrade()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
+        """Earlier releases left the penalty out of this method, so their state keeps the penalty as it is."""
+        if self.penalty is not None and not any(name.startswith(f"{prefix}penalty.") for name in state_dict):
+            state_dict.update(self.penalty.state_dict(prefix=f"{prefix}penalty."))
+        super()._load_from_state_dict(state_dict, prefix, *more)
+
+
+def _mapped(record: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A dataclass with each of its tensors changed."""
+    return dataclasses.replace(record, **{k: change(v) for k, v in vars(record).items() if isinstance(v, Tensor)})
+
+
+def _unflattening(callback: Callback | None, unflat: Callable[[Tensor], Tensor]) -> Callback | None:
+    def report(iteration: Iteration) -> None:
+        assert callback is not None
+        scalars = {name: unflat(value) for name, value in iteration.scalars.items()}
+        callback(dataclasses.replace(iteration, image=unflat(iteration.image), scalars=scalars))
+
+    return None if callback is None else report

@@ -2,7 +2,7 @@
 
 A shape s is the metal's share of each fine pixel. A step of iterative FBP on the weighted residual r is
 
-    s ← constrain(s + FBP(r) / (HARDENED · excess) + momentum · the last step)
+    s ← constrain(s + FBP(r) / (hardened_share · excess) + momentum · the last step)
 
 In the first steps the constraint keeps s solid, by a blur and a soft threshold (threshold dynamics). That tells a thin,
 dense implant from a thick, light one. But it also rounds tips, so later s only has to lie from 0 to about 1, within a
@@ -10,28 +10,29 @@ fine pixel of the last solid outline. Its fringe then takes up the outline's err
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, avg_pool3d, pad
 
-from torchmar.completion.closeup import of_rows, shadow_rows
-from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.kernels.filters import blur, dilate, enlarge, erode
 from torchmar.kernels.fusion import fused
+from torchmar.methods.auto.rays import SUBRAYS
+from torchmar.methods.auto.tuning import Tuning
 from torchmar.projection import Projector
-from torchmar.projection.inverse import rough_inverse
 from torchmar.support.tensors import last, per_item
 
-SUBRAYS = 2  # across each bin, and each row: one for each fine pixel
-HARDENED = 0.8  # about what is left of a metal's attenuation, in FBP and behind a body
-_CORE_PIXELS = 3  # by which an outline may shrink into the first mask
-_HALF_MAXIMUM = 0.45  # of the brightest pixel nearby: the first outline
-_MOMENTUM = 0.6  # while the shape is solid, as the threshold takes back much of a small step
-_SMOOTHING = 0.6  # the blur before the threshold, in fine pixels
-_WIDER = 2 * _SMOOTHING  # a second blur, which cancels the first one's curvature flow in a volume
-_LEAST_PEAK = 0.7  # what the blur leaves of the peak of an implant one pixel across, in an image
+_POOLING = {2: avg_pool2d, 3: avg_pool3d}
+
+
+class FirstMetal(NamedTuple):
+    """The metal as it was segmented, in the whole images ``(N, ...)``."""
+
+    mask: Tensor
+    filled: np.ndarray  # the mask without holes
+    excess: Tensor  # its FBP less water, in 1/cm
 
 
 class Patch:
@@ -44,7 +45,7 @@ class Patch:
 
     Args:
         labels: within the box, the number from 1 of the implant whose support holds each pixel.
-        filled, mask, excess: for the whole image, as :class:`Implants` has them.
+        finer: fine pixels along a pixel's side.
     """
 
     def __init__(
@@ -52,40 +53,44 @@ class Patch:
         projector: Projector,
         box: tuple[slice, ...],
         labels: np.ndarray,
-        filled: np.ndarray,
-        mask: Tensor,
-        excess: Tensor,
+        first: FirstMetal,
         finer: int,
+        tuning: Tuning,
     ) -> None:
-        self.box, self._finer, self._dims = (slice(None), *box), finer, projector.grid.dims
-        dims, device, first, final = self._dims, mask.device, int(labels[labels > 0].min()), int(labels.max())
-        self.numbers, self._lone = slice(first - 1, final), first == final and len(dims) == 3
-        own = self._enlarged(torch.from_numpy(labels).to(device))
-        self._regions = (own == torch.arange(first, final + 1, device=device).reshape(-1, 1, *(1 for _ in dims))).to(
-            excess
-        )
-        self._owners = None if self._lone else (own.long() - first).clamp_min(0).flatten(1)
-        self._support = self._regions[0] if self._lone else self._regions.sum(0)
-        self._core = self._enlarged(erode(mask[self.box], _CORE_PIXELS, dims)) * self._support
+        self.box = (slice(None), *box)
+        self._finer = finer
+        self._tuning = tuning
+        self._dims = dims = projector.space.dims
+        device = first.mask.device
 
-        beam, grid, self._rows = projector.geometry, projector.grid.resampled(box, 1 / finer), None
-        if isinstance(beam, ConeBeam) and isinstance(grid, VolumeGrid):
-            rows = shadow_rows(beam, grid, 1)
-            self._rows, self._all_rows, beam = rows, beam.rows, of_rows(beam, rows)
+        lowest = int(labels[labels > 0].min())
+        highest = int(labels.max())
+        self.numbers = slice(lowest - 1, highest)
+        fine_labels = self._enlarged(torch.from_numpy(labels).to(device))
+        numbers = torch.arange(lowest, highest + 1, device=device).reshape(-1, 1, *(1 for _ in dims))
+        self._regions = (fine_labels == numbers).to(first.excess)
+        self._owners = None if lowest == highest else (fine_labels.long() - lowest).clamp_min(0).flatten(1)
+        self._support = self._regions[0] if self._owners is None else self._regions.sum(0)
+        self._core = self._enlarged(erode(first.mask[self.box], tuning.core_pixels, dims)) * self._support
+
+        grid = projector.grid.resampled(box, 1 / finer)
+        beam, self._rows = projector.space.rows_through(grid, 1)
+        self._all_rows = projector.sinogram_shape[-2]
         self._projector = Projector(beam.subdivided(SUBRAYS), grid, backend=projector.backend)
-        self._fbp = rough_inverse(Projector(beam, grid, backend=projector.backend), "shepp-logan").to(device)
+        self._fbp = Projector(beam, grid, backend=projector.backend).space.rough_inverse("shepp-logan").to(device)
 
-        values, solid = enlarge(excess[self.box], finer, dims), torch.from_numpy(filled[self.box]).to(device)
-        bright = self._enlarged(solid) & (values > _HALF_MAXIMUM * dilate(values, 2 * finer, dims))
-        self.shape = self.outline = (bright | self._enlarged(erode(solid, 1, dims))) * self._support
+        values = enlarge(first.excess[self.box], finer, dims)
+        filled = torch.from_numpy(first.filled[self.box]).to(device)
+        bright = self._enlarged(filled) & (values > tuning.first_outline * dilate(values, 2 * finer, dims))
+        self.shape = self.outline = (bright | self._enlarged(erode(filled, 1, dims))) * self._support
         self.totals = (torch.stack([self._support, self.shape * values, self.shape])[:, None] * self._regions).sum(dims)
         self.last_move = torch.zeros_like(self.shape)
-        self._share: tuple[Tensor, Tensor] | None = None
+        self._share: Tensor | None = None
 
     def project(self, amounts: Tensor, views: slice) -> Tensor:
         """Line integrals along the sub-rays of the rows that see the box."""
-        if self._lone:
-            return amounts[..., 0, :, None, None, None] * self._projector(self.shape, views=views)
+        if self._owners is None:  # one implant needs one projection, however many amounts there are
+            return self._spread(amounts) * self._projector(self.shape, views=views)
         return self._projector(self.shape * self.per_pixel(amounts), views=views)
 
     def paths_cm(self, views: slice) -> Tensor:
@@ -93,9 +98,9 @@ class Patch:
         return self._projector(torch.stack([self.shape, self._edge()])[:, None] * self._regions, views=views)
 
     def add_rays(self, total: Tensor | None, rays: Tensor) -> Tensor:
-        """Adds this patch's rows to those of the whole detector, in place."""
-        if self._rows is None:
-            return rays
+        """Adds this patch's sub-rays to those of the whole detector, in place."""
+        if self._rows == slice(None):
+            return rays if total is None else total.add_(rays)
         if total is None:
             total = rays.new_zeros(*rays.shape[:-2], SUBRAYS * self._all_rows, rays.shape[-1])
         total[..., SUBRAYS * self._rows.start : SUBRAYS * self._rows.stop, :] += rays
@@ -103,42 +108,51 @@ class Patch:
 
     def move(self, outward: Tensor, fullest: Tensor | None) -> None:
         """Shifts each implant's outline by so many fine pixels."""
-        self.shape = self._constrained(self.shape.addcmul(self._edge(), self.per_pixel(outward)), fullest)
+        self._constrain(self.shape.addcmul(self._edge(), self.per_pixel(outward)), fullest)
 
-    def reshape(self, residual: Tensor, views: slice, excess: Tensor, lightest: float, fullest: Tensor | None) -> None:
-        residual = residual if self._rows is None else residual[..., self._rows, :]
-        update = self._fbp(residual, views=views), self.per_pixel(excess), lightest
-        shape = self._constrained(_stepped(self.shape, *update, self.last_move, _MOMENTUM * (fullest is None)), fullest)
-        self.shape, self.last_move = shape, shape - self.shape
+    def reshape(self, residual: Tensor, views: slice, excess: Tensor, fullest: Tensor | None) -> None:
+        """The step at the top of this file."""
+        before = self.shape
+        update = self._fbp(residual[..., self._rows, :], views=views)
+        moved = before.addcmul(update, self.per_pixel(1 / (self._tuning.hardened_share * excess)))
+        self._constrain(
+            moved.add(self.last_move, alpha=self._tuning.shape_momentum) if fullest is None else moved, fullest
+        )
+        self.last_move = self.shape - before
 
     def per_pixel(self, values: Tensor) -> Tensor:
         """``(..., k, N)`` to ``(..., N, ...)``: each implant's value within its support."""
         if self._owners is None:
-            return values[..., 0, :, None, None, None] * self._support
+            return self._spread(values) * self._support
         spread = values.mT.gather(-1, self._owners.expand(*values.shape[:-2], -1, -1))
         return spread.unflatten(-1, self._support.shape[1:]) * self._support
 
     def share(self) -> Tensor:
-        """The shape on the image's own pixels. It is computed once for each shape."""
-        if self._share is None or self._share[0] is not self.shape:
-            self._share = self.shape, self.coarse(self.shape)
-        return self._share[1]
+        """The shape on the image's own pixels."""
+        if self._share is None:
+            self._share = self.coarse(self.shape)
+        return self._share
 
     def coarse(self, fine: Tensor) -> Tensor:
         """On the image's own pixels."""
-        return fine if self._finer == 1 else (avg_pool2d if len(self._dims) == 2 else avg_pool3d)(fine, self._finer)
+        return fine if self._finer == 1 else _POOLING[len(self._dims)](fine, self._finer)
 
-    def _constrained(self, shape: Tensor, fullest: Tensor | None) -> Tensor:
+    def _constrain(self, shape: Tensor, fullest: Tensor | None) -> None:
+        """Take on this shape: solid, or else with shares up to ``fullest``."""
         dims = self._dims
+        self._share = None
         if fullest is not None:
-            return _bounded(shape, per_item(fullest.flatten(), shape), dilate(self.outline, 1, dims), self._support)
-        smooth = blur(pad(shape, (1, 1) * len(dims)), _SMOOTHING, dims)[last(*(slice(1, -1) for _ in dims))]
+            self.shape = _bounded(
+                shape, per_item(fullest.flatten(), shape), dilate(self.outline, 1, dims), self._support
+            )
+            return
+        width = self._tuning.shape_blur_pixels
+        smooth = blur(pad(shape, (1, 1) * len(dims)), width, dims)[last(*(slice(1, -1) for _ in dims))]
         if len(dims) == 3:  # a thin rod would pinch off and shrink away, so the blur's second moment is taken back
-            smooth = smooth.lerp(blur(smooth, _WIDER, dims), -((_SMOOTHING / _WIDER) ** 2))
-        peaks = (smooth * self._regions).amax(dims).clamp(_LEAST_PEAK ** (len(dims) / 2), 1)
+            smooth = smooth.lerp(blur(smooth, 2 * width, dims), -1 / 4)
         # The threshold is half of each implant's own peak, or the blur would wear a small one away.
-        self.outline = _thresholded(smooth, self.per_pixel(peaks.reciprocal()), self._support, self._core)
-        return self.outline
+        peaks = (smooth * self._regions).amax(dims).clamp(self._tuning.least_peak ** (len(dims) / 2), 1)
+        self.shape = self.outline = _thresholded(smooth, self.per_pixel(1 / peaks), self._support, self._core, width)
 
     def _edge(self) -> Tensor:
         """|∇shape|, the shape's derivative by the offset of its outline."""
@@ -150,15 +164,14 @@ class Patch:
 
         return _gradient_norm(*(tuple(beside(dim, part) for dim in dims) for part in (slice(2, None), slice(-2))))
 
+    def _spread(self, values: Tensor) -> Tensor:
+        """A lone implant's values ``(..., 1, N)``, with axes to broadcast over pixels or rays."""
+        return values[..., 0, :, *(None for _ in self._dims)]
+
     def _enlarged(self, part: Tensor) -> Tensor:
         for dim in self._dims:
             part = part.repeat_interleave(self._finer, dim)
         return part
-
-
-@fused
-def _stepped(shape: Tensor, update: Tensor, excess: Tensor, lightest: float, move: Tensor, momentum: float) -> Tensor:
-    return shape + update / (HARDENED * excess.clamp_min(lightest)) + momentum * move
 
 
 @fused
@@ -167,8 +180,8 @@ def _bounded(shape: Tensor, fullest: Tensor, grown_outline: Tensor, support: Ten
 
 
 @fused
-def _thresholded(smooth: Tensor, scale: Tensor, support: Tensor, core: Tensor) -> Tensor:
-    gain = sum(math.exp(-0.5 * (step / _SMOOTHING) ** 2) for step in range(-3, 4))  # keeps a straight edge still
+def _thresholded(smooth: Tensor, scale: Tensor, support: Tensor, core: Tensor, blur_pixels: float) -> Tensor:
+    gain = sum(math.exp(-0.5 * (step / blur_pixels) ** 2) for step in range(-3, 4))  # keeps a straight edge still
     return ((0.5 + gain * (smooth * scale - 0.5)).clamp(0, 1) * support).maximum(core)
 
 

@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from torchmar.kernels.filters import dilate
-from torchmar.methods.auto.patches import SUBRAYS
 
 ALL_VIEWS = slice(0, None, 1)
-_BAND_BINS = 20  # on each side of the trace: room for the model's filters, and rays on which to fit the scatter
-_CONE_BAND_BINS = 4  # and one row; a cone's band costs by its area
+SUBRAYS = 2  # across each bin, and each row: one for each of the implants' fine pixels
 
 
 class Subset:
     """The scans of a batch that ``mask`` ``(N,)`` marks. ``tensor[index]`` picks them, without a copy if it is all."""
 
     def __init__(self, mask: Tensor) -> None:
-        self.mask, self._numbers = mask, mask.nonzero()[:, 0]
-        self.any, self.all = len(self._numbers) > 0, len(self._numbers) == len(mask)
+        self.mask = mask
+        self._numbers = mask.nonzero()[:, 0]
+        self.any = len(self._numbers) > 0
+        self.all = len(self._numbers) == len(mask)
         self.index = slice(None) if self.all else self._numbers
 
     def merged(self, whole: Tensor, part: Tensor) -> Tensor:
@@ -63,19 +63,14 @@ class Band(NamedTuple):
     detector: tuple[int, ...]  # its shape
 
     @classmethod
-    def around(cls, trace: Tensor, measured: Tensor, valid: Tensor) -> "Band":
-        """``trace`` has the detector's own shape."""
-        if trace.ndim == 4:
-            near = dilate(dilate(trace, _CONE_BAND_BINS, dims=(-1,)), 1, dims=(-2,))
-        else:
-            near = dilate(trace, _BAND_BINS, dims=(-1,))
+    def around(cls, trace: Tensor, measured: Tensor, valid: Tensor, margins: tuple[int, ...]) -> "Band":
+        """``trace`` has the detector's own shape, and there is a margin for each of its axes."""
+        near = trace
+        for dim, margin in enumerate(margins, 2):
+            near = dilate(near, margin, dims=(dim,))
         near = near.flatten(2) & measured
         place = (~near).to(torch.uint8).argsort(dim=-1, stable=True)[..., : int(near.sum(-1).max())].contiguous()
         return cls(place, near.gather(-1, place), (near & valid).gather(-1, place), tuple(trace.shape[2:]))
-
-    @property
-    def cone(self) -> bool:
-        return len(self.detector) == 2
 
     def of_views(self, views: slice) -> "Band":
         return Band(self.place[:, views], self.occupied[:, views], self.valid[:, views], self.detector)
@@ -93,10 +88,11 @@ class Band(NamedTuple):
 
     def take_subrays(self, subrays: Tensor) -> Tensor:
         """From a subdivided detector to ``(..., width, SUBRAYS)``, or to ``SUBRAYS``² in a cone beam, row by row."""
-        if not self.cone:
+        if len(self.detector) == 1:
             shape = (*subrays.shape[:-1], -1, SUBRAYS)
             return subrays.unflatten(-1, (-1, SUBRAYS)).gather(-2, self.place[..., None].expand(shape))
-        bins, steps = self.detector[1], torch.arange(SUBRAYS, device=subrays.device)
+        bins = self.detector[1]
+        steps = torch.arange(SUBRAYS, device=subrays.device)
         first = SUBRAYS * (self.place + self.place // bins * (bins * (SUBRAYS - 1)))
         places = (first[..., None] + (steps[:, None] * SUBRAYS * bins + steps).flatten()).flatten(-2)
         return subrays.flatten(-2).gather(-1, places.expand(*subrays.shape[:-2], -1)).unflatten(-1, (-1, SUBRAYS**2))

@@ -1,6 +1,6 @@
 """Scatter as a convolution along the detector, ``S(I) = K * (-I log I)``, with ``K = Σ_k a_k G_k``.
 
-The G_k are unit Gaussians of the widths ``SCATTER_MM``. An amplitude a_k is negative where the scanner has corrected
+The G_k are unit Gaussians an octave apart. An amplitude a_k is negative where the scanner has corrected
 too much. The fit's unknowns are the cumulative sums ``a_1 + ... + a_k``.
 """
 
@@ -16,17 +16,17 @@ from torchmar.geometry import Beam, ConeBeam
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.kernels.filters import shifted
 from torchmar.kernels.fusion import fused
+from torchmar.methods.auto.tuning import Tuning
 
-SCATTER_MM = (4.5, 9.0, 18.0, 36.0)  # standard deviations at the centre of rotation, an octave apart
-LEAST_SCATTER = 0.002  # a total amplitude too small for a fit to find
 _NEGLIGIBLE = 1e-15  # a Gaussian ends here, before its tail gives denormal numbers, which are very slow
 
 
 class LineKernel:
     """Convolves by FFT, with zeros past the detector's ends."""
 
-    def __init__(self, geometry: Beam, like: Tensor, widths_mm: tuple[float, ...] = SCATTER_MM) -> None:
-        self._bins, widths = geometry.bins, np.array(widths_mm)[:, None] / ray_spacing_mm(geometry)
+    def __init__(self, geometry: Beam, like: Tensor, widths_mm: tuple[float, ...]) -> None:
+        self._bins = geometry.bins
+        widths = np.array(widths_mm)[:, None] / ray_spacing_mm(geometry)
         self._length = next_fast_len(self._bins + min(math.ceil(3 * widths.max()), 4 * self._bins), real=True)
         gaussians = _gaussian(2 * np.pi * np.fft.rfftfreq(self._length) * widths)
         self._gaussians = like.new_tensor(gaussians[:, gaussians.any(0)])
@@ -44,9 +44,11 @@ class LineKernel:
 class AreaKernel:
     """The same along both axes of a cone beam's detector, from means of blocks half as wide as the least Gaussian."""
 
-    def __init__(self, geometry: ConeBeam, like: Tensor) -> None:
-        self._shape, widths = geometry.shape[1:], np.array(SCATTER_MM)[:, None, None] / ray_spacing_mm(geometry)
-        self._blocks, self._taps = [], []  # for the rows and for the bins; the taps are (blocks, scales, pixels)
+    def __init__(self, geometry: ConeBeam, like: Tensor, widths_mm: tuple[float, ...]) -> None:
+        self._shape = geometry.shape[1:]
+        widths = np.array(widths_mm)[:, None, None] / ray_spacing_mm(geometry)
+        self._blocks = []  # for the rows, and for the bins
+        self._taps = []  # likewise, each (blocks, scales, pixels)
         for size, width in zip(self._shape, (widths * geometry.bin_mm / geometry.row_mm, widths), strict=True):
             block = min(max(int(width.min() / 2), 1), size)
             starts = np.arange(0, size, block)
@@ -71,15 +73,17 @@ def _gaussian(deviations: np.ndarray) -> np.ndarray:
     return np.where(values > _NEGLIGIBLE, values, 0.0)
 
 
-def kernel_for(geometry: Beam, like: Tensor) -> LineKernel | AreaKernel:
-    return AreaKernel(geometry, like) if isinstance(geometry, ConeBeam) else LineKernel(geometry, like)
+def kernel_for(geometry: Beam, like: Tensor, widths_mm: tuple[float, ...]) -> LineKernel | AreaKernel:
+    if isinstance(geometry, ConeBeam):
+        return AreaKernel(geometry, like, widths_mm)
+    return LineKernel(geometry, like, widths_mm)
 
 
 @fused
-def amplitudes(sums: Tensor) -> tuple[Tensor, Tensor]:
+def amplitudes(sums: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
     """The a_k from their cumulative sums, and those of the envelope, a kernel in which no terms cancel."""
     each = sums - shifted(sums, -1, -1, 0.0)
-    return each, each.abs() + LEAST_SCATTER / len(SCATTER_MM)
+    return each, each.abs() + tuning.least_scatter / len(tuning.scatter_mm)
 
 
 @fused

@@ -12,45 +12,46 @@ import torch
 from torch import Tensor
 
 from torchmar.kernels.filters import pooled
-from torchmar.kernels.fusion import fused
 from torchmar.methods.auto.data_term import DataTerm, Residual
 from torchmar.solvers.checkpoints import State
 from torchmar.support.tensors import divide, per_item
 
-_RAYS = 40_000  # that are judged in each step, about
-_POOLED_BINS = 6  # residuals are averaged over so many, which keeps a streak and loses much of the noise
-_WORSE = 1.2  # times the least misfit so far. As TV lets noise and aliasing in, that of a sound run rises a little too.
-_CHANCE = 3.0  # over the root of the number of residuals: three standard deviations of the ratio of two misfits
-_TRUST_KEPT = 0.003  # at each alarm
+_RAYS = 40_000  # about so many are judged, which bounds the time
 
 
 class SelfCheck:
-    """For the scans of a batch, each by itself. It changes ``data.trust``."""
+    """For the scans of a batch, each by itself. It lowers ``data.trust``.
+
+    Attributes:
+        alarm: ``(N,)``, the scans that the last check found to have got worse.
+        best_image: the image that has fitted best since the last alarm.
+    """
 
     def __init__(self, data: DataTerm, image: Tensor) -> None:
-        self._data, self._best = data, image
-        self._least = torch.full_like(data.trust.flatten(), torch.inf)
+        self._data = data
+        self._least_misfit = torch.full_like(data.trust.flatten(), torch.inf)
+        self.alarm = torch.zeros_like(data.with_metal.mask)
+        self.best_image = image
 
-    def alarm(self, image: Tensor, ahead: Tensor, residual: Residual, views: slice) -> Tensor:
-        """``(N,)``: the scans whose ``image`` has got worse. ``residual`` is that of ``ahead``, on ``views``."""
+    def judge(self, image: Tensor, ahead: Tensor, residual: Residual, views: slice) -> None:
+        """``residual`` is that of ``ahead``, the image with its momentum, on ``views``."""
+        data = self._data
         misfit, count = self._misfit(image, ahead, residual, views)
-        data, limit = self._data, _WORSE + _CHANCE / count**0.5
-        ratio = misfit / (limit * self._least)
-        worse, better, self._least, trust = _judged(
-            misfit, self._least, ratio, data.trust.flatten(), data.with_metal.mask
-        )
-        self._best, data.trust = torch.where(per_item(better, image), image, self._best), trust[:, None, None]
-        return worse
-
-    def best_where(self, alarm: Tensor, image: Tensor) -> Tensor:
-        return torch.where(per_item(alarm, image), self._best, image)
+        limit = data.tuning.alarm_ratio + 3 / count**0.5  # with three standard deviations of the ratio of two misfits
+        self.best_image = torch.where(per_item(misfit < self._least_misfit, image), image, self.best_image)
+        self.alarm = data.with_metal.mask & (misfit > limit * self._least_misfit)
+        data.trust = torch.where(self.alarm[:, None, None], data.tuning.trust_kept * data.trust, data.trust)
+        # After an alarm the least misfit is forgotten, so that the next alarm needs a new rise.
+        self._least_misfit = torch.where(self.alarm, torch.inf, self._least_misfit.minimum(misfit))
 
     def state(self) -> State:
-        return {"best": self._best, "least": self._least, "trust": self._data.trust}
+        return {"best": self.best_image, "least": self._least_misfit, "trust": self._data.trust}
 
     def restore(self, state: State) -> None:
         if "best" in state:  # a checkpoint may be older than the check
-            self._best, self._least, self._data.trust = state["best"], state["least"], state["trust"]
+            self.best_image = state["best"]
+            self._least_misfit = state["least"]
+            self._data.trust = state["trust"]
 
     @torch.no_grad()
     def _misfit(self, image: Tensor, ahead: Tensor, residual: Residual, views: slice) -> tuple[Tensor, int]:
@@ -58,20 +59,10 @@ class SelfCheck:
 
         The momentum in ``ahead`` magnifies noise, so its projection is taken back out of the residual.
         """
+        data = self._data
         stride = max(residual.values[0].numel() // _RAYS, 1)
         some = slice(views.start, None, views.step * stride)
-        values = residual.values[:, ::stride] + self._data.projector(ahead - image, views=some)
-        weights = residual.weights[:, ::stride].clamp_max(1) * self._data.clean[:, some].reshape(values.shape)
-        sums = pooled(torch.stack([values * weights, weights]), _POOLED_BINS, dims=(-1,)).flatten(2)
+        values = residual.values[:, ::stride] + data.projector(ahead - image, views=some)
+        weights = residual.weights[:, ::stride].clamp_max(1) * data.clean[:, some].reshape(values.shape)
+        sums = pooled(torch.stack([values * weights, weights]), data.tuning.pooled_bins, dims=(-1,)).flatten(2)
         return divide(*sums.abs().sum(-1)), sums.shape[-1]
-
-
-@fused
-def _judged(misfit: Tensor, least: Tensor, ratio: Tensor, trust: Tensor, has_metal: Tensor) -> tuple[Tensor, ...]:
-    """Whether it is worse, whether it is the best so far, the new least misfit, and the new trust.
-
-    After an alarm the least misfit is forgotten, so that the next alarm needs a new rise.
-    """
-    worse = has_metal & (ratio > 1)
-    new_least = torch.where(worse, torch.inf, least.minimum(misfit))
-    return worse, misfit < least, new_least, torch.where(worse, _TRUST_KEPT * trust, trust)

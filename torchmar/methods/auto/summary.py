@@ -4,19 +4,19 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmar.methods.auto.data_term import DataTerm, Residual
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration
 from torchmar.physics.materials import attenuation
-from torchmar.solvers import Iteration, TotalVariation
+from torchmar.solvers import Callback, Iteration
 
 _KINDS_OF_METAL = ("titanium", "steel", "amalgam", "tantalum", "gold")  # any alloy is near one, but for its density
 _DIGITS = {"ray_noise": 5, "image_noise_hu": 1, "texture_share": 2, "misfit": 5, "body_scatter": 4}
 _DIGITS |= {"metal_ray_weight": 5, "metal_ray_trust": 5}
-_POOR_FIT = 0.03  # a typical residual of twice a clinical ray's noise, even after smoothing
-_LEAST_WEIGHT = 0.01  # a ray with less is averaged over 10 bins or more, about a trace's width
+_WARNED_MISFIT = 0.03  # a typical residual of twice a clinical ray's noise, even after smoothing
+_UNUSED_WEIGHT = 0.01  # a ray with less is averaged over 10 bins or more, about a trace's width
 _UNUSED = (
     "the rays through the metal tell little (too few photons, or scatter), so they were all but left out; detail that "
     "only they cross, as between two implants, is a guess"
@@ -28,40 +28,69 @@ _STEPPED_IN = (
 _MISFIT = "the image leaves much of the data unexplained; check the geometry"
 
 
+class Progress:
+    """Reports each step to a callback. The stages are named for their rays: outside the trace, and through it."""
+
+    def __init__(self, callback: Callback | None, penalty: nn.Module, first_stage: int, steps: int) -> None:
+        self._callback = callback
+        self._penalty = penalty
+        self._first_stage = first_stage
+        self._steps = steps
+
+    def measure(self, residual: Residual) -> None:
+        if self._callback is not None:
+            weighted = (residual.values.detach() * residual.weights.clamp_max(1)).flatten(1)
+            self._residual_norm = torch.linalg.vector_norm(weighted, dim=1)
+
+    @torch.no_grad()
+    def report(self, step: int, image: Tensor, strength: Tensor) -> None:
+        """``step`` counts from 0 through both stages."""
+        if self._callback is None:
+            return
+        image = image.detach()
+        penalty = self._penalty(image).reshape(len(image), -1).sum(1)
+        scalars = {"residual": self._residual_norm, "penalty": penalty, "step": strength.flatten()}
+        first = self._first_stage
+        if step < first:
+            self._callback(Iteration(step + 1, first, image, scalars, "outside"))
+        else:
+            self._callback(Iteration(step + 1 - first, self._steps - first, image, scalars, "through"))
+
+
 def summarise(
     data: DataTerm, of_residual: dict[str, Tensor], settings: Settings, calibration: Calibration
-) -> tuple[list[dict[str, Any]], tuple[str, ...]]:
-    """Each scan's estimates, and the warnings of all. ``of_residual`` have a row for each scan."""
+) -> tuple[list[dict[str, Any]], tuple[str, ...], tuple[str, ...]]:
+    """Each scan's estimates, and the notes and the warnings of all. ``of_residual`` have a row for each scan."""
     named = of_residual | {"ray_noise": data.ray_noise, "image_noise_hu": data.image_noise / data.one_hu}
     named |= {"metal_ray_trust": data.trust, "body_scatter": data.body_scatter}
     if data.fit is not None:
         named |= {name: data.with_metal.among_zeros(value) for name, value in data.fit.estimates().items()}
+    rows = _on_host(named)
+    estimates = [_estimates(row, settings, calibration) for row in rows]
+    stepped_in = any(map(_trust_mattered, rows))
+    unused = any("implants_per_cm" in each and not each["metal_rays_used"] for each in estimates)
+    notes = (_UNUSED,) if unused and settings.metal_rays == "auto" and not stepped_in else ()
+    applies = {_STEPPED_IN: stepped_in, _MISFIT: any(each["misfit"] > _WARNED_MISFIT for each in estimates)}
+    return estimates, notes, tuple(warning for warning in applies if applies[warning])
+
+
+def _on_host(named: dict[str, Tensor]) -> list[dict[str, list[float]]]:
+    """Each scan's numbers by name. They are fetched together, so that a GPU is waited for only once."""
     columns = [value.reshape(len(value), -1) for value in named.values()]
     parts = torch.cat(columns, dim=1).cpu().split([column.shape[1] for column in columns], dim=1)
-    rows = [dict(zip(named, row, strict=True)) for row in zip(*(part.tolist() for part in parts), strict=True)]
-    estimates = [_estimates(row, settings, calibration) for row in rows]
-    unused = settings.metal_rays == "auto" and any(
-        "implants_per_cm" in e and not e["metal_rays_used"] for e in estimates
-    )
-    stepped_in = any(_trust_mattered(row) for row in rows)
-    applies = {
-        _STEPPED_IN: stepped_in,
-        _UNUSED: unused and not stepped_in,
-        _MISFIT: any(each["misfit"] > _POOR_FIT for each in estimates),
-    }
-    return estimates, tuple(warning for warning in applies if applies[warning])
+    return [dict(zip(named, row, strict=True)) for row in zip(*(part.tolist() for part in parts), strict=True)]
 
 
 def _trust_mattered(row: dict[str, list[float]]) -> bool:
     """Whether trust was taken back from rays that had any weight to lose."""
-    (trust,), (weight,) = row["metal_ray_trust"], row["metal_ray_weight"]
-    return trust < 1 and weight > _LEAST_WEIGHT * trust
+    trust = row["metal_ray_trust"][0]
+    return trust < 1 and row["metal_ray_weight"][0] > _UNUSED_WEIGHT * trust
 
 
 def _estimates(row: dict[str, list[float]], settings: Settings, calibration: Calibration) -> dict[str, Any]:
     estimates: dict[str, Any] = {name: round(row[name][0], digits) for name, digits in _DIGITS.items()}
     implants = [value for value in row.get("implants_per_cm", ()) if value]
-    has_weight = settings.metal_rays == "use" or estimates["metal_ray_weight"] > _LEAST_WEIGHT
+    has_weight = settings.metal_rays == "use" or estimates["metal_ray_weight"] > _UNUSED_WEIGHT
     estimates["metal_rays_used"] = bool(implants) and settings.metal_rays != "ignore" and has_weight
     if not implants:
         return estimates
@@ -76,18 +105,3 @@ def _estimates(row: dict[str, list[float]], settings: Settings, calibration: Cal
         "scatter": [round(value, 4) for value in row["scatter"]],
     }
     return estimates if calibration.spectrum_given else estimates | {"filter_mm": round(row["filter_mm"][0], 1)}
-
-
-@torch.no_grad()
-def report(
-    step: int, first_stage: int, steps: int, image: Tensor, residual: Residual, strength: Tensor, aspect: float | None
-) -> Iteration:
-    """A step, counted from 0, for the callback. The stages are named for their rays: outside the trace, and through."""
-    scalars = {
-        "residual": torch.linalg.vector_norm((residual.values * residual.weights.clamp_max(1)).flatten(2), dim=(1, 2)),
-        "penalty": TotalVariation(aspect=aspect)(image.detach()),
-        "step": strength.flatten(),
-    }
-    if step < first_stage:
-        return Iteration(step + 1, first_stage, image.detach(), scalars, "outside")
-    return Iteration(step + 1 - first_stage, steps - first_stage, image.detach(), scalars, "through")

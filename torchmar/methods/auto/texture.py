@@ -12,18 +12,11 @@ import torch
 from torch import Tensor
 
 from torchmar.kernels.filters import blur, ramp
-from torchmar.methods.auto.data_term import UNIT_WEIGHT_STD, DataTerm
+from torchmar.methods.auto.data_term import DataTerm
 from torchmar.methods.auto.rays import ALL_VIEWS
-from torchmar.solvers.filtered import FilteredStep
+from torchmar.methods.auto.tuning import Tuning
+from torchmar.solvers.preconditioner import FilteredStep
 from torchmar.support.tensors import divide, item_median, per_item
-
-_NOISE_LEVELS = 3.0  # a ray with up to so many times the typical noise has a weight of 1 or more here
-_BANDS = ((0.8, 6.0), (2.0, 8.0), (0.0, 8.0))  # Gaussians in pixels, from fine to coarse: where each ends, and its <·>
-_FLAT, _TEXTURED = 0.07, 0.45  # the shares of texture between which the least gain rises from 0
-_MOST_GAIN = 1.25  # to this; above 1, because FBP itself dulls the finest detail
-_MOST_NOISE_HU = 18.0  # that the least gain may add
-_BODY_HU = -500.0  # halfway between air and water
-_THROUGH_METAL = 0.5  # what metal adds to a ray that crosses it; the trace also holds those that pass by
 
 
 def with_texture(image: Tensor, data: DataTerm, update: FilteredStep) -> tuple[Tensor, dict[str, Tensor]]:
@@ -37,9 +30,8 @@ def with_texture(image: Tensor, data: DataTerm, update: FilteredStep) -> tuple[T
     del residual, size
 
     with torch.no_grad():
-        body = image > (1000 + _BODY_HU) * data.one_hu
-        share, least = _least_gain(image, halves, body, _MOST_NOISE_HU * data.one_hu)
-    for sigma, window in _BANDS:
+        share, least = _least_gain(image, halves, data.one_hu, data.tuning)
+    for sigma, window in data.tuning.texture_bands:
         band = halves
         if sigma:
             halves = blur(halves, sigma)
@@ -57,22 +49,26 @@ def _last_residual(image: Tensor, data: DataTerm, update: FilteredStep) -> tuple
     A quiet scan's TV is weak, so a small weight does more there. Its w are raised to those that would do as much in a
     scan whose rays have weight 1.
     """
+    tuning = data.tuning
     rays = data.project(image, ALL_VIEWS, bone_from=image)
-    through = rays.trace & (rays.readings.detach() - rays.hardened > _THROUGH_METAL)
-    residual = data.residual(rays, (_NOISE_LEVELS * data.ray_noise / UNIT_WEIGHT_STD).clamp_min(1).square())
+    through = rays.trace & (rays.readings.detach() - rays.hardened > tuning.unmodelled_shadow)
+    divisor = (tuning.full_weight_noise * data.ray_noise / tuning.unit_weight_std).clamp_min(1).square()
+    residual = data.residual(rays, with_drift=update.anchored, noise_divisor=divisor)
     del rays
-    weights = residual.weights.flatten(2) * (UNIT_WEIGHT_STD / data.ray_noise).clamp_min(1).square()
+    weights = residual.weights.flatten(2) * (tuning.unit_weight_std / data.ray_noise).clamp_min(1).square()
     total = (through * weights.clamp_max(1).sqrt()).sum((-2, -1))
     return update.smooth(*residual), divide(total, through.sum((-2, -1))).square()
 
 
-def _least_gain(image: Tensor, halves: Tensor, body: Tensor, most_noise: float) -> tuple[Tensor, Tensor]:
+def _least_gain(image: Tensor, halves: Tensor, one_hu: float, tuning: Tuning) -> tuple[Tensor, Tensor]:
     """The share of texture, ``median(1 - <|∇ noise|²> / <|∇(image + h)|²>)`` over the body, and the least gain."""
+    body = image > 500 * one_hu  # halfway between air and water
     noise = (halves[0] - halves[1]) / 2
     signal = 1 - _gradient_power(noise) / _gradient_power(image + halves.mean(0))
     share = item_median(signal.flatten(1, -2), body[..., :-1, :-1].flatten(1, -2)).clamp_min(0)
     pixels, power = (each.flatten(1, -2).sum((-2, -1), keepdim=True) for each in (body, noise.square() * body))
-    least = (_MOST_GAIN * ramp(share, _FLAT, _TEXTURED)).minimum(most_noise * divide(pixels, power).sqrt())
+    allowed = tuning.most_noise_hu * one_hu * divide(pixels, power).sqrt()
+    least = (tuning.most_gain * ramp(share, *tuning.textured_shares)).minimum(allowed)
     return share, per_item(least, image)
 
 

@@ -1,17 +1,14 @@
 """Correcting reconstructed images, whose sinograms are lost.
 
 Whatever went wrong in the scanner went wrong on rays through the metal. So an image is ``clip(x + FBP(e))``, for the
-tissue x and an error e that is zero outside the metal trace. Images here are single slices ``(H, W)`` in HU.
+tissue x and an error e that is zero outside the metal trace. FBP(e) is called the artifact. Images here are single
+slices ``(H, W)`` in HU.
 
-    correct          the entry points; slices has a slice's steps, and keeps their results for its neighbours
+    method           one slice, from its analysis to the metal put back
+    analysis         the steps that need only one slice; their results are kept for its neighbours
     scale, outline   clipped and padded pixels, and the metal's mask
-    virtual          the virtual scan, and the trace in it
+    virtual_scan     the projector that stands for the scanner, and the trace in it
     streaks          how strong the streaks are
-    coarse_to_fine   the estimate of e: by model, then by iteration, with a prior from the neighbours
-
-A constant whose comment derives it from nothing was tuned on the development images of docs/images.md.
+    coarse_to_fine   the estimate of e: by ``error_model``, then by ``iteration``, with a prior from the ``neighbours``
+    tuning           every constant that was chosen by trial
 """
-
-from torchmar.methods.image.correct import check_size, correct_image, correct_slice
-
-__all__ = ["check_size", "correct_image", "correct_slice"]

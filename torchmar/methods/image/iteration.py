@@ -1,15 +1,16 @@
-"""The iteration that finds the rays' errors.
+"""The loop of image correction.
 
-It seeks the errors e, the coefficients c of model.py's basis φ, and a prior image z that minimise
+It seeks the rays' errors e, the coefficients c of error_model.py's basis φ, and a prior image z that minimise
 
-    |image - FBP(e) - z|² / 2  +  β TV(z)  +  Σ_rays ρ(e - Σ_k c_k φ_k)
+    |image - FBP(e) - z|² / 2  +  Σ_rays ρ(e - Σ_k c_k φ_k)  +  β TV(z)
 
-for an edge-preserving TV and Cauchy's loss ρ. It alternates between them, with momentum on e, while β falls:
+for an edge-preserving TV and Cauchy's loss ρ. This is a proximal gradient method in e, while β falls:
 
-    z ← prox_{β TV}(image - FBP(e))
+    z ← prox_{β TV}(image - FBP(e))             the data step
     e ← e + (1 - LI) A (image - FBP(e) - z)     A projects, and LI interpolates across the trace
-    c ← the weighted least-squares fit of e
-    w ← 1 / (1 + <(e - c·φ)²> / scale²)         <·> is a local mean over rays
+
+    c ← the weighted least-squares fit of e     the proximal step of ρ
+    w ← 1 / (1 + <(e - c·φ)²> / bone²)          <·> is a local mean over rays
     e ← e + shrinkage · w · (c·φ - e)
 
 So e stays with the model, except where the two differ by more than a bone could explain. Only FBP(e) is ever
@@ -24,16 +25,14 @@ import torch
 from torch import Tensor
 
 from torchmar.kernels.filters import blur, differences, dilate, ramp
-from torchmar.methods.image import model
-from torchmar.methods.image.scale import AIR_HU, BONE_HU
-from torchmar.methods.image.virtual import Trace, coarser
-from torchmar.solvers.shrinkage import shrink
-
-_COVERED = 0.3  # a coarse pixel of which so much is metal or clipped gives no value
-_EDGE = 2.5  # times β: a step of this height halves TV's weight
-_LOCAL_RAYS = 2.0  # the Gaussian of <·>, in views and bins
-
-Report = Callable[[int, Tensor, Tensor], None]  # of the iteration's number, the tissue, and the artifact's change
+from torchmar.methods.image.error_model import solve_with_ridge
+from torchmar.methods.image.scale import AIR_HU
+from torchmar.methods.image.tuning import Tuning
+from torchmar.methods.image.virtual_scan import SUBPIXEL_BLUR, Trace, coarser
+from torchmar.solvers import Callback, Iteration
+from torchmar.solvers.checkpoints import State
+from torchmar.solvers.priors import TVPrior
+from torchmar.solvers.proximal import ProximalGradient, falling
 
 
 class Observed(NamedTuple):
@@ -48,74 +47,89 @@ class Observed(NamedTuple):
         return Observed._make(coarser(each, times) for each in self)
 
 
-class Stage(NamedTuple):
-    iterations: int
-    first_hu: float  # β, which falls geometrically
-    last_hu: float
-    bone_edge_hu: float  # TV spares a higher step at something bright
-    bone_hu_mm: float  # the scale of ρ: what bone can add to a ray
-    shrinkage: float
-    momentum: float
-
-
-class State(NamedTuple):
-    artifact: Tensor  # FBP(e), plus what a coarser grid has found
-    prior: Tensor
+class Estimate(NamedTuple):
     errors: Tensor  # e, for the trace's rays
+    artifact: Tensor  # FBP(e), plus what a coarser grid has found
+    prior: Tensor  # z
 
 
-class Solver:
-    """The iteration on one grid. Without a ``basis``, the model is 0 and e adds to the artifact that it starts with."""
+class Stage(NamedTuple):
+    name: str
+    steps: int
+    first_hu: float  # β in the first step
+    momentum: float
+    shrinkage: float
+    bone_hu_mm: float  # what bone can add to a ray
+    bone_edge_hu: float  # TV spares a higher step at something bright
+    adjust_prior: Callable[[Tensor], Tensor] | None = None  # maps z to the image that stands for it in the data step
 
-    def __init__(self, observed: Observed, trace: Trace, basis: Tensor | None = None) -> None:
-        self._hu, self.trace, self._basis = observed.hu, trace, basis
-        self._no_upper = (observed.ceiling > 0) | (observed.metal > _COVERED)
-        self._no_lower = (observed.floor > _COVERED) | (observed.metal > _COVERED)
+
+class Grid:
+    """A slice on one grid. Without a ``basis`` the model is 0, and e adds to the artifact that it starts with."""
+
+    def __init__(self, observed: Observed, trace: Trace, tuning: Tuning, basis: Tensor | None = None) -> None:
+        self.trace = trace
+        self.tuning = tuning
+        self.basis = basis
+        self._hu = observed.hu
+        self._no_upper = (observed.ceiling > 0) | (observed.metal > tuning.covered_share)
+        self._no_lower = (observed.floor > tuning.covered_share) | (observed.metal > tuning.covered_share)
 
     def tissue(self, artifact: Tensor, prior: Tensor) -> Tensor:
         """The image less the artifact. Pixels that give only a bound follow the prior as far as that allows."""
         image = self._hu - artifact
         return prior.clamp(image.masked_fill(self._no_lower, -math.inf), image.masked_fill(self._no_upper, math.inf))
 
-    def run(
-        self,
-        state: State,
-        stage: Stage,
-        report: Report | None = None,
-        adjust_prior: Callable[[Tensor], Tensor] | None = None,
-    ) -> State:
-        """``adjust_prior`` maps z to the image that takes its place in the update of e."""
-        trace, before, dual, weights = self.trace, state, None, torch.ones_like(state.errors)
-        base = state.artifact if self._basis is None else 0
-        for step in range(stage.iterations):
-            strength = stage.first_hu * (stage.last_hu / stage.first_hu) ** (step / max(stage.iterations - 1, 1))
-            artifact = before.artifact.lerp(state.artifact, 1 + stage.momentum)
-            errors, prior = before.errors.lerp(state.errors, 1 + stage.momentum), state.prior
-            for _ in range(1 if step or self._basis is None else 3):  # at first, TV's weights have to settle
-                strengths = _edge_weights(prior, strength, stage.bone_edge_hu)
-                smooth, dual = shrink(self.tissue(artifact, prior)[None], strengths[None], dual)
-                prior = smooth[0].clamp_min(AIR_HU)
-            target = prior if adjust_prior is None else adjust_prior(prior)
-            errors = errors + trace.excess(trace.project(self.tissue(artifact, target) - target))
 
-            if stage.shrinkage:
-                modelled = self._modelled(errors, weights)
-                power = trace.on_rays(blur(trace.sinogram((errors - modelled).square()), _LOCAL_RAYS))
-                weights = 1 / (1 + power / stage.bone_hu_mm**2)
-                errors = errors.lerp(modelled, stage.shrinkage * weights)
-            before, state = state, State(base + trace.image(errors), prior, errors)
-            if report is not None:
-                report(step + 1, self.tissue(state.artifact, prior), state.artifact - before.artifact)
-        return state
+def iterate(grid: Grid, start: Estimate, stage: Stage, callback: Callback | None) -> Estimate:
+    trace = grid.trace
+    _, artifact, prior = start
+    from_coarser_grid = artifact if grid.basis is None else 0
+    strengths = falling(stage.first_hu, grid.tuning.last_strength_hu, stage.steps)
+    tv = TVPrior(lowest=AIR_HU)
 
-    def _modelled(self, errors: Tensor, weights: Tensor) -> Tensor:
-        if self._basis is None:
-            return torch.zeros_like(errors)
-        weighted = self._basis * weights
-        return model.solve(weighted @ self._basis.T, weighted @ errors) @ self._basis
+    def data_step(step: int, ahead: Tensor, _: Tensor) -> Tensor:
+        nonlocal prior
+        weights = _edge_weights(prior, strengths[step], stage.bone_edge_hu, grid.tuning)
+        prior = tv(grid.tissue(artifact, prior)[None], weights[None])[0]
+        target = prior if stage.adjust_prior is None else stage.adjust_prior(prior)
+        return ahead + trace.excess(trace.project(grid.tissue(artifact, target) - target))
+
+    toward_model = _TowardModel(grid, stage.bone_hu_mm)
+    shrinkages = [stage.shrinkage] * stage.steps
+    solver = ProximalGradient(data_step, toward_model, start.errors, shrinkages, lambda _: stage.momentum)
+    for step in solver:
+        before = artifact
+        artifact = from_coarser_grid + trace.image(solver.ahead if step + 1 < stage.steps else solver.iterate)
+        if callback is not None:
+            change = {"change_hu": (artifact - before).square().mean().sqrt()}
+            callback(Iteration(step + 1, stage.steps, grid.tissue(artifact, prior), change, stage.name))
+    return Estimate(solver.iterate, artifact, prior)
 
 
-def _edge_weights(prior: Tensor, strength: float, bone_edge_hu: float) -> Tensor:
-    """Reweighted TV: ``β / (1 + |∇ blur(z)| / (2.5 β) + bone · |∇z|² / bone_edge²)``, with bone from 0 to 1."""
-    edge, bone = torch.hypot(*differences(blur(prior, 0.7))), ramp(dilate(prior, 1), *BONE_HU)
-    return strength / (1 + edge / (_EDGE * strength) + bone * (torch.hypot(*differences(prior)) / bone_edge_hu) ** 2)
+def _edge_weights(prior: Tensor, strength: float, bone_edge_hu: float, tuning: Tuning) -> Tensor:
+    """Reweighted TV: ``β / (1 + |∇ blur(z)| / (edge_height β) + bone · |∇z|² / bone_edge²)``, with bone from 0 to 1."""
+    edges = torch.hypot(*differences(blur(prior, SUBPIXEL_BLUR))) / (tuning.edge_height * strength)
+    bone = ramp(dilate(prior, 1), *tuning.bone_hu)
+    return strength / (1 + edges + bone * (torch.hypot(*differences(prior)) / bone_edge_hu) ** 2)
+
+
+class _TowardModel:
+    """The proximal step of ρ, with the shrinkage for its strength."""
+
+    def __init__(self, grid: Grid, bone_hu_mm: float) -> None:
+        self._grid = grid
+        self._bone_hu_mm = bone_hu_mm
+        self.state: State = {}
+
+    def __call__(self, errors: Tensor, strength: Tensor | float) -> Tensor:
+        if not strength:
+            return errors
+        grid = self._grid
+        modelled = torch.zeros_like(errors)
+        if grid.basis is not None:
+            weighted = grid.basis * self.state.get("weights", 1.0)
+            modelled = solve_with_ridge(weighted @ grid.basis.T, weighted @ errors) @ grid.basis
+        power = grid.trace.on_rays(blur(grid.trace.sinogram((errors - modelled).square()), grid.tuning.local_rays))
+        self.state["weights"] = weights = 1 / (1 + power / self._bone_hu_mm**2)
+        return errors.lerp(modelled, strength * weights)

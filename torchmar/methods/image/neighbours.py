@@ -2,7 +2,7 @@
 
 With x the blurred coarse corrections and E their errors in HU, the prior's smooth part is moved toward the mean
 
-    (x + Σ_n w_n x_n) / (1 + Σ_n w_n),   w_n = 0.7 · (E² + noise²) / (E_n² + noise²)
+    (x + Σ_n w_n x_n) / (1 + Σ_n w_n),   w_n = (E² + least_error²) / (E_n² + least_error²)
 
 These inverse-variance weights are lowered where the slices show different anatomy. As with any prior, only the part of
 the difference that lies in the slice's own trace is taken. So nothing that other rays have measured is blurred along z.
@@ -15,42 +15,41 @@ import torch
 from torch import Tensor
 
 from torchmar.kernels.filters import blur, dilate, ramp
-from torchmar.methods.image.scale import BONE_HU
-
-_SMOOTH_PIXELS = 0.7  # the blur, which leaves each slice its own noise and finest detail
-_WEIGHT = 0.7  # with much more, streaks that alternate along z would change their sign and not go
-_NOISE_HU = 100.0  # what even a neighbour without metal is off by
-_SAME_HU = 300.0  # a larger difference is anatomy, unless this slice's streaks were that much worse
-_BODY_HU = -500.0  # halfway between air and water
-_ALIKE_HU = 70.0  # in true neighbours 3/4 of the body differ by less, plus a tenth of their errors
+from torchmar.methods.image.scale import AIR_HU
+from torchmar.methods.image.tuning import Tuning
+from torchmar.methods.image.virtual_scan import SUBPIXEL_BLUR
 
 
 class Neighbour(NamedTuple):
-    """On the coarse grid."""
+    """A slice on the coarse grid."""
 
     tissue: Tensor
     metal: Tensor
     error_hu: float
 
 
-def toward_neighbours(own: Neighbour, others: Sequence[Neighbour]) -> Callable[[Tensor], Tensor] | None:
-    """Moves a prior toward the others' tissue. ``None`` if they are not of the same body."""
-    if not (others := [other for other in others if _alike(own.tissue, other.tissue, own.error_hu + other.error_hu)]):
+def toward_neighbours(own: Neighbour, others: Sequence[Neighbour], tuning: Tuning) -> Callable[[Tensor], Tensor] | None:
+    """A function that moves a prior toward the others' tissue. ``None`` if they are not of the same body."""
+    if not (others := [other for other in others if _alike(own, other, tuning)]):
         return None
-    smooth = blur(own.tissue, _SMOOTH_PIXELS)
-    bone, total, weights = ramp(dilate(smooth, 1), *BONE_HU), torch.zeros_like(smooth), torch.zeros_like(smooth)
+    smooth = blur(own.tissue, SUBPIXEL_BLUR)  # which leaves each slice its own noise and finest detail
+    bone = ramp(dilate(smooth, 1), *tuning.bone_hu)
+    total = weights = torch.zeros_like(smooth)
     for other in others:
-        difference = blur(other.tissue, _SMOOTH_PIXELS) - smooth
-        same_hu = _SAME_HU + max(own.error_hu - other.error_hu, 0) / 2
-        weight = _WEIGHT * (own.error_hu**2 + _NOISE_HU**2) / (other.error_hu**2 + _NOISE_HU**2) * (other.metal == 0)
+        difference = blur(other.tissue, SUBPIXEL_BLUR) - smooth
+        precision = (own.error_hu**2 + tuning.least_error_hu**2) / (other.error_hu**2 + tuning.least_error_hu**2)
+        weight = precision * (other.metal == 0)
         weight = weight * (1 - bone * min(other.error_hu / own.error_hu, 1) ** 2)  # bone only from a better slice
+        same_hu = tuning.same_hu + max(own.error_hu - other.error_hu, 0) / 2
         weight = weight / (1 + (dilate(difference.abs(), 1) / same_hu) ** 4)
-        total, weights = total + weight * difference, weights + weight
-    mean, share = smooth + total / (1 + weights), weights.clamp_max(1)
-    return lambda prior: prior + share * (mean - blur(prior, _SMOOTH_PIXELS))
+        total = total + weight * difference
+        weights = weights + weight
+    mean = smooth + total / (1 + weights)
+    return lambda prior: prior + weights.clamp_max(1) * (mean - blur(prior, SUBPIXEL_BLUR))
 
 
-def _alike(one: Tensor, other: Tensor, streaks_hu: float) -> bool:
-    if one.shape != other.shape or not (body := (one > _BODY_HU) | (other > _BODY_HU)).any():
+def _alike(one: Neighbour, other: Neighbour, tuning: Tuning) -> bool:
+    if one.tissue.shape != other.tissue.shape or not (body := one.tissue.maximum(other.tissue) > AIR_HU / 2).any():
         return False
-    return bool(blur(one - other, 1.0)[body].abs().quantile(0.75) < _ALIKE_HU + streaks_hu / 10)
+    differences = blur(one.tissue - other.tissue, 1.0)[body].abs()
+    return bool(differences.quantile(0.75) < tuning.alike_hu + (one.error_hu + other.error_hu) / 10)

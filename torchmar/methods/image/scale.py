@@ -7,7 +7,6 @@ from scipy import ndimage
 
 AIR_HU = -1000.0
 USUAL_FLOOR_HU = -1024.0  # of a 12-bit file
-BONE_HU = (150.0, 300.0)  # a pixel's share of bone rises from 0 to 1 between these, above any soft tissue
 _FEWEST_CLIPPED = 10  # pixels with the greatest value: so many are not equal by chance
 _LOWEST_CLIP_HU = 1500.0  # a scale that ends lower clips bone too, so no threshold would tell the metal
 

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from torchmar.completion.interpolation import fill_gaps
 from torchmar.geometry import ConeBeam
 from torchmar.physics.calibration import DataFormat, _air_level, line_integrals
 from torchmar.physics.scan import Scan
@@ -12,6 +11,7 @@ from torchmar.preprocess.detector.air import VARIES, find_air
 from torchmar.preprocess.detector.pixels import describe_pixels, find_pixels
 from torchmar.preprocess.detector.repair import RINGS, on_air
 from torchmar.preprocess.detector.rings import find_gains
+from torchmar.projection.filling import along_bins_and_views
 
 _VIEWS, _ROWS = 48, 16  # so many stand for all
 
@@ -34,7 +34,7 @@ class Projections:
     def lines(self, *index: int | slice) -> np.ndarray:
         """The ignored ones are interpolated."""
         lines, ignored = line_integrals(self._kept(index), self._kind, self.photons)[0], self.ignored[index]
-        return (fill_gaps(lines, torch.tensor(ignored)) if ignored.any() else lines).numpy()
+        return (along_bins_and_views(lines, torch.tensor(ignored)) if ignored.any() else lines).numpy()
 
     def row(self, number: int) -> np.ndarray:
         return self.lines(slice(None), number)

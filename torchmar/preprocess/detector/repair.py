@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchmar.completion.interpolation import fill_gaps
 from torchmar.physics.calibration import line_integrals
 from torchmar.physics.scan import Scanner
 from torchmar.preprocess.detector.air import find_air
 from torchmar.preprocess.detector.bins import describe, find_faults
 from torchmar.preprocess.detector.rings import find_gains
+from torchmar.projection.filling import along_bins_and_views
+from torchmar.support.errors import Note
 
-RINGS = "suppressed rings from uneven gains of the bins"
+RINGS = Note("suppressed rings from uneven gains of the bins")
 
 
 class Repaired(NamedTuple):
@@ -36,11 +37,9 @@ def repair(
 
     def filled() -> np.ndarray:
         lines = line_integrals(torch.from_numpy(np.where(ignored, np.float32(0), readings)), data.kind, data.photons)[0]
-        return (fill_gaps(lines, torch.from_numpy(ignored)) if ignored.any() else lines).numpy()
+        return (along_bins_and_views(lines, torch.from_numpy(ignored)) if ignored.any() else lines).numpy()
 
     whole = filled()
-    if not np.isfinite(whole).all():  # a file's reader has mended such readings; a caller's array is left alone
-        bins = air = rings = False
     if bins and (faults := find_faults(whole, beam)):
         ignored[:, [place for fault in faults for place in fault.bins]] = True
         notes.append(describe(faults))
@@ -59,4 +58,4 @@ def repair(
 def on_air(level: float) -> str:
     more = "brighter" if level > 0 else "darker"
     how = f"{more} by {abs(level):.1f} in the log" if abs(level) > 0.05 else "uneven"
-    return f"levelled the air, since against it the flat field is {how}"
+    return Note(f"levelled the air, since against it the flat field is {how}")

@@ -7,23 +7,22 @@ readings, and the rays through metal out there are ignored. A method then sees a
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmar.completion import MetalTrace
-from torchmar.completion.interpolation import fill_gaps
-from torchmar.geometry import ConeBeam, VolumeGrid
+from torchmar.completion import Completion, MetalTrace, with_metal
+from torchmar.geometry import Beam, ConeBeam, VolumeGrid
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.kernels.filters import blur, pooled
-from torchmar.methods.field import Field, rays_through_body, widened, with_guesses
-from torchmar.methods.parts import Parts
-from torchmar.methods.steps import Completion
-from torchmar.physics.calibration import Measurement
-from torchmar.preprocess.truncation import Extrapolation, covering, joined, truncation
+from torchmar.physics.calibration import Calibration, Measurement
+from torchmar.preprocess.truncation import Extrapolation, covering, joined, truncation, widened, with_guesses
+from torchmar.preprocess.working_grid import WorkingGrid, rays_through_body
 from torchmar.projection import Projector
+from torchmar.projection.filling import along_bins_and_rows
 from torchmar.support.tensors import look_at
 
 _BINS = 96  # across the field, at the most: what lies outside matters only by its smooth projection
@@ -38,17 +37,25 @@ class Surroundings(NamedTuple):
     metal: Tensor
 
 
-def split(
-    parts: Parts, beam: ConeBeam, data: Measurement
-) -> tuple[Surroundings, ConeBeam, Measurement, slice, tuple[float, ...]]:
-    """The surroundings, and the scan without them.
+class Inside(NamedTuple):
+    """A scan without its surroundings."""
 
-    That has a detector wide enough for the seam, its readings, the bins that were measured, and how far the body now
-    reaches, as :meth:`Field.reaching` takes it.
-    """
-    image, backend = parts.projector.grid, parts.projector.backend
+    surroundings: Surroundings
+    beam: Beam  # wide enough for the seam
+    data: Measurement
+    own_bins: slice
+    reach_mm: tuple[float, ...]  # of the body that is left, as WorkingGrid.reaching takes it
+
+
+def subtract_surroundings(
+    given: Projector,
+    calibration: Calibration,
+    data: Measurement,
+    completion_for: Callable[[Projector, torch.device], Completion],
+) -> Inside:
+    beam, image, backend = given.geometry, given.grid, given.backend
     assert isinstance(image, VolumeGrid)
-    grid, tissue, whole, all_metal = _reconstructed(parts, beam, data.corrected.detach(), image)
+    grid, tissue, whole, all_metal = _coarse_nmar(given, calibration, data.corrected.detach(), completion_for)
     seam, radius = _SEAM * grid.pixel_mm, float(np.abs(beam.ray_offsets_mm()).max())
     columns, rows = image.coordinates_mm()
     edges = rows.max(), -columns.min(), -rows.min(), columns.max()
@@ -60,7 +67,7 @@ def split(
     voxel_bins = grid.pixel_mm / ray_spacing_mm(beam)
     guess = Projector(wide, grid, backend=backend)(tissue * (1 - outside))
     background, inside = (blur(each, voxel_bins / 2) for each in (projector(tissue * outside), guess[..., bins]))
-    residual = fill_gaps(data.corrected.detach() - background - inside, MetalTrace(projector)(all_metal), rows=True)
+    residual = along_bins_and_rows(data.corrected.detach() - background - inside, MetalTrace(projector)(all_metal))
     background = background + blur(residual, _SMOOTH * voxel_bins)
     data = dataclasses.replace(data, corrected=data.corrected - background, background=background)
     if look_at(metal, lambda each: bool(each.any())):
@@ -68,9 +75,9 @@ def split(
 
     reach = tuple(min(edge, radius) + seam + grid.pixel_mm / 2 for edge in edges)
     if wide is beam or not truncation(beam, data.corrected):
-        return around, beam, data, slice(0, beam.bins), reach
+        return Inside(around, beam, data, slice(0, beam.bins), reach)
     continued = joined(data.corrected, blur(guess, voxel_bins / 2), bins)
-    return around, wide, with_guesses(data, parts.calibration, continued, bins), bins, reach
+    return Inside(around, wide, with_guesses(data, calibration, continued, bins), bins, reach)
 
 
 def _share_outside(grid: VolumeGrid, radius_mm: float, edges_mm: tuple[float, ...], seam_mm: float) -> np.ndarray:
@@ -85,31 +92,37 @@ def _share_outside(grid: VolumeGrid, radius_mm: float, edges_mm: tuple[float, ..
 def _ignoring(data: Measurement, rays: Tensor, expected: Tensor) -> Measurement:
     """With no weight on these rays too. Their difference from the ``expected`` line integrals is interpolated."""
     ignored = rays if data.ignored is None else rays | data.ignored
-    corrected = expected + fill_gaps(data.corrected - expected, ignored, rows=True)
+    corrected = expected + along_bins_and_rows(data.corrected - expected, ignored)
     return dataclasses.replace(data, corrected=corrected, weights=data.weights * ~ignored, ignored=ignored)
 
 
-def _reconstructed(
-    parts: Parts, beam: ConeBeam, readings: Tensor, image: VolumeGrid
+def _coarse_nmar(
+    given: Projector,
+    calibration: Calibration,
+    readings: Tensor,
+    completion_for: Callable[[Projector, torch.device], Completion],
 ) -> tuple[VolumeGrid, Tensor, Tensor, Tensor]:
     """A coarse grid that holds the whole body, and on it NMAR without the metal, NMAR with it, and the metal."""
+    beam, image = given.geometry, given.grid
+    assert isinstance(beam, ConeBeam)
+    assert isinstance(image, VolumeGrid)
     across = 2 * max(beam.central_bin, beam.bins - beam.central_bin)
     times = max(min(math.ceil(across / _BINS), beam.bins // 2), 1)
     coarse = beam.resampled((0, -(-beam.rows // times) * times), (0, -(-beam.bins // times) * times), times)
-    binned = parts.calibration.of_corrected(pooled(readings, times))
-    wide, binned, bins = widened(coarse, parts.calibration, binned, parts.projector.backend)
+    binned = calibration.of_corrected(pooled(readings, times))
+    wide, binned, bins = widened(coarse, calibration, binned, given.backend)
     pixel, z = ray_spacing_mm(coarse), image.center_mm[2]
     core = VolumeGrid(size=2, pixel_mm=pixel, slices=2, slice_mm=pixel * beam.row_mm / beam.bin_mm, center_mm=(0, 0, z))
-    grid = Field.around(core, wide, rays_through_body(wide, binned.corrected)).grid
+    grid = WorkingGrid.around(core, wide, rays_through_body(wide, binned.corrected)).grid
     assert isinstance(grid, VolumeGrid)
-    steps = Completion(dataclasses.replace(parts, projector=Projector(wide, grid, backend=parts.projector.backend)))
-    found = steps.to(readings.device).find(binned)
+    completion = completion_for(Projector(wide, grid, backend=given.backend), readings.device)
+    found = completion.find_metal(binned)
     views = binned.corrected
     if wide != coarse:  # where metal lay on the detector's edge, it was extrapolated with the view
-        views = steps.li(views[..., bins], found.trace[..., bins])
-        views = Extrapolation(views, wide, bins, parts.calibration.water_per_cm, parts.projector.backend)(views)
-    tissue = steps.by_nmar(views, found, steps.prior(views, found))
-    return grid, tissue, steps.put_back(tissue, found), found.metal
+        views = along_bins_and_rows(views[..., bins], found.trace[..., bins])
+        views = Extrapolation(views, wide, bins, calibration.water_per_cm, given.backend)(views)
+    tissue = completion.nmar_image(views, found, completion.prior(views, found))
+    return grid, tissue, with_metal(tissue, found), found.mask
 
 
 def _resampled(volume: Tensor, grid: VolumeGrid, other: VolumeGrid) -> Tensor:

@@ -1,4 +1,4 @@
-"""Any field of view: a method works on all that the rays cross, and the part that was asked for is cut out."""
+"""A grid that holds all that the rays cross, around an image that may show only a part of it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,34 +12,11 @@ from torch.nn.functional import pad
 from torchmar.geometry import Beam, ConeBeam, ImageGrid, VolumeGrid, poses
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.kernels.filters import blur, enlarge, pooled
-from torchmar.physics.calibration import Calibration, Measurement
-from torchmar.preprocess.truncation import AIR, Extrapolation, farthest_mm, wide_detector
+from torchmar.preprocess.truncation import AIR, farthest_mm
 from torchmar.support.tensors import last, look_at
 
 _COARSEST = 1.2  # of the rays' spacing: the largest pixel that loses none of the detail they hold
-_GUESSED = 1e-4  # times the weight of a measured ray: enough to hold what no measured ray crosses
 _ROUNDING = 16  # pixels, so that similar scans share a grid and its tables
-
-
-def widened(beam: Beam, calibration: Calibration, data: Measurement, backend: str) -> tuple[Beam, Measurement, slice]:
-    """A detector that sees the whole body, its readings, and which of its bins were measured."""
-    wide, measured = wide_detector(beam, data.corrected, calibration.water_per_cm)
-    if wide is beam:
-        return beam, data, measured
-    continued = Extrapolation(data.corrected, wide, measured, calibration.water_per_cm, backend)(data.corrected)
-    return wide, with_guesses(data, calibration, continued, measured), measured
-
-
-def with_guesses(data: Measurement, calibration: Calibration, continued: Tensor, measured: slice) -> Measurement:
-    """The readings on a wider detector. Its new bins are those of ``continued``, and have almost no weight."""
-    sides = measured.start, continued.shape[-1] - measured.stop
-    guessed = calibration.of_corrected(torch.cat([continued[..., : sides[0]], continued[..., measured.stop :]], dim=-1))
-    target, weights = (
-        torch.cat([guess[..., : sides[0]], own, guess[..., sides[0] :]], dim=-1)
-        for guess, own in ((guessed.target, data.target), (_GUESSED * guessed.weights, data.weights))
-    )
-    ignored, background = (None if each is None else pad(each, sides) for each in (data.ignored, data.background))
-    return Measurement(continued, target, weights, ignored, data.metal, background)
 
 
 def rays_through_body(beam: Beam, readings: Tensor) -> np.ndarray:
@@ -48,7 +25,7 @@ def rays_through_body(beam: Beam, readings: Tensor) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Field:
+class WorkingGrid:
     """A grid that holds the whole body, and where in it the image lies.
 
     It continues the image's own pixels. Where those are much finer than the rays, it joins ``times`` of them each way.

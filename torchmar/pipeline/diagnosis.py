@@ -1,11 +1,24 @@
-"""Warnings for a scan whose scanner file is probably wrong."""
+"""Warnings for a scanner file that is probably wrong, and for settings that have no effect."""
+
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+import torch
 from scipy import ndimage
 
-from torchmar.geometry import Beam
-from torchmar.methods.known import spread
+from torchmar.geometry import Beam, ConeBeam
+from torchmar.methods.factory import unread_settings
+from torchmar.methods.image.method import settings_read_for_images
+from torchmar.methods.registry import method_class
+from torchmar.methods.settings import Settings
+from torchmar.physics.calibration import USUAL_KVP, Calibration, DataFormat
+from torchmar.physics.scan import Scan
 from torchmar.preprocess.detector import center
+from torchmar.preprocess.detector.area import Projections
+from torchmar.preprocess.scans import each_scan
+from torchmar.projection.filling import along_bins_and_views
+from torchmar.support.errors import Note
+from torchmar.support.sampling import spread
 
 _TISSUE_HU = (-350.0, 600.0)
 _OVERLAP = 0.6  # of the rays have an opposite in a scan of about 260°
@@ -15,10 +28,47 @@ _SAME_BINS = 0.75  # two centres that are nearer than this give the same image
 _ADVICE = "check [geometry], or the image will be blurred or doubled"
 
 
+def of_settings(runs: Sequence[Settings], *, images: bool, also_given: Iterable[str] = ()) -> list[str]:
+    """The settings that none of the ``runs`` reads. They differ only in their methods."""
+    names = [settings.method for settings in runs]
+    if images:
+        read = {"uncalibrated"}.union(*map(settings_read_for_images, names))
+    else:
+        read = {"uncalibrated", "repair_bins", "suppress_rings", "level_air"}
+        read = read.union(*(method_class(name).reads for name in names))
+    return unread_settings([*runs[0].model_fields_set, *also_given], read, " or ".join(names) + " on images" * images)
+
+
+def of_assumptions(data: DataFormat, settings: Settings) -> list[str]:
+    notes: list[str] = []
+    needs_spectrum = data.kind != "water-corrected" or "polyenergetic" in method_class(settings.method).reads
+    if needs_spectrum and not settings.uncalibrated and data.kvp is None and data.spectrum is None:
+        notes.append(Note(f"the scanner gives neither kvp nor spectrum, so {USUAL_KVP:g} kVp was assumed"))
+    if data.kind == "counts" and data.photons is None:
+        notes.append(Note("the scanner does not give photons, so the brightest rays were taken to be air"))
+    return notes
+
+
+def of_scan(scan: Scan, ignored: np.ndarray | None) -> list[str]:
+    """:func:`of_geometry` for the middle scan of a batch. A cone is judged by its middle plane, if it has one."""
+    if not (every := each_scan(scan, ignored)):
+        return []
+    scan, ignored = every[len(every) // 2]
+    beam = scan.scanner.geometry
+    if isinstance(beam, ConeBeam):
+        plane = Projections.of(scan, ignored).middle_plane()
+        return [] if plane is None else of_geometry(plane, beam.fan())
+    lines = Calibration(scan.scanner.data)(torch.from_numpy(scan.sinogram)).corrected
+    if ignored is not None:
+        lines = along_bins_and_views(lines, torch.tensor(ignored))
+    return of_geometry(lines.numpy(), beam)
+
+
 def of_units(hu: np.ndarray) -> list[str]:
     """Most of a patient is close to water."""
-    if hu.ndim == 3:  # some slices, one below the other
-        hu = np.vstack(list(hu[spread(len(hu))]))
+    if not len(slices := hu.reshape(-1, *hu.shape[-2:])):
+        return []
+    hu = np.vstack([slices[number] for number in spread(len(slices))])
     density = ndimage.uniform_filter(np.nan_to_num(hu), 5) + 1000
     ordered = np.sort(density[density > 0])
     if not ordered.size:

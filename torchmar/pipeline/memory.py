@@ -2,25 +2,17 @@
 
 import functools
 import math
-from dataclasses import dataclass
 
 import torch
 
 from torchmar.geometry import ConeBeam, VolumeGrid
+from torchmar.methods.registry import method_class
 from torchmar.physics.scan import Scanner
-from torchmar.support.errors import InputError
+from torchmar.pipeline.devices import CPU, DoesNotFitError, choose_device, is_automatic
 from torchmar.support.memory import free_bytes
 
 _BASE = 0.4e9  # bytes for kernels, tables and blocks of views, beyond what is loaded already
-_COPIES = {  # at the peak, in float32: of the volume, and of the projections
-    "fbp": (1.2, 1.3),
-    "li": (11, 13),
-    "nmar": (11, 13),
-    "wpsart-tv": (24, 14),
-    "wpsart-pics": (28, 16),
-    "auto": (26, 24),
-}
-_BESIDE_A_GPU = (4, 2)  # the same, of the host's memory
+_BESIDE_A_GPU = (4, 3)  # float32 copies of the volume and of the projections in the host's memory
 _SPARE = 0.9  # of what is free goes to the size that is suggested, so that it still fits a moment later
 _MOST_BINNING = 64  # pixels along each side: past this no detector has enough left
 
@@ -30,40 +22,52 @@ def needed_bytes(copies: tuple[float, float], voxels: float, readings: float) ->
     return _BASE + 4 * (copies[0] * voxels + copies[1] * readings)
 
 
-@dataclass(frozen=True)
-class Room:
-    """The memory of a device, for ``workers`` that run side by side. It is looked at once, before they take any."""
+class MemoryBudget:
+    """The free memory of a named device, for ``workers`` that run side by side. It is read before they take any."""
 
-    device: torch.device
-    workers: int = 1
+    def __init__(self, device: str, workers: int = 1) -> None:
+        self._device = choose_device(device)[0]
+        self._may_use_cpu = is_automatic(device) and self._device != CPU
+        self._workers = workers
 
     def check(self, scanner: Scanner, method: str, *, scans: int = 1, binning: int = 1) -> None:
         """Refuse a batch of cone scans that is too large. ``binning`` is what the detector has had already."""
         beam, grid = scanner.geometry, scanner.image
         if not isinstance(beam, ConeBeam) or not isinstance(grid, VolumeGrid):
             return
-        for name, (free, workers) in self._free.items():
-            copies = _BESIDE_A_GPU if name == "memory" and self.device.type != "cpu" else _COPIES[method]
-            one, count = needed_bytes(copies, math.prod(grid.shape), math.prod(beam.shape)), workers * scans
+        copies = method_class(method).peak_copies
+
+        def refusal(name: str, copies: tuple[float, float], free: float, workers: int) -> str | None:
+            one = needed_bytes(copies, math.prod(grid.shape), math.prod(beam.shape))
             if (needed := workers * (_BASE + scans * (one - _BASE))) <= free:
-                continue
+                return None
+            count = workers * scans
             fewer = "use fewer --workers" if workers > 1 else "give one scan at a time"
             cure = fewer if one <= free else _smaller(beam, grid, copies, free / count, binning)
             voxels, readings = (" × ".join(map(str, each.shape)) for each in (grid, beam))
-            raise InputError(
+            return (
                 f"{method} needs about {needed / 1e9:,.1f} GB for {f'{count} times ' if count > 1 else ''}{voxels} "
                 f"voxels from {readings} readings, and {free / 1e9:.1f} GB of {name} are free; {cure}"
             )
 
+        message = refusal("memory", copies if self._device == CPU else _BESIDE_A_GPU, self._host_bytes, self._workers)
+        if self._device.type == "cuda" and (on_gpu := refusal("GPU memory", copies, *self._gpu_bytes_and_workers)):
+            message = f"{on_gpu}, or use --device cpu"
+        if message and self._may_use_cpu:
+            message = refusal("memory", copies, self._host_bytes, self._workers)
+        if message:
+            raise DoesNotFitError(message)
+
     @functools.cached_property
-    def _free(self) -> dict[str, tuple[float, int]]:
-        """Bytes, and how many workers share them."""
-        host, device = {"memory": (free_bytes(), self.workers)}, self.device
-        if device.type != "cuda":
-            return host
+    def _host_bytes(self) -> float:
+        return free_bytes()
+
+    @functools.cached_property
+    def _gpu_bytes_and_workers(self) -> tuple[float, int]:
+        device = self._device
         unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        sharing = math.ceil(self.workers / torch.cuda.device_count()) if device.index is None else self.workers
-        return {"GPU memory": (torch.cuda.mem_get_info(device)[0] + unused, sharing), **host}
+        sharing = math.ceil(self._workers / torch.cuda.device_count()) if device.index is None else self._workers
+        return torch.cuda.mem_get_info(device)[0] + unused, sharing
 
 
 def _smaller(beam: ConeBeam, grid: VolumeGrid, copies: tuple[float, float], free: float, binning: int) -> str:

@@ -7,21 +7,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchmar.completion.interpolation import gap_ends
 from torchmar.geometry import ImageGrid, ParallelBeam
 from torchmar.kernels.filters import enlarge
 from torchmar.projection import FBP, Projector
+from torchmar.projection.filling import gap_ends
 
+SUBPIXEL_BLUR = 0.7  # pixels: a Gaussian that turns a step between two pixels into a slope
 _VIEWS_PER_PIXEL = 1.4  # of the image's side; near Nyquist's π / 2. With 0.9 the iteration amplifies aliasing
 _COARSE_PIXELS = 320  # a side of the coarse grid at most, which bounds the time
 _FEWEST_PIXELS = 128  # a smaller image is its own coarse grid
-_GRAZE = 0.3  # pixels: the shortest path through the mask of a ray in the trace
 
 
 def virtual_projector(shape: tuple[int, ...], pixel_mm: float, backend: str) -> Projector:
     """Every line through the image."""
-    views, bins = 4 * math.ceil(_VIEWS_PER_PIXEL * max(shape) / 4), math.ceil(math.hypot(*shape)) + 8
-    beam = ParallelBeam(views=views, bins=bins, bin_mm=pixel_mm)
+    views = 4 * math.ceil(_VIEWS_PER_PIXEL * max(shape) / 4)
+    beam = ParallelBeam(views=views, bins=math.ceil(math.hypot(*shape)) + 8, bin_mm=pixel_mm)
     return Projector(beam, ImageGrid(size=(shape[0], shape[1]), pixel_mm=pixel_mm), backend=backend)
 
 
@@ -39,8 +39,9 @@ class Trace:
     """
 
     def __init__(self, metal: Tensor, pixel_mm: float, backend: str) -> None:
-        self._fbp, self.pixel_mm = _operators(tuple(metal.shape), backend, metal.device), pixel_mm
-        self.rays = self.project(metal.float()) > _GRAZE * pixel_mm
+        self._fbp = _operators(tuple(metal.shape), backend, metal.device)
+        self.pixel_mm = pixel_mm
+        self.rays = self.project(metal.float()) > pixel_mm / 1000  # a shorter path is rounding
         self.rays[:, 0] = self.rays[:, -1] = False
         flat = self.rays.flatten()
         self._places = flat.nonzero()[:, 0]

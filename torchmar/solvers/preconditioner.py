@@ -1,24 +1,21 @@
-"""The data step and the momentum of a proximal gradient method on blocks of views, preconditioned by FBP."""
+"""The data step of the proximal gradient method for readings: on blocks of views, and preconditioned by FBP."""
 
 import numpy as np
 from torch import Tensor, nn
 
-from torchmar.geometry import ConeBeam, FanBeam
+from torchmar.geometry import FanBeam
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.kernels.filters import blur
-from torchmar.kernels.smoothing import smooth_area, smooth_weighted
 from torchmar.projection import Projector
-from torchmar.projection.inverse import has_fbp, rough_inverse
 
-_MOMENTUM = 0.9  # at most
 _ANCHOR = 0.6  # the share of its drift that a ray of no weight takes back in a full step
 _ANCHOR_WEIGHT = 0.01  # the weight that halves this
-# With momentum, a step is stable up to a gain of 1 + 1 / (1 + 2 · momentum) = 1.36. A cone's trace has 1 + _ANCHOR, so
-# its steps are shorter. In return fewer views serve for each.
-_CONE_RATE = 0.7
+_ANCHORED_RATE = 0.7  # with momentum, a step is stable up to a gain of 1.36, and an anchored ray has 1 + _ANCHOR
 _DIRECTIONS_PER_PIXEL = 0.6  # of the image's side: with fewer, a full step of FBP overshoots along the rays
-_MOST_BLOCKS, _FEWEST_DIRECTIONS = 4, 8  # and in each block
-_BLUR_PIXELS, _BLUR_BINS = 0.35, 0.55  # G, at least: detail finer than the grid would alias, and than the rays is noise
+_MOST_BLOCKS = 4
+_FEWEST_DIRECTIONS = 8  # in each block
+_BLUR_PIXELS = 0.35  # G is at least this wide, since detail finer than the grid would alias
+_BLUR_BINS = 0.55  # and this wide, since detail finer than the rays is noise
 
 
 class FilteredStep(nn.Module):
@@ -33,27 +30,25 @@ class FilteredStep(nn.Module):
     reference, and the ray's weight w, u loses ``0.6 · d / (1 + w / 0.01)``.
 
     Attributes:
+        anchored: whether the steps need a ``drift``.
         rate: the step's length, at most 1. It is less where a block has too few views for FBP. On a cone with few
             views in a block, the steps alone can still grow slowly, so follow each with TV's proximal step.
     """
 
     def __init__(self, projector: Projector) -> None:
         super().__init__()
-        self.fbp = rough_inverse(projector, "shepp-logan")
-        beam, grid = projector.geometry, projector.grid
-        # Opposite views of a parallel beam are the same lines.
-        distinct = len(np.unique(np.round(beam.view_angles() / np.pi % (2 if isinstance(beam, FanBeam) else 1), 6)))
-        if not has_fbp(projector):  # later turns of a helix see other voxels
-            turns = np.abs(np.diff(np.unwrap(beam.view_angles()))).sum() / (2 * np.pi)
-            distinct = int(beam.views / max(turns, 1))
-        sampling = distinct / (_DIRECTIONS_PER_PIXEL * max(grid.size))
-        longest = _CONE_RATE if isinstance(beam, ConeBeam) else 1.0
-        self._blocks = max(min(int(sampling / longest), distinct // _FEWEST_DIRECTIONS, _MOST_BLOCKS), 1)
-        if distinct < beam.views and distinct % self._blocks == 0:
+        beam = projector.geometry
+        self._space = projector.space
+        self.fbp = self._space.rough_inverse("shepp-logan")
+        self.anchored = len(self._space.detector_dims) > 1
+        directions = _directions(projector)
+        sampling = directions / (_DIRECTIONS_PER_PIXEL * max(projector.grid.size))
+        longest = _ANCHORED_RATE if self.anchored else 1.0
+        self._blocks = max(min(int(sampling / longest), directions // _FEWEST_DIRECTIONS, _MOST_BLOCKS), 1)
+        if directions < beam.views and directions % self._blocks == 0:
             self._blocks = 1  # or a block would hold each of its lines twice
         self.rate = min(sampling / self._blocks, longest)
-        self._smooth = smooth_area if isinstance(beam, ConeBeam) else smooth_weighted
-        self._blur_bins = max(_BLUR_PIXELS * grid.pixel_mm / ray_spacing_mm(beam), _BLUR_BINS)
+        self._blur_bins = max(_BLUR_PIXELS * projector.grid.pixel_mm / ray_spacing_mm(beam), _BLUR_BINS)
 
     def forward(self, residual: Tensor, weights: Tensor, views: slice, drift: Tensor | None = None) -> Tensor:
         """The update, from the residuals and weights ``(N, views, *detector)`` of a block."""
@@ -61,7 +56,7 @@ class FilteredStep(nn.Module):
 
     def smooth(self, residual: Tensor, weights: Tensor, drift: Tensor | None = None) -> Tensor:
         """``G u``."""
-        smooth = self._smooth(residual, weights)
+        smooth = self._space.smooth(residual, weights)
         if drift is not None:
             smooth = smooth.addcdiv(drift, weights + _ANCHOR_WEIGHT, value=-_ANCHOR * _ANCHOR_WEIGHT)
         return blur(smooth, self._blur_bins, dims=(-1,))
@@ -71,6 +66,11 @@ class FilteredStep(nn.Module):
         return slice(step % self._blocks, None, self._blocks)
 
 
-def extrapolate(before: Tensor, now: Tensor, step: int) -> Tensor:
-    """Nesterov's momentum: ``now + min(step / (step + 3), 0.9) · (now - before)``."""
-    return before.lerp(now, 1 + min(_MOMENTUM, step / (step + 3)))
+def _directions(projector: Projector) -> int:
+    """From how many directions a pixel is seen."""
+    beam = projector.geometry
+    if not projector.space.has_fbp:  # later turns of a helix see other voxels
+        turns = np.abs(np.diff(np.unwrap(beam.view_angles()))).sum() / (2 * np.pi)
+        return int(beam.views / max(turns, 1))
+    half_turns = 2 if isinstance(beam, FanBeam) else 1  # opposite views of a parallel beam are the same lines
+    return len(np.unique(np.round(beam.view_angles() / np.pi % half_turns, 6)))

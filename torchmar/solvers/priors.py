@@ -1,0 +1,70 @@
+"""Priors for the proximal gradient method. Each maps f to about the u that minimises ``|u - f|² / 2 + β φ(u)``."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+
+from torchmar.kernels.recompute import recomputed
+from torchmar.solvers.checkpoints import State
+from torchmar.solvers.penalties import TotalVariation, value_and_gradient
+from torchmar.solvers.shrinkage import shrink
+from torchmar.support.errors import InputError
+
+_GRADIENTS = 8  # of a penalty, for each proximal step
+
+
+class Prior(Protocol):
+    state: State  # what one call leaves for the next
+
+    def __call__(self, images: Tensor, strength: Tensor | float) -> Tensor:
+        """``images`` are ``(N, ...)``, and ``strength`` is β, which broadcasts to them."""
+
+
+class TVPrior:
+    """φ is total variation, and u is at least ``lowest``. ``aspect`` is :class:`TotalVariation`'s."""
+
+    def __init__(self, aspect: float | None = None, lowest: float = 0.0) -> None:
+        self._aspect = aspect
+        self._lowest = lowest
+        self.state: State = {}
+
+    def __call__(self, images: Tensor, strength: Tensor | float) -> Tensor:
+        assert isinstance(strength, Tensor)
+        smooth, self.state["dual"] = shrink(images, strength, self.state.get("dual"), self._aspect)
+        return smooth.clamp_min(self._lowest)
+
+
+class PenaltyPrior:
+    """φ is any differentiable module, and u is at least 0.
+
+    The minimum has ``u = f - β ∇φ(u)``. Here ∇φ(u) is the mean of the gradients at the estimates so far (dual
+    averaging), which needs no step size, and settles even where φ has corners.
+    """
+
+    def __init__(self, penalty: nn.Module) -> None:
+        self._penalty = penalty
+        self.state: State = {}
+
+    def __call__(self, images: Tensor, strength: Tensor | float) -> Tensor:
+        trained = any(each.requires_grad for each in (images, *self._penalty.parameters(), *self._penalty.buffers()))
+        if trained and torch.is_grad_enabled():
+            return recomputed(self._penalty, self._minimum, images, strength, True)
+        return self._minimum(images, strength, False)
+
+    def _minimum(self, images: Tensor, strength: Tensor | float, training: bool) -> Tensor:
+        estimate = images
+        for count in range(1, _GRADIENTS + 1):
+            value, gradient = value_and_gradient(self._penalty, estimate, None, training)
+            if value.shape not in (images.shape[:1], images.shape[:-2]):
+                raise InputError(
+                    f"the penalty gave shape {tuple(value.shape)} for images {tuple(images.shape)}; "
+                    "it should give one number an image, as .sum((-2, -1)) does"
+                )
+            estimate = estimate.lerp(images - strength * gradient(), 1 / count)
+        return estimate.clamp_min(0)
+
+
+def prior_for(penalty: nn.Module) -> Prior:
+    """Our own TV has a proximal step that is exact, and much faster."""
+    return TVPrior(penalty.aspect) if type(penalty) is TotalVariation else PenaltyPrior(penalty)
