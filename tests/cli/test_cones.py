@@ -17,7 +17,7 @@ import torchmar
 from tests.browser import browser, needs_chromium
 from tests.helpers import DATA, ROOT, needs_data, projector_of
 from torchmar.cli import progress
-from torchmar.io.projections.cones import Projections
+from torchmar.io.projections.cones import ConeProjections
 from torchmar.methods import memory
 from torchmar.methods.readings import mended
 from torchmar.methods.scans import centred
@@ -55,8 +55,8 @@ def scan(run):
 
 @pytest.fixture
 def reads(monkeypatch):
-    read, paths = Projections.read, []
-    monkeypatch.setattr(Projections, "read", lambda self, number: paths.append(self.path) or read(self, number))
+    read, paths = ConeProjections.read, []
+    monkeypatch.setattr(ConeProjections, "read", lambda self, number: paths.append(self.path) or read(self, number))
     return paths
 
 

@@ -19,7 +19,7 @@ class PoseError(ValueError):
     """Numbers that are no poses."""
 
 
-class Frames(NamedTuple):
+class DetectorFrames(NamedTuple):
     """Each view's detector, seen from its source. Vectors are ``(views, 3)`` and numbers ``(views,)``."""
 
     source: np.ndarray
@@ -50,12 +50,12 @@ def parts(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.n
     return vectors[:, :3], vectors[:, 3:6], vectors[:, 6:9], vectors[:, 9:]
 
 
-def frames(vectors: np.ndarray, rows: float, bins: float) -> Frames:
+def frames(vectors: np.ndarray, rows: float, bins: float) -> DetectorFrames:
     source, centre, across, down = parts(vectors)
     normal = np.cross(across, down)
     normal *= (_dot(centre - source, normal) / _dot(normal, normal))[:, None]
     offsets = np.linalg.solve(np.stack([across, down, normal], axis=-1), (centre - source)[..., None])[..., 0]
-    return Frames(source, normal, across, down, (bins - 1) / 2 - offsets[:, 0], (rows - 1) / 2 - offsets[:, 1])
+    return DetectorFrames(source, normal, across, down, (bins - 1) / 2 - offsets[:, 0], (rows - 1) / 2 - offsets[:, 1])
 
 
 def directions(vectors: np.ndarray, rows: int, bins: int, *, curved: bool) -> np.ndarray:

@@ -53,7 +53,7 @@ class Shown(NamedTuple):
     step_hu: int
 
 
-class Series(NamedTuple):
+class ShownSeries(NamedTuple):
     slices: Sequence[Shown]  # in the order of their heights, up or down
     total: int  # with the slices that are not shown
     shape: tuple[int, int]
@@ -78,7 +78,7 @@ def write_page(path: Path, about: About, panels: Sequence[Panel], truth: np.ndar
     )
 
 
-def write_series_page(path: Path, about: About, series: Series, panels: Sequence[Panel] = ()) -> None:
+def write_series_page(path: Path, about: About, series: ShownSeries, panels: Sequence[Panel] = ()) -> None:
     """``panels`` give a volume's scores and convergence. Its slices may end with the truth."""
     names = series.slices[0].names if panels else ["uncorrected", *series.seconds]
     reference, last = "truth" if "truth" in names else names[0], list(series.seconds)[-1]

@@ -9,7 +9,7 @@ from scipy import ndimage
 from torchmar.io.stacks import Slice
 from torchmar.methods.known import spread
 from torchmar.report.packing import pack
-from torchmar.report.page import Series, Shown, write_series_page
+from torchmar.report.page import Shown, ShownSeries, write_series_page
 from torchmar.runs import thinning, work
 from torchmar.runs.comparison import Opened
 from torchmar.runs.grey_values import values_of
@@ -73,7 +73,7 @@ class SeriesComparison:
         notes += on_rounding(self._shown)
         notes += [f"{count} slice(s): {warning}" for warning, count in self._warned.most_common(_MOST_NOTES)]
         image = self._stack.tables["image"]
-        series = Series(self._shown, len(self._stack), self._size, image["pixel_mm"], self._start, self._seconds)
+        series = ShownSeries(self._shown, len(self._stack), self._size, image["pixel_mm"], self._start, self._seconds)
         write_series_page(path, self._opened.about(self._recipes[0], notes), series)
 
     def _sample(self) -> Subject:

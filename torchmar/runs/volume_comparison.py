@@ -9,7 +9,7 @@ from torchmar.geometry import VolumeGrid
 from torchmar.io.images.slices import read_true_volume
 from torchmar.metrics.truth import Truth
 from torchmar.report.packing import pack
-from torchmar.report.page import Series, Shown, write_page, write_series_page
+from torchmar.report.page import Shown, ShownSeries, write_page, write_series_page
 from torchmar.report.planes import Cut
 from torchmar.runs import results, series_comparison, thinning
 from torchmar.runs.comparison import Comparison, Opened
@@ -48,7 +48,7 @@ class VolumeComparison(Comparison):
         shown, notes = self._packed(volumes | ({} if truth is None else {"truth": truth}))
         seconds = {panel.name: panel.seconds or 0.0 for panel in self._panels[1:]}
         start = Cut.of(grid).through(self._metal).voxel(grid.shape)
-        series = Series(shown, grid.slices, grid.size, grid.pixel_mm, start, seconds)
+        series = ShownSeries(shown, grid.slices, grid.size, grid.pixel_mm, start, seconds)
         write_series_page(path, self._opened.about(self._recipe, [*self._notes, *notes]), series, self._panels)
 
     def _read_truth(self, path: Path) -> Truth:

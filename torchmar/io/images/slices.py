@@ -7,7 +7,7 @@ import numpy as np
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Arrays, StoredArray
 from torchmar.io.images.dicom import files as dicom
-from torchmar.io.images.dicom.frames import Frames
+from torchmar.io.images.dicom.frames import PixelReader
 from torchmar.io.images.dicom.recognition import is_dicom
 from torchmar.io.images.pixels import rescaled
 from torchmar.io.limits import check_image_size
@@ -27,7 +27,7 @@ def read_slice(path: Path) -> tuple[np.ndarray, float | None]:
                 raise InputError(f"has {dicom.frame_count(header)} frames; give one slice")
             check_image_size((header.Rows, header.Columns))
             spacing = dicom.numbers(dicom.frame_value(header, 0, "PixelMeasuresSequence", "PixelSpacing"))
-            hu = rescaled(Frames(path).read(0), *dicom.rescale(header, 0))
+            hu = rescaled(PixelReader(path).read(0), *dicom.rescale(header, 0))
         return _without_padding(hu), spacing[0] if spacing else None
 
 

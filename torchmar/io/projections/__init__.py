@@ -4,7 +4,7 @@ Opening     ``scans`` has ``load_scan`` and our own scan file. ``finding`` finds
             ``described`` those that bring their own scanner.
 Stacks      ``sinograms`` reads a file, ``cones`` a cone's projections, and ``views`` a folder with a TIFF for each
             view, in the order of ``numbering``.
-In a file   ``members`` tells the scan from its fields and ``angles``, and ``frames`` follows NXtomo's image_key.
+In a file   ``members`` tells the scan from its fields and ``angles``, and ``image_key`` sorts NXtomo's frames.
 Fields      ``field_files`` finds flats and darks, ``fields`` fits their axes to the scan, ``flatfield`` divides.
 Readings    ``readings`` checks and repairs a sinogram, and ``panels`` bins and repairs an area detector's.
 """

@@ -7,20 +7,22 @@ import numpy as np
 
 from torchmar.geometry import Beam, ConeBeam
 from torchmar.io.arrays.stored import StoredArray
-from torchmar.io.projections.frames import PROJECTION, Frames
+from torchmar.io.projections.image_key import PROJECTION, ImageKey
 from torchmar.support.errors import InputError
 
 _SAME_STEPS, _SAME_DEG = 0.02, 0.01  # angles agree if they are within either
 _MOST_RADIANS = 13.0  # two turns; no scan covers so few degrees unless its scanner says so
 
 
-def with_own_angles(beam: Beam, stored: StoredArray, frames: Frames | None, kept: np.ndarray) -> tuple[Beam, list[str]]:
+def with_own_angles(
+    beam: Beam, stored: StoredArray, image_key: ImageKey | None, kept: np.ndarray
+) -> tuple[Beam, list[str]]:
     """The beam of the views ``kept``, and notes. It is for a scanner that lists no angles itself.
 
     A scanner's ``start_deg`` other than 0, and its negative ``arc_deg``, relate the file's angles to ours and stay.
     """
     steps, usual = np.degrees(beam.view_angles())[kept], with_views(beam, kept)
-    listed = _degrees(stored, frames, len(kept), abs(beam.arc_deg))
+    listed = _degrees(stored, image_key, len(kept), abs(beam.arc_deg))
     if isinstance(listed, str):
         return usual, [f"the file's angles {listed}, so the scanner's steps were used; check that they are right"]
     if _agree(listed, steps):
@@ -50,7 +52,7 @@ def with_views(beam: Beam, kept: np.ndarray) -> Beam:
     return _with_angles(beam, np.degrees(beam.view_angles())[kept])
 
 
-def _degrees(stored: StoredArray, frames: Frames | None, views: int, arc_deg: float) -> np.ndarray | str:
+def _degrees(stored: StoredArray, image_key: ImageKey | None, views: int, arc_deg: float) -> np.ndarray | str:
     """An angle for each view, or else what is wrong with them."""
     if stored.fault:
         raise InputError(f"{stored.fault}, or list angles_deg in the scanner")
@@ -61,8 +63,8 @@ def _degrees(stored: StoredArray, frames: Frames | None, views: int, arc_deg: fl
         return "are missing or not numbers"
     if values.ndim == 2 and (values == values[:1]).all():  # the same for each scan of a series
         values = values[0]
-    if frames is not None and values.shape == frames.keys.shape:
-        values = values[frames.of(PROJECTION)]
+    if image_key is not None and values.shape == image_key.keys.shape:
+        values = values[image_key.of(PROJECTION)]
     if values.shape != (views,):
         return f"are {values.size:,} for {views:,} views"
     if not np.isfinite(values).all():

@@ -13,8 +13,8 @@ from torchmar.io.arrays.stored import Arrays, Planes, StoredArray
 from torchmar.io.descriptions import cones
 from torchmar.io.images import volumes
 from torchmar.io.projections import panels
-from torchmar.io.projections.fields import Layout, averaged
-from torchmar.io.projections.frames import FIELD_KEYS, PROJECTION
+from torchmar.io.projections.fields import ScanAxes, averaged
+from torchmar.io.projections.image_key import FIELD_KEYS, PROJECTION
 from torchmar.io.projections.sinograms import Sinograms
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.preprocess import readings
@@ -25,7 +25,7 @@ _NAMES = ("views", "rows", "bins")
 _ORDERS = ((0, 1, 2), (1, 0, 2), (2, 0, 1), (0, 2, 1), (1, 2, 0), (2, 1, 0))
 
 
-class Projections(Sinograms):
+class ConeProjections(Sinograms):
     """Opening it reads no pixels of the views. ``scanner`` has the detector as it is after binning."""
 
     _noun = "stack of projections"
@@ -59,7 +59,7 @@ class Projections(Sinograms):
     def _prepare(self, array: StoredArray, by_view: bool) -> None:
         shape, beam = array.shape, self.scanner.geometry
         assert isinstance(beam, ConeBeam)
-        frames = beam.views if self._frames is None else len(self._frames.keys)
+        frames = beam.views if self._image_key is None else len(self._image_key.keys)
         if not (placements := self._placements(shape, frames)):
             raise InputError(f"has shape {shape}, but the scanner has {self._wanted()}; {_cure(shape, beam.shape)}")
         if array.dtype.kind not in "fiu":
@@ -75,7 +75,7 @@ class Projections(Sinograms):
             taken = ", ".join(_NAMES[order.index(place)] for place in range(3))
             self.notes += (f"the shape {shape} leaves it open, so its axes were taken for ({taken})",)
         views, rows, bins = self._axes
-        self._layout = Layout(Planes(shape, (views, bins)), (rows,) if beam.rows > 1 else (), by_view=True)
+        self._scan_axes = ScanAxes(Planes(shape, (views, bins)), (rows,) if beam.rows > 1 else (), by_view=True)
         self.leading, self._files, self.binning = (), [], self.scanner.binning
 
     def _as_read(self) -> Scanner:
@@ -96,7 +96,7 @@ class Projections(Sinograms):
         """``(views, rows, bins)``, or the frames with another ``image_key``."""
         (views, rows, bins), shape = self._axes, self._array.shape
         slicer, planes = Slicer(self._array, (rows, bins)), Planes(shape, (rows, bins))
-        numbers = np.arange(shape[views]) if self._frames is None else self._frames.of(key)
+        numbers = np.arange(shape[views]) if self._image_key is None else self._image_key.of(key)
         values = np.empty((len(numbers), *self.scanner.geometry.shape[1:]), np.float32)
         for place, number in enumerate(numbers):
             view = planes.oriented(slicer.fetch(planes.index(int(number))))
@@ -108,9 +108,9 @@ class Projections(Sinograms):
     def _mean(self, role: str) -> np.ndarray | None:
         """A field as ``(rows, bins)``, or as ``(views, rows, bins)`` if each view has its own."""
         if fields := self._fields[role]:
-            lines = [np.asarray(averaged(fields, row)) for row in range(self._layout.rows)]
+            lines = [np.asarray(averaged(fields, row)) for row in range(self._scan_axes.rows)]
             return panels.binned(np.stack(lines, axis=-2), self.binning)
-        framed = self._frames is not None and FIELD_KEYS[role] in self._frames.keys
+        framed = self._image_key is not None and FIELD_KEYS[role] in self._image_key.keys
         return self._views(FIELD_KEYS[role]).mean(0) if framed and self.scanner.data.kind == "counts" else None
 
 

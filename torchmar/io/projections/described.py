@@ -13,7 +13,7 @@ from torchmar.io.descriptions.scanners import Tables
 from torchmar.io.images import volumes
 from torchmar.io.images.volumes.header import LPS
 from torchmar.io.projections.numbering import Numbering, pattern
-from torchmar.io.projections.views import Series
+from torchmar.io.projections.views import ViewSeries
 from torchmar.support.errors import InputError, blaming
 
 
@@ -35,7 +35,7 @@ def notes_of(tables: Tables) -> tuple[str, ...]:
     return tuple(tables.get("foreign", {}).get("notes", ()))
 
 
-def nikon_views(path: Path) -> Series:
+def nikon_views(path: Path) -> ViewSeries:
     """The TIFFs that the file names, or else the one series beside it. A last one that repeats the first is left."""
     with blaming(path):
         file = nikon.Xtekct(path)
@@ -56,7 +56,7 @@ def nikon_views(path: Path) -> Series:
         numbering = Numbering(own or whole[0])
         repeats = len(numbering.files) == views + 1 and not numbering.gaps()
         texts = tuple(filter(None, (path, nikon.angle_file(file))))
-        return Series(numbering.files[:views] if repeats else numbering.files, described_by=texts)
+        return ViewSeries(numbering.files[:views] if repeats else numbering.files, described_by=texts)
 
 
 def _of_header(path: Path) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Index, StoredArray, mapped, stacked
 from torchmar.io.images import volumes
-from torchmar.io.projections.fields import Field, Layout
+from torchmar.io.projections.fields import FlatOrDarkField, ScanAxes
 from torchmar.support.errors import InputError, blaming, parsing
 
 _WORDS = {
@@ -53,12 +53,12 @@ def without_fields(top: Path, paths: Sequence[Path], *given: str | Path | None) 
     return [path for path in paths if not (named and is_field(path))]
 
 
-def fields_in(files: Sequence[Path], role: str, layout: Layout, dtype: str | None) -> list[Field]:
+def fields_in(files: Sequence[Path], role: str, scan_axes: ScanAxes, dtype: str | None) -> list[FlatOrDarkField]:
     """Files of one shape are exposures of one field."""
     alike: dict[tuple[int, ...], dict[Path, StoredArray]] = collections.defaultdict(dict)
     for path in files:
         with blaming(path), parsing(f"a {role} field"):
-            array = _only_array(path, layout, dtype, alone=len(files) == 1)
+            array = _only_array(path, scan_axes, dtype, alone=len(files) == 1)
             array.storage()
             alike[array.shape][path] = array
     fields = []
@@ -66,7 +66,7 @@ def fields_in(files: Sequence[Path], role: str, layout: Layout, dtype: str | Non
         with blaming(next(iter(group))), parsing(f"a {role} field"):
             several = len(group) > 1 and not all(len(array.shape) > 2 < array.shape[0] for array in group.values())
             arrays = [stack_of(group)] if several else group.values()
-            fields += [Field(array, role, layout, stack=several) for array in arrays]
+            fields += [FlatOrDarkField(array, role, scan_axes, stack=several) for array in arrays]
     return fields
 
 
@@ -83,14 +83,14 @@ def stack_of(arrays: dict[Path, StoredArray]) -> StoredArray:
     return stacked((len(paths),), shape[spare:], np.result_type(*{array.dtype for array in arrays.values()}), read)
 
 
-def _only_array(path: Path, layout: Layout, dtype: str | None, *, alone: bool) -> StoredArray:
+def _only_array(path: Path, scan_axes: ScanAxes, dtype: str | None, *, alone: bool) -> StoredArray:
     if formats.suffix(path) == ".raw":
-        views, bins = (layout.planes.shape[axis] for axis in layout.planes.axes)
+        views, bins = (scan_axes.planes.shape[axis] for axis in scan_axes.planes.axes)
         lines = formats.raw_array(path, (bins,), dtype)
-        frames, rest = divmod(lines.shape[0], layout.rows)
-        if rest or layout.rows == 1 or (lines.shape[0] == views and not layout.by_view):
+        frames, rest = divmod(lines.shape[0], scan_axes.rows)
+        if rest or scan_axes.rows == 1 or (lines.shape[0] == views and not scan_axes.by_view):
             return lines
-        return mapped(path, (frames, layout.rows, bins), lines.dtype)
+        return mapped(path, (frames, scan_axes.rows, bins), lines.dtype)
     if volumes.holds_projections(path):
         stored = volumes.voxels_of(path)
         return StoredArray(stored.shape[::-1], stored.dtype, lambda index: stored.fetch(index[::-1]).T)

@@ -14,7 +14,7 @@ _MOST_DRIFT = 0.25  # between exposures, of their mean; lines that differ by mor
 _Follows = dict[int, tuple[int, ...]]  # a field's axis, and the axes of the scan whose slices it counts
 
 
-class Layout(NamedTuple):
+class ScanAxes(NamedTuple):
     """A scan's array. ``leading`` are the axes that count slices, with the detector's rows last."""
 
     planes: Planes
@@ -22,7 +22,7 @@ class Layout(NamedTuple):
     by_view: bool  # it is a stack of projections, so its slices are surely rows of a detector
 
     @classmethod
-    def of(cls, planes: Planes, *, stacked_last: bool) -> "Layout":
+    def of(cls, planes: Planes, *, stacked_last: bool) -> "ScanAxes":
         axes = [axis for axis in range(len(planes.shape)) if axis not in planes.axes][:: -1 if stacked_last else 1]
         leading = tuple(axis for axis in axes if planes.shape[axis] > 1)
         views, bins = planes.axes
@@ -47,14 +47,14 @@ class Layout(NamedTuple):
         return number + (row - self.row(number)) * later
 
 
-class Field:
+class FlatOrDarkField:
     """``stack`` says that the first axis is known to count exposures."""
 
-    def __init__(self, array: StoredArray, role: str, layout: Layout, *, stack: bool = False) -> None:
+    def __init__(self, array: StoredArray, role: str, scan_axes: ScanAxes, *, stack: bool = False) -> None:
         array.storage()
-        self._array, self._layout, self._role, shape = array, layout, role, array.shape
+        self._array, self._scan_axes, self._role, shape = array, scan_axes, role, array.shape
         self.notes: list[str] = []
-        (views, bins), long = (layout.planes.shape[axis] for axis in layout.planes.axes), _long(shape)
+        (views, bins), long = (scan_axes.planes.shape[axis] for axis in scan_axes.planes.axes), _long(shape)
         self._bins = self._bins_axis([axis for axis in long[stack and shape[0] > 1 :] if shape[axis] == bins], bins)
         free = [axis for axis in long if axis != self._bins]
         transposed = bool(free) and self._bins < free[0]
@@ -65,7 +65,7 @@ class Field:
         self.per_view = not stack and [shape[axis] for axis in exposures] == [views]
         self._slicer = Slicer(array, [*exposures, self._bins])
         self._place, self.files = sorted([*exposures, self._bins]).index(self._bins), self._slicer.files
-        if len(options) > 1 or (not exposures and not layout.by_view and [shape[axis] for axis in free] == [views]):
+        if len(options) > 1 or (not exposures and not scan_axes.by_view and [shape[axis] for axis in free] == [views]):
             self.notes.append(
                 f"the {role} field's shape {shape} leaves it open, so axes {[*self._follows]} were taken for slices"
             )
@@ -74,24 +74,24 @@ class Field:
             levels = np.nanmedian(self.lines(0), axis=1)
             if np.ptp(levels) > _MOST_DRIFT * abs(levels.mean()):
                 raise self._mismatch(", and its lines differ too much to be exposures of one row")
-            if layout.leading and not self._follows:
+            if scan_axes.leading and not self._follows:
                 self.notes.append(f"took the flat field's {len(levels)} lines for exposures that serve every slice")
 
     def _bins_axis(self, axes: list[int], bins: int) -> int:
-        planes, shape = self._layout.planes, self._array.shape
+        planes, shape = self._scan_axes.planes, self._array.shape
         if not axes:
             raise InputError(f"has shape {shape}; a {self._role} field needs a value for each of {bins} bins")
         if len(shape) == len(planes.shape) and planes.axes[1] in axes:
             return planes.axes[1]
-        return axes[0] if self._layout.leading and planes.axes[1] < self._layout.leading[-1] else axes[-1]
+        return axes[0] if self._scan_axes.leading and planes.axes[1] < self._scan_axes.leading[-1] else axes[-1]
 
     def _options(self, free: list[int], stack: bool) -> list[_Follows]:
         """The ways in which the axes ``free``, slowest first, can count the scan's slices."""
-        layout, shape, sides = self._layout, self._array.shape, self._layout.planes.shape
-        leading, (views_axis, bins_axis) = layout.leading, layout.planes.axes
+        scan_axes, shape, sides = self._scan_axes, self._array.shape, self._scan_axes.planes.shape
+        leading, (views_axis, bins_axis) = scan_axes.leading, scan_axes.planes.axes
         alike = len(shape) == len(sides) and self._bins == bins_axis and not stack
         usable = free[stack and shape[0] > 1 :]
-        if alike and layout.by_view and free and shape[leading[-1]] == 1 and len(shape) > 2:
+        if alike and scan_axes.by_view and free and shape[leading[-1]] == 1 and len(shape) > 2:
             raise self._mismatch()
         options: list[_Follows] = []
         for groups in ([(axis,) for axis in leading], [leading[-1:]], [tuple(sorted(leading))]) if leading else ():
@@ -103,10 +103,10 @@ class Field:
         if (
             not options
             and leading
-            and [shape[axis] for axis in usable] == [math.prod(layout.planes.leading), sides[views_axis]]
+            and [shape[axis] for axis in usable] == [math.prod(scan_axes.planes.leading), sides[views_axis]]
         ):
             options.append({usable[0]: tuple(sorted(leading))})
-        one_row = len(free) == 1 and not layout.by_view and not (alike and others) and not (stack and usable)
+        one_row = len(free) == 1 and not scan_axes.by_view and not (alike and others) and not (stack and usable)
         if not options and (not usable or one_row or [shape[axis] for axis in usable] == [sides[views_axis]]):
             options.append({})
         if not options:
@@ -119,14 +119,14 @@ class Field:
         return float(np.nanmean(self._array.whole().astype(np.float32).var(exposures)))
 
     def _mismatch(self, more: str = "") -> InputError:
-        rows, bins = self._layout.rows, self._array.shape[self._bins]
+        rows, bins = self._scan_axes.rows, self._array.shape[self._bins]
         return InputError(
             f"has shape {self._array.shape}, but the scan has {rows} detector row(s) of {bins} bins{more}; "
             f"give a {self._role} field of the same rows, as ({rows}, {bins}) or (exposures, {rows}, {bins})"
         )
 
     def lines(self, number: int) -> np.ndarray:
-        planes = self._layout.planes
+        planes = self._scan_axes.planes
         where = planes.index(number)
         index: list[int | slice] = [0 if side == 1 else slice(None) for side in self._array.shape]
         for axis, group in self._follows.items():
@@ -137,7 +137,7 @@ class Field:
         return values.reshape(-1, values.shape[-1])
 
 
-def averaged(fields: Sequence[Field], number: int) -> np.ndarray | None:
+def averaged(fields: Sequence[FlatOrDarkField], number: int) -> np.ndarray | None:
     """For one slice, ``(bins)`` or ``(views, bins)``. Each exposure counts the same."""
     if not fields:
         return None

@@ -12,7 +12,7 @@ from torchmar.io.images import volumes
 from torchmar.io.projections import described
 from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.scans import open_sinograms, stored_scanner
-from torchmar.io.projections.views import Series, may_be_views, open_views, series_in
+from torchmar.io.projections.views import ViewSeries, may_be_views, open_views, series_in
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Found, Stack
 from torchmar.physics.scan import Scanner
@@ -64,7 +64,7 @@ def _open(path: Path, reader: Reader, may_be_a_view: bool) -> Stack:
     return stack
 
 
-def _open_views(series: Series, scanner: Scanner, notes: tuple[str, ...], reader: Reader) -> Stack:
+def _open_views(series: ViewSeries, scanner: Scanner, notes: tuple[str, ...], reader: Reader) -> Stack:
     stack = open_views(series, scanner, **_options(reader))
     stack.notes += notes
     return stack

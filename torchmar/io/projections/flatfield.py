@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmar.io.projections.fields import Layout
+from torchmar.io.projections.fields import ScanAxes
 from torchmar.support.errors import InputError
 
 _DEAD_ROW = 0.25  # the share of dead bins from which a row is dead; noise lifts half of a dead row over its dark
@@ -34,21 +34,21 @@ class Flattened(NamedTuple):
 
 
 class FlatField:
-    def __init__(self, read: Callable[[int], Row], layout: Layout, photons: float | None) -> None:
-        self._read, self._layout, self._photons = read, layout, photons
+    def __init__(self, read: Callable[[int], Row], scan_axes: ScanAxes, photons: float | None) -> None:
+        self._read, self._scan_axes, self._photons = read, scan_axes, photons
         self._live: dict[int, bool] = {}
 
     def apply(self, number: int) -> Flattened:
         signal, air = self._signal(number)
         if air is None:
             return Flattened(signal, None, None, [])
-        notes, row = [], self._layout.row(number)
+        notes, row = [], self._scan_axes.row(number)
         sources = [] if self._live[number] else self._live_neighbours(number)
         if not sources and not self._live[number]:
             raise swapped_fields(air, "bins")
         ratio = _ratio(signal, air)
         if sources:
-            others = [self._signal(self._layout.at_row(number, source)) for source in sources]
+            others = [self._signal(self._scan_axes.at_row(number, source)) for source in sources]
             weights = [1 / abs(source - row) for source in sources]
             ratios = [_ratio(signal, air) for signal, air in others if air is not None]
             ratio, air = np.average(ratios, 0, weights).astype(np.float32), others[0][1]
@@ -79,10 +79,10 @@ class FlatField:
         """The nearest live row on each side."""
 
         def live(row: int) -> bool:
-            return self.is_live(self._layout.at_row(number, row))
+            return self.is_live(self._scan_axes.at_row(number, row))
 
-        row = self._layout.row(number)
-        sides = range(row - 1, -1, -1), range(row + 1, self._layout.rows)
+        row = self._scan_axes.row(number)
+        sides = range(row - 1, -1, -1), range(row + 1, self._scan_axes.rows)
         return [found for side in sides if (found := next(filter(live, side), None)) is not None]
 
 

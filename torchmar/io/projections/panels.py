@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchmar.io.arrays.stored import Planes
-from torchmar.io.projections.fields import Layout
+from torchmar.io.projections.fields import ScanAxes
 from torchmar.io.projections.flatfield import FlatField, Row, listed, swapped_fields
 from torchmar.preprocess import readings
 from torchmar.support.errors import InputError
@@ -73,7 +73,7 @@ def _flatten(
     air = flat.reshape(-1, *dead.shape)[0] - (0 if dark is None else dark.reshape(-1, *dead.shape)[0])
     photons = photons or (float(np.median(air[air > 0])) if (air > 0).any() else 1.0)
     rows = range(len(dead))
-    field = FlatField(row_of, Layout(Planes(values.shape, (0, 2)), (1,), by_view=True), photons)
+    field = FlatField(row_of, ScanAxes(Planes(values.shape, (0, 2)), (1,), by_view=True), photons)
     unlit = [row for row in rows if not field.is_live(row)]
     if (air > 0).mean() < 0.5:
         raise swapped_fields(air, "pixels")

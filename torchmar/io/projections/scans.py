@@ -16,7 +16,7 @@ from torchmar.io.arrays.stored import Planes, StoredArray
 from torchmar.io.descriptions.scanners import Tables, from_tables, is_cone, scanner_tables, to_tables
 from torchmar.io.limits import check_loadable
 from torchmar.io.projections import described
-from torchmar.io.projections.cones import Projections
+from torchmar.io.projections.cones import ConeProjections
 from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.sinograms import Sinograms
 from torchmar.io.projections.views import open_views, series_in
@@ -100,7 +100,7 @@ def open_sinograms(path: Path, scanner: Scanner | None, **options: Any) -> Sinog
     if described.is_nikon(path):
         return open_views(described.nikon_views(path), scanner, **options)
     if not path.is_dir():
-        return (Projections if isinstance(scanner.geometry, ConeBeam) else Sinograms)(path, scanner, **options)
+        return (ConeProjections if isinstance(scanner.geometry, ConeBeam) else Sinograms)(path, scanner, **options)
     shown = (file for file in path.rglob("*") if not any(part[0] == "." for part in file.relative_to(path).parts))
     files = sorted(file for file in shown if formats.suffix(file) in formats.SUFFIXES and file.is_file())
     files = without_fields(path, files, options.get("flat"), options.get("dark"))
@@ -149,7 +149,7 @@ class _ScanFile(Sinograms):
         return array.fetch(planes.index(number if planes.leading else 0))
 
 
-class _ConeScanFile(_ScanFile, Projections):
+class _ConeScanFile(_ScanFile, ConeProjections):
     _has_our_order = True
 
     def _truth(self, array: StoredArray, number: int) -> np.ndarray:

@@ -15,9 +15,9 @@ from torchmar.io.descriptions.scanners import to_tables
 from torchmar.io.limits import MOST_READINGS, check_image_size
 from torchmar.io.projections import angles
 from torchmar.io.projections.field_files import fields_in, files_of
-from torchmar.io.projections.fields import Field, Layout, averaged
+from torchmar.io.projections.fields import FlatOrDarkField, ScanAxes, averaged
 from torchmar.io.projections.flatfield import FlatField, Row
-from torchmar.io.projections.frames import FIELD_KEYS, PROJECTION, Frames
+from torchmar.io.projections.image_key import FIELD_KEYS, PROJECTION, ImageKey
 from torchmar.io.projections.members import Members
 from torchmar.io.stacks import Stack
 from torchmar.physics.scan import Scan, Scanner
@@ -65,7 +65,7 @@ class Sinograms(Stack):
             self.notes, self._files = (*self.notes, *field.notes), [*self._files, *field.files]
         self.scanner = self._as_read()
         self.notes, self.tables = tuple(dict.fromkeys((*members.notes, *self.notes))), to_tables(self.scanner)
-        self._flat_field = FlatField(self._row, self._layout, scanner.data.photons)
+        self._flat_field = FlatField(self._row, self._scan_axes, scanner.data.photons)
 
     def read(self, number: int) -> tuple[Scan, list[str]]:
         with blaming(f"{self.path}, slice {number}" if self.leading else self.path), np.errstate(all="ignore"):
@@ -96,27 +96,27 @@ class Sinograms(Stack):
         array, beam = members.array, self.scanner.geometry
         if array.fault:
             raise InputError(array.fault)
-        self._frames = frames = Frames.read(own("image_key"), own("image_key_control"))
+        self._image_key = image_key = ImageKey.read(own("image_key"), own("image_key_control"))
         listed = own("angles") if beam.angles_deg is None else None
-        if frames is not None and len(frames.keys) not in array.shape:
+        if image_key is not None and len(image_key.keys) not in array.shape:
             raise InputError(
-                f"has shape {array.shape}, but {len(frames.keys)} frames in its image_key; export it again"
+                f"has shape {array.shape}, but {len(image_key.keys)} frames in its image_key; export it again"
             )
-        kept = np.arange(beam.views) if frames is None else frames.among(beam.views)
-        self._prepare(array, frames is not None or listed is not None or "exchange" in members.name)
-        if frames is not None and frames.keys.any():
-            self.notes += (f"by the file's image_key {frames.described()}",)
+        kept = np.arange(beam.views) if image_key is None else image_key.among(beam.views)
+        self._prepare(array, image_key is not None or listed is not None or "exchange" in members.name)
+        if image_key is not None and image_key.keys.any():
+            self.notes += (f"by the file's image_key {image_key.described()}",)
         if listed is None:
             beam = angles.with_views(beam, kept)
         else:
-            beam, notes = angles.with_own_angles(beam, listed, frames, kept)
+            beam, notes = angles.with_own_angles(beam, listed, image_key, kept)
             self.notes += tuple(notes)
         if beam is not self.scanner.geometry:
             self.scanner = dataclasses.replace(self.scanner, geometry=beam)
 
     def _prepare(self, array: StoredArray, by_view: bool) -> None:
         self._planes = self._find_axes(array, by_view)
-        self._layout = Layout.of(self._planes, stacked_last=self._suffix in _STACKED_LAST)
+        self._scan_axes = ScanAxes.of(self._planes, stacked_last=self._suffix in _STACKED_LAST)
         self.leading, self._slicer = self._planes.leading, Slicer(array, self._planes.axes)
         self._files = list(self._slicer.files)
         if self._slicer.lacks_room:
@@ -146,7 +146,10 @@ class Sinograms(Stack):
 
     def _find_axes(self, array: StoredArray, by_view: bool) -> Planes:
         """``by_view`` says that the file follows Data Exchange or NXtomo, whose arrays are (views, rows, bins)."""
-        shape, frames = array.shape, self.scanner.geometry.views if self._frames is None else len(self._frames.keys)
+        shape, frames = (
+            array.shape,
+            self.scanner.geometry.views if self._image_key is None else len(self._image_key.keys),
+        )
         if not (placements := self._placements(shape, frames)):
             sides = [side for side in shape if side != 1]
             if tuple(sides[-2:]) == self.scanner.image.size or (len(sides) == 2 and sides[0] == sides[1]):
@@ -163,8 +166,8 @@ class Sinograms(Stack):
                 self.notes += (note,)
         return Planes(shape, (placements[0][0], placements[0][1]))
 
-    def _field(self, role: str, given: _Given, members: Members) -> list[Field]:
-        framed = self._frames is not None and FIELD_KEYS[role] in self._frames.keys
+    def _field(self, role: str, given: _Given, members: Members) -> list[FlatOrDarkField]:
+        framed = self._image_key is not None and FIELD_KEYS[role] in self._image_key.keys
         if self.scanner.data.kind != "counts" or (framed and not given):
             return []
         arrays: Arrays = {}
@@ -177,11 +180,11 @@ class Sinograms(Stack):
         if given and not arrays:
             files = files_of(Path(given), role) if isinstance(given, str | Path) else given
             self._files += files
-            return fields_in(files, role, self._layout, self._dtype)
+            return fields_in(files, role, self._scan_axes, self._dtype)
         fields = []
         for name, array in arrays.items():
             with blaming(f"{self.path}, {name}"), parsing(f"a {role} field"):
-                fields.append(Field(array, role, self._layout))
+                fields.append(FlatOrDarkField(array, role, self._scan_axes))
         return fields
 
     def _row(self, number: int) -> Row:
@@ -190,9 +193,9 @@ class Sinograms(Stack):
             fields = {role: averaged(some, number) for role, some in self._fields.items()}
         if self._suffix == ".raw":
             readings.check_bytes(values)
-        if self._frames is not None:
+        if self._image_key is not None:
             for role, key in FIELD_KEYS.items():
-                if fields[role] is None and key in self._frames.keys and self.scanner.data.kind == "counts":
-                    fields[role] = values[self._frames.of(key)].mean(0)
-            values = values[self._frames.of(PROJECTION)]
+                if fields[role] is None and key in self._image_key.keys and self.scanner.data.kind == "counts":
+                    fields[role] = values[self._image_key.of(key)].mean(0)
+            values = values[self._image_key.of(PROJECTION)]
         return Row(values, **fields)

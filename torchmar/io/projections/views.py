@@ -9,7 +9,7 @@ from typing import Any
 from torchmar.geometry import ConeBeam
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Arrays, StoredArray
-from torchmar.io.projections.cones import Projections
+from torchmar.io.projections.cones import ConeProjections
 from torchmar.io.projections.field_files import role_in, stack_of, words
 from torchmar.io.projections.members import closeness, is_own
 from torchmar.io.projections.numbering import Numbering, pattern
@@ -23,7 +23,7 @@ _QUALIFIERS = {"field", "fields", "pre", "post", "before", "after", "start", "en
 
 
 @dataclasses.dataclass
-class Series:
+class ViewSeries:
     """The views of one scan, and the flat and dark fields that lie nearest to them."""
 
     views: list[Path]
@@ -36,7 +36,7 @@ class Series:
         return (*self.views, *(path for paths in self.fields.values() for path in paths), *self.described_by)
 
 
-def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple[list[Series], list[Path]]:
+def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple[list[ViewSeries], list[Path]]:
     """The scans of ``shape``, a beam's, among the files in ``top``, and the files that are inputs of their own."""
     groups = collections.defaultdict(list)
     for path in paths:
@@ -57,7 +57,7 @@ def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple
     whole = [files for files in numbered if len(files) % shape[0] == 0 and not role_in(named(files))]
     common = {word for files in whole or [max(numbered, key=len)] for word in named(files)}
     fields: dict[str, list[Path]] = {"flat": [], "dark": []}
-    scans: list[Series] = []
+    scans: list[ViewSeries] = []
     rest: list[Path] = []
     for files in groups.values():
         role = role_in(word for word in named(files) if word not in common or plainly_a_field(files))
@@ -65,7 +65,7 @@ def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple
             fields[role] += files
         elif files in numbered:
             runs = Numbering(files).runs()
-            scans += map(Series, runs if all(len(run) == shape[0] for run in runs) else [files])
+            scans += map(ViewSeries, runs if all(len(run) == shape[0] for run in runs) else [files])
         else:
             rest += files
 
@@ -143,7 +143,7 @@ def _pages(path: Path) -> StoredArray:
 class ViewFiles(Sinograms):
     """Fields that lie with the views are used where none are given."""
 
-    def __init__(self, series: Series, scanner: Scanner, **options: Any) -> None:
+    def __init__(self, series: ViewSeries, scanner: Scanner, **options: Any) -> None:
         self._series, self.notes = series, series.notes
         for role, files in series.fields.items():
             if not options.get(role) and scanner.data.kind == "counts":
@@ -185,11 +185,11 @@ class ViewFiles(Sinograms):
         return count == views and bins in shape
 
 
-class ConeViewFiles(ViewFiles, Projections):
+class ConeViewFiles(ViewFiles, ConeProjections):
     def _are_its_views(self, count: int, shape: tuple[int, ...]) -> bool:
         """A file for each detector row will do too."""
         return bool(self._placements((count, *shape), self.scanner.geometry.views))
 
 
-def open_views(series: Series, scanner: Scanner, **options: Any) -> ViewFiles:
+def open_views(series: ViewSeries, scanner: Scanner, **options: Any) -> ViewFiles:
     return (ConeViewFiles if isinstance(scanner.geometry, ConeBeam) else ViewFiles)(series, scanner, **options)

@@ -32,7 +32,7 @@ _LABELS = (  # each with the functional group that holds it in an enhanced file
 
 
 @dataclass
-class Series:
+class SeriesAttributes:
     uid: str
     number: str
     description: str
@@ -51,7 +51,7 @@ def plain_number(name: str) -> str:
     return str(int(name)) if re.fullmatch(r"[+-]?[0-9]{1,12}", name) else name
 
 
-def describe(path: Path, header: Dataset) -> tuple[tuple[object, ...], Series]:
+def describe(path: Path, header: Dataset) -> tuple[tuple[object, ...], SeriesAttributes]:
     """The file as a series of its own, and what it must share with another file for both to be one stack."""
     check_image_size(size := (int(header.Rows), int(header.Columns)))
     if (count := files.frame_count(header)) > MOST_SLICES:
@@ -59,7 +59,7 @@ def describe(path: Path, header: Dataset) -> tuple[tuple[object, ...], Series]:
     cosines = numbers(frame_value(header, 0, "PlaneOrientationSequence", "ImageOrientationPatient"))
     normal = np.cross(*np.array(cosines or (1, 0, 0, 0, 1, 0), float).reshape(2, 3))
     name = plain_number("".join(map(str, values(header.get("SeriesNumber")))).strip())
-    series = Series(
+    series = SeriesAttributes(
         str(header.get("SeriesInstanceUID") or ""),
         name if re.fullmatch(r"[\w-]+", name) and name not in ("all", "none") else "",
         str(header.get("SeriesDescription", "")),

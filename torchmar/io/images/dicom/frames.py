@@ -23,7 +23,7 @@ _NO_OFFSETS, _DELIMITER = b"\xfe\xff\x00\xe0" + bytes(4), b"\xfe\xff\xdd\xe0"
 _ITEM_BYTES, _UNDEFINED = 8, 0xFFFFFFFF
 
 
-class Frames:
+class PixelReader:
     """Keeps what the frames need of the header, which in an enhanced file is large."""
 
     def __init__(self, path: Path) -> None:

@@ -10,9 +10,9 @@ from scipy import ndimage
 
 from torchmar.io.folders import DICOM, DICOM_METAL, Unwritten, cause_of
 from torchmar.io.images.dicom import derived, mask
-from torchmar.io.images.dicom.attributes import Series
+from torchmar.io.images.dicom.attributes import SeriesAttributes
 from torchmar.io.images.dicom.files import read_header, reading
-from torchmar.io.images.dicom.frames import Frames
+from torchmar.io.images.dicom.frames import PixelReader
 from torchmar.io.images.dicom.order import SAME_MM, in_order
 from torchmar.io.images.pixels import requantised, rescaled
 from torchmar.io.stacks import Corrected, Slice, Stack
@@ -29,10 +29,10 @@ class DicomSeries(Stack):
 
     format = "DICOM series"
 
-    def __init__(self, series: Series, pixel_mm: float | None = None, notes: tuple[str, ...] = ()) -> None:
+    def __init__(self, series: SeriesAttributes, pixel_mm: float | None = None, notes: tuple[str, ...] = ()) -> None:
         self._frames, on_order = in_order(series.frames)
         self._pixel_mm, self.notes, self.declared_units = pixel_mm, (*notes, *on_order), series.units
-        self._file, self._head_last = functools.lru_cache(maxsize=_OPEN_FILES)(Frames), series.head_last
+        self._file, self._head_last = functools.lru_cache(maxsize=_OPEN_FILES)(PixelReader), series.head_last
         self.path, self.leading = self._frames[0].path, (len(self._frames),) if len(self._frames) > 1 else ()
         with blaming(self.path):
             self.tables = {"image": {"size": series.size, "pixel_mm": self._spacing(series.pixel_mm)}}
@@ -100,7 +100,7 @@ class DicomSeries(Stack):
         return found
 
 
-def _stored(file: Frames, place: int, result: np.ndarray | None, masked: bool) -> np.ndarray:
+def _stored(file: PixelReader, place: int, result: np.ndarray | None, masked: bool) -> np.ndarray:
     assert result is not None
     if masked:
         return result.astype(np.float32 if file.tag in derived.FLOAT_VRS else np.uint8)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchmar.io.images.dicom import missing
-from torchmar.io.images.dicom.attributes import Series
+from torchmar.io.images.dicom.attributes import SeriesAttributes
 from torchmar.io.images.dicom.directory import Listed, listed_in
 from torchmar.io.images.dicom.recognition import is_named_dicomdir, may_be_dicom
 from torchmar.io.images.dicom.survey import survey
@@ -14,7 +14,7 @@ from torchmar.support.errors import InputError, blaming
 
 
 class Study(NamedTuple):
-    series: dict[str, Series]
+    series: dict[str, SeriesAttributes]
     skipped: collections.Counter[str]
     damaged: list[str]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from torchmar.io.images.dicom import files, kinds
-from torchmar.io.images.dicom.attributes import Series, describe, plain_number
+from torchmar.io.images.dicom.attributes import SeriesAttributes, describe, plain_number
 from torchmar.io.images.dicom.missing import fault_of
 from torchmar.support.errors import InputError, blaming
 
@@ -16,12 +16,12 @@ _MOST_SCREENS = 8  # pages of a dose report
 
 @dataclass
 class Survey:
-    series: dict[str, Series]  # by the name that --series takes
+    series: dict[str, SeriesAttributes]  # by the name that --series takes
     skipped: collections.Counter[str]
     damaged: list[str]
-    masks: dict[str, Series] = field(default_factory=dict)
+    masks: dict[str, SeriesAttributes] = field(default_factory=dict)
 
-    def choose(self, wanted: str | None) -> dict[str, Series]:
+    def choose(self, wanted: str | None) -> dict[str, SeriesAttributes]:
         """Screens and reference images give way to other series, unless they are asked for by name.
 
         torchmar's own masks are given only for ``kinds.MASKS``, which otherwise counts as no choice.
@@ -66,7 +66,7 @@ class Survey:
 
 
 def survey(paths: Iterable[Path]) -> Survey:
-    groups: dict[tuple[object, ...], list[Series]] = collections.defaultdict(list)
+    groups: dict[tuple[object, ...], list[SeriesAttributes]] = collections.defaultdict(list)
     found, seen = Survey({}, collections.Counter(), []), set()
     for path in paths:
         try:
@@ -93,7 +93,7 @@ def survey(paths: Iterable[Path]) -> Survey:
     return found
 
 
-def _joined(group: list[Series]) -> list[Series]:
+def _joined(group: list[SeriesAttributes]) -> list[SeriesAttributes]:
     """Anonymisers give several series one UID, so numbers part them, unless each slice has its own."""
     by_number = collections.defaultdict(list)
     for each in group:
@@ -110,7 +110,7 @@ def _joined(group: list[Series]) -> list[Series]:
     ]
 
 
-def _named(found: list[Series]) -> dict[str, Series]:
+def _named(found: list[SeriesAttributes]) -> dict[str, SeriesAttributes]:
     """A whole number names only the series that has it, unless no series has one."""
     found.sort(key=lambda series: (series.number.zfill(12), series.uid))
     if not any(series.number for series in found):
@@ -126,7 +126,7 @@ def _named(found: list[Series]) -> dict[str, Series]:
     return named
 
 
-def _listing(choices: dict[str, Series], wanted: str | None) -> str:
+def _listing(choices: dict[str, SeriesAttributes], wanted: str | None) -> str:
     rows = [
         f"  {name:>4}  {len(series.frames):5} slices of {series.size[0]} × {series.size[1]}"
         f"{'' if series.axial else ', not axial'}  {series.description!r}"

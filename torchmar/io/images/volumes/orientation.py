@@ -7,7 +7,7 @@ import numpy as np
 from torchmar.io.images.volumes.header import Header
 
 
-class Cut(NamedTuple):
+class AxialCut(NamedTuple):
     """``rows`` and ``columns`` count the axes that lie in space."""
 
     rows: int
@@ -17,7 +17,7 @@ class Cut(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def axial_cut(header: Header) -> Cut:
+def axial_cut(header: Header) -> AxialCut:
     """Across the axis nearest to head-to-foot. Rows run along the later of the two others, as the first is fastest."""
     from nibabel import aff2axcodes
 
@@ -27,7 +27,7 @@ def axial_cut(header: Header) -> Cut:
     flat = [axis for axis, side in enumerate(sides) if side == 1]
     axial = (flat or [axis for axis, code in enumerate(codes) if code in ("S", "I")] or [2])[-1]
     columns, rows = (axis for axis in range(3) if axis != axial)
-    cut = Cut(rows, columns, codes[rows] == "A", codes[axial] == "I")
+    cut = AxialCut(rows, columns, codes[rows] == "A", codes[axial] == "I")
     if flat or not np.array_equal(affine, np.diag(np.diag(affine))):
         return cut
     zyx, planes = _is_zyx(sides, header.spacing_mm), f"{sides[columns]} × {sides[rows]} planes"
@@ -38,7 +38,7 @@ def axial_cut(header: Header) -> Cut:
         note = (
             f"the array was taken for (z, y, x) and cut along its first axis, as its {planes} are unlikely to be axial"
         )
-        return Cut(1, 2, notes=(f"the file gives no orientation, so {note}",))
+        return AxialCut(1, 2, notes=(f"the file gives no orientation, so {note}",))
     if sides[0] != sides[1] or sides[1] == sides[2]:
         return cut._replace(notes=(f"the file gives no orientation, so its {planes} were taken to be axial",))
     return cut

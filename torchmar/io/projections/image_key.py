@@ -12,11 +12,11 @@ FIELD_KEYS = {"flat": FLAT, "dark": DARK}
 
 
 @dataclass(frozen=True, eq=False)
-class Frames:
+class ImageKey:
     keys: np.ndarray
 
     @classmethod
-    def read(cls, key: StoredArray | None, control: StoredArray | None) -> "Frames | None":
+    def read(cls, key: StoredArray | None, control: StoredArray | None) -> "ImageKey | None":
         """``image_key_control`` is ``image_key`` with -1 for alignment frames, which are projections in the other."""
         lists = [np.ravel(array.whole()).astype(int) for array in (key, control) if array is not None]
         if not lists:
