@@ -1,10 +1,12 @@
 import math
 import os
+import subprocess
 import sys
 import types
 
 import pytest
 
+from tests.helpers import ROOT
 from torchmar.support import cores
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells its load")
@@ -95,3 +97,10 @@ def test_a_system_that_tells_nothing_sets_no_limit(machine, tmp_path):
 
 def test_this_linux_is_understood():
     assert 1 <= cores.FreeCores()() <= len(os.sched_getaffinity(0))
+
+
+def test_cores_count_though_openmp_has_bound_this_thread_to_one():
+    program = "import torch; from torchmar.support.cores import FreeCores; print(FreeCores()._look()[0])"
+    bound = os.environ | {"OMP_PROC_BIND": "close"}
+    allowed = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, env=bound, text=True)
+    assert int(allowed) == len(os.sched_getaffinity(0))

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import importlib
+import io
 import os
 import re
 import sys
@@ -49,6 +50,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages: a new volume faults in 512 times fewer
+    for stream in (sys.stdout, sys.stderr):  # a code page may lack some characters of a message or a file's name
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         status = _group.main(arguments, "torchmar", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
@@ -58,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         click.echo(f"error: {error.format_message() if isinstance(error, click.ClickException) else error}", err=True)
         status = 2
     except OSError as error:
-        click.echo(f"error: {error}", err=True)
+        click.echo(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}", err=True)
         status = 1
     except click.Abort:
         click.echo("interrupted", err=True)

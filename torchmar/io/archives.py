@@ -11,6 +11,7 @@ from pathlib import Path
 
 import filelock
 
+from torchmar.io.arrays.stored import unpacking
 from torchmar.io.limits import MOST_SLICES
 from torchmar.support.errors import InputError, parsing
 
@@ -70,26 +71,28 @@ class Unzipped:
             raise InputError(
                 f"unpacks to {len(members):,} file(s) of {size:,} bytes; if that is right, unzip it yourself"
             )
-        if size > shutil.disk_usage(self.folder).free:
-            raise InputError(f"unzips to {size:,} bytes, more than is free in {tempfile.gettempdir()}; set TMPDIR")
-        for member in members:
-            parts = [part for part in re.split(r"[/\\]|^\w:", member.filename) if part not in ("", ".")]
-            if ".." in parts or not parts:
-                raise InputError(f"has a file outside its own folders, {member.filename!r}; zip the study again")
-            if member.flag_bits & 1:
-                raise InputError("is an encrypted zip archive; unzip it, and give the folder")
-            target = self.folder.joinpath(*parts)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            while target.exists():  # an archive may use a name twice
-                target = target.with_name(f"_{target.name}")
-            if stat.S_ISLNK(member.external_attr >> 16):
-                target.touch()  # never followed, and reported if it stood for a slice
-                continue
-            try:
-                with archive.open(member) as source, target.open("wb") as file:
-                    shutil.copyfileobj(source, file)
-            except NotImplementedError:
-                raise InputError("is zipped by a method that Python lacks; unzip it, and give the folder") from None
+        with unpacking(size):
+            for member in members:
+                self._extract(archive, member)
+
+    def _extract(self, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
+        parts = [part for part in re.split(r"[/\\]|^\w:", member.filename) if part not in ("", ".")]
+        if ".." in parts or not parts:
+            raise InputError(f"has a file outside its own folders, {member.filename!r}; zip the study again")
+        if member.flag_bits & 1:
+            raise InputError("is an encrypted zip archive; unzip it, and give the folder")
+        target = self.folder.joinpath(*parts)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        while target.exists():  # an archive may use a name twice
+            target = target.with_name(f"_{target.name}")
+        if stat.S_ISLNK(member.external_attr >> 16):
+            target.touch()  # never followed, and reported if it stood for a slice
+            return
+        try:
+            with archive.open(member) as source, target.open("wb") as file:
+                shutil.copyfileobj(source, file)
+        except NotImplementedError:
+            raise InputError("is zipped by a method that Python lacks; unzip it, and give the folder") from None
 
 
 def _remove(top: Path, lock: filelock.BaseFileLock) -> None:

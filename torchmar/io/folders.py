@@ -28,9 +28,9 @@ class Unwritten(Exception):
 
 
 def cause_of(error: Exception) -> str:
-    return (
-        getattr(error, "strerror", None) or " ".join(str(error).partition("Traceback")[0].split())[:160] or repr(error)
-    )
+    if isinstance(error, OSError) and error.strerror:
+        return f"{Path(str(error.filename)).name}: {error.strerror}" if error.filename else error.strerror
+    return " ".join(str(error).partition("Traceback")[0].split())[:160] or repr(error)
 
 
 def is_run_folder(folder: Path) -> bool:
@@ -70,7 +70,7 @@ def publish(staged: Path, folder: Path) -> list[str]:
                 with atomic(target) as temporary:
                     shutil.copyfile(path, temporary)
         except OSError as error:
-            failures.append(f"{target}: cannot be written ({cause_of(error)})")
+            failures.append(f"{target}: cannot be written ({error.strerror})")
     return failures
 
 
@@ -91,13 +91,11 @@ def _new_folder(base: Path) -> Path:
     base.parent.mkdir(exist_ok=True)
     folder, number = base, 1
     while True:
-        try:
+        with contextlib.suppress(FileExistsError):
             folder.mkdir()
-        except FileExistsError:
-            number += 1
-            folder = base.with_name(f"{base.name}-{number}")
-        else:
             return folder
+        number += 1
+        folder = base.with_name(f"{base.name}-{number}")
 
 
 def write_slices(path: Path, dtype: str, shape: tuple[int, ...], slices: Iterable[np.ndarray]) -> None:

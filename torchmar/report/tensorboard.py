@@ -2,20 +2,23 @@
 
 import html
 import io
+import os
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
-from tensorboard.compat.proto import summary_pb2
-from torch.utils.tensorboard import SummaryWriter
+from tensorboard.compat.proto import event_pb2
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchmar.metrics.truth import Truth
 from torchmar.report.iterations import figures
 from torchmar.report.pictures import SOFT_TISSUE_HU, side_by_side, window
 from torchmar.report.planes import Cut
 from torchmar.solvers import Iteration
+from torchmar.support.files import writing
 
 _PICTURES_IN_STAGE = 8
 _MASKS = ("metal", "trace")
@@ -27,6 +30,7 @@ class TensorBoardLog:
     Images are shown between ``limits``, by default those for soft tissue in HU. Volumes are shown in the three planes
     of ``cut``. If that is not through the metal yet, the first iterate that exceeds ``threshold`` moves it there.
     It replaces the events of an earlier run in the same folder, which TensorBoard would draw over its own.
+    Events are written by the calling thread, so a full disk is an ``OSError`` there.
     """
 
     def __init__(
@@ -42,15 +46,18 @@ class TensorBoardLog:
         self._limits, self._cut, self._threshold = limits or SOFT_TISSUE_HU, cut or Cut(), threshold
         for events in folder.glob("events.out.tfevents.*.torchmar"):
             events.unlink()
-        self._writer, self._truth = SummaryWriter(str(folder), flush_secs=2, filename_suffix=".torchmar"), truth
+        folder.mkdir(parents=True, exist_ok=True)
+        self._path = folder / f"events.out.tfevents.{time.time():.0f}.{os.getpid()}.torchmar"
+        self._truth = truth
+        self._append(file_version="brain.Event:2")
         for name, table in tables.items():
             rows = (f"| {key} | {_brief(value)} |" for key, value in table.items())
-            self._writer.add_text(f"parameters/{name}", "\n".join(["| key | value |", "|---|---|", *rows]), 0)
+            self._add_text(f"parameters/{name}", "\n".join(["| key | value |", "|---|---|", *rows]))
 
     def __call__(self, iteration: Iteration) -> None:
         stage, number = iteration.stage, iteration.number
         for name, value in figures(iteration, self._truth).items():
-            self._writer.add_scalar(f"{stage}/{name}", value, number)
+            self._add(f"{stage}/{name}", number, simple_value=value)
         if number in (1, iteration.total) or number % max(iteration.total // _PICTURES_IN_STAGE, 1) == 0:
             image = iteration.image.cpu().numpy()
             if image.ndim == 3 and self._threshold is not None and self._cut.at == Cut().at:
@@ -63,7 +70,7 @@ class TensorBoardLog:
             scalars = {"seconds": each["seconds"], "metal_pixels": each["metal_pixels"], **each["errors"]}
             for name, value in scalars.items():
                 if value is not None:
-                    self._writer.add_scalar(f"result/{name}", value, number)
+                    self._add(f"result/{name}", number, simple_value=value)
 
     def pictures(self, images: Mapping[str, np.ndarray]) -> None:
         cut = self._cut
@@ -75,16 +82,26 @@ class TensorBoardLog:
             self._add_picture(f"result/{name}", grey, 0)
 
     def close(self) -> None:
-        self._writer.close()
+        """Nothing is left to do: each event is in the file as soon as it is added."""
+
+    def _add_text(self, tag: str, text: str) -> None:
+        encoded = text.encode(errors="backslashreplace")
+        tensor = {"dtype": "DT_STRING", "tensor_shape": {"dim": [{"size": 1}]}, "string_val": [encoded]}
+        self._add(f"{tag}/text_summary", 0, tensor=tensor, metadata={"plugin_data": {"plugin_name": "text"}})
 
     def _add_picture(self, tag: str, grey: np.ndarray, step: int) -> None:
-        """``add_image`` would make three colours of it and compress them hard, which is several times slower."""
+        """In grey and lightly compressed, which is several times faster than three colours compressed hard."""
         Image.fromarray(grey).save(png := io.BytesIO(), "PNG", compress_level=1)
-        summary, (height, width) = summary_pb2.Summary(), grey.shape
+        height, width = grey.shape
         image = {"height": height, "width": width, "colorspace": 1, "encoded_image_string": png.getvalue()}
-        summary.value.add(tag=tag, image=image)
-        assert self._writer.file_writer is not None
-        self._writer.file_writer.add_summary(summary, step)
+        self._add(tag, step, image=image)
+
+    def _add(self, tag: str, step: int, **value: Any) -> None:
+        self._append(step=step, summary={"value": [{"tag": tag, **value}]})
+
+    def _append(self, **event: Any) -> None:
+        with writing(self._path), self._path.open("ab") as file:
+            RecordWriter(file).write(event_pb2.Event(wall_time=time.time(), **event).SerializeToString())
 
 
 def _grey(image: np.ndarray, limits: tuple[float, float], cut: Cut) -> np.ndarray:

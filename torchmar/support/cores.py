@@ -1,6 +1,7 @@
 """How many cores this process can have to itself just now. Only Linux tells, so elsewhere there is no limit."""
 
 import contextlib
+import ctypes
 import math
 import os
 import threading
@@ -34,6 +35,7 @@ class FreeCores:
     def __init__(self, root: Path = Path("/")) -> None:
         self._root, self._lock = root, threading.Lock()
         self._quota = min(_quotas(root), default=math.inf)
+        self._openmp_cores = set(_openmp_cores())
         self._free, self._clocks = self._look()
 
     def __call__(self) -> float:
@@ -55,7 +57,8 @@ class FreeCores:
         """The number of allowed cores, and the clocks."""
         now, waited_ns = time.monotonic(), 0
         with contextlib.suppress(AttributeError, OSError, ValueError, IndexError):
-            allowed = {f"cpu{number}" for number in os.sched_getaffinity(0)}  # type: ignore[attr-defined,unused-ignore]
+            numbers = self._openmp_cores or os.sched_getaffinity(0)  # type: ignore[attr-defined,unused-ignore]
+            allowed = {f"cpu{number}" for number in numbers}
             rows = (line.split(maxsplit=4) for line in (self._root / "proc/stat").read_text().splitlines())
             ticks = sum(sum(map(int, row[1:4])) for row in rows if row[0] in allowed)  # user, nice and system
             for thread in (self._root / "proc/self/task").iterdir():
@@ -63,6 +66,16 @@ class FreeCores:
                     waited_ns += int((thread / "schedstat").read_text().split()[1])
             return len(allowed), _Clocks(now, ticks / os.sysconf("SC_CLK_TCK") - time.process_time(), waited_ns / 1e9)
         return math.inf, _Clocks(now, 0, 0)
+
+
+def _openmp_cores() -> Iterator[int]:
+    """The cores of all OpenMP's threads, if it binds them. The calling thread's affinity is then just one of these."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # no OpenMP is loaded
+        openmp = ctypes.CDLL(None)
+        for place in range(openmp.omp_get_num_places() if openmp.omp_get_proc_bind() else 0):
+            numbers = (ctypes.c_int * openmp.omp_get_place_num_procs(place))()
+            openmp.omp_get_place_proc_ids(place, numbers)
+            yield from numbers
 
 
 def _quotas(root: Path) -> Iterator[float]:

@@ -16,14 +16,26 @@ _MAKING = threading.RLock()  # the libraries behind the arrays share a database 
 
 
 @contextlib.contextmanager
+def writing(path: Path, temporary: Path | None = None) -> Iterator[None]:
+    """Name ``path`` in an ``OSError`` that names no file, as that of a full disk, or only its ``temporary`` one."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename and str(error.filename) != str(temporary):
+            raise
+        raise OSError(error.errno, error.strerror or f"cannot be written ({error})", str(path)) from error
+
+
+@contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yields a temporary path with the same suffix, which replaces ``path`` if the block ends well."""
     temporary = path.with_name(f".{uuid.uuid4().hex}.partial{''.join(path.suffixes[-2:])}")
     try:
-        yield temporary
-        with temporary.open("rb+") as file:  # or a power cut could leave an empty file under the final name
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
+        with writing(path, temporary):
+            yield temporary
+            with temporary.open("rb+") as file:  # or a power cut could leave an empty file under the final name
+                os.fsync(file.fileno())
+            os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
 

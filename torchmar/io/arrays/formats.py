@@ -11,7 +11,7 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
-from torchmar.io.arrays.stored import Arrays, Index, Storage, StoredArray, check_length, mapped, unpacked
+from torchmar.io.arrays.stored import Arrays, Index, Storage, StoredArray, blocks_of, check_length, mapped, unpacked
 from torchmar.support.errors import InputError, parsing
 
 NIFTI_SUFFIXES = (".nii", ".nii.gz")
@@ -67,7 +67,7 @@ def nifti_bytes(path: Path) -> tuple[Any, Path | IO[bytes]]:
     if size > 1100 * path.stat().st_size:  # no gzip stream shrinks that much
         check_length(path.stat().st_size, size)
     with gzip.open(path) as stream:
-        return image, unpacked(stream, size)
+        return image, unpacked(blocks_of(stream), size)
 
 
 def _nifti(path: Path) -> Arrays:
@@ -96,7 +96,7 @@ def _npz(path: Path) -> Arrays:
     @functools.cache
     def member(name: str) -> StoredArray:
         with zipfile.ZipFile(path) as archive, archive.open(name) as stream:
-            return mapped(unpacked(stream, archive.getinfo(name).file_size), *headers[name])
+            return mapped(unpacked(blocks_of(stream), archive.getinfo(name).file_size), *headers[name])
 
     def fetch(name: str, index: Index) -> np.ndarray:
         return member(name).fetch(index)

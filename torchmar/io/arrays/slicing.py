@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from torchmar.io.arrays.stored import Index, StoredArray
+from torchmar.io.arrays.stored import Index, StoredArray, unpacking
 from torchmar.io.limits import check_loadable
 from torchmar.support.errors import InputError
 
@@ -89,12 +89,10 @@ class Slicer:
     def _append(self, file: IO[bytes], corner: _Corner) -> tuple[int, tuple[int, ...], np.dtype] | Exception:
         try:
             tile = self._unpacked(corner)
+            with unpacking(tile.nbytes):
+                offset = file.seek(0, os.SEEK_END)
+                file.write(tile.data)
+                file.flush()
         except Exception as error:  # kept, or a damaged tile would be unpacked again for each slice
             return error
-        try:
-            offset = file.seek(0, os.SEEK_END)
-            file.write(tile.data)
-            file.flush()
-        except OSError as error:
-            return InputError(f"cannot be unpacked into {tempfile.gettempdir()} ({error.strerror}); set TMPDIR")
         return offset, tile.shape, tile.dtype

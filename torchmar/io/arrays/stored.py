@@ -1,12 +1,14 @@
 """Arrays that stay on disk until a slice of them is wanted."""
 
 import contextlib
+import errno
+import functools
 import math
 import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Literal, NamedTuple, NoReturn
@@ -17,6 +19,7 @@ from torchmar.io.limits import MOST_SLICES, check_loadable
 from torchmar.support.errors import InputError
 
 Index = tuple[int | slice, ...]
+BLOCK_BYTES = 1 << 20
 
 
 class Storage(NamedTuple):
@@ -127,15 +130,33 @@ def mapped(
     return array
 
 
-def unpacked(stream: Any, size: int) -> IO[bytes]:
-    """A nameless temporary file with the next ``size`` bytes of a compressed stream, which is slow to seek in."""
-    if size > shutil.disk_usage(tempfile.gettempdir()).free:
-        raise InputError(f"unpacks to {size:,} bytes, more than is free in {tempfile.gettempdir()}; set TMPDIR")
-    with contextlib.ExitStack() as on_failure:
+def in_memory(values: np.ndarray) -> StoredArray:
+    return StoredArray(values.shape, values.dtype, lambda index: values[index].copy())
+
+
+def blocks_of(stream: Any) -> Iterator[bytes]:
+    return iter(functools.partial(stream.read, BLOCK_BYTES), b"")
+
+
+@contextlib.contextmanager
+def unpacking(size: int) -> Iterator[None]:
+    """Around writing ``size`` bytes to the temporary folder. A lack of room there is no fault of the input."""
+    folder = tempfile.gettempdir()
+    if size > shutil.disk_usage(folder).free:
+        raise InputError(f"unpacks to {size:,} bytes, more than is free in {folder}; set TMPDIR")
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise InputError(f"cannot be unpacked into {folder} ({error.strerror}); set TMPDIR") from None
+
+
+def unpacked(blocks: Iterable[bytes], size: int) -> IO[bytes]:
+    """A nameless temporary file with the ``size`` bytes of a compressed stream, which is slow to seek in."""
+    with unpacking(size), contextlib.ExitStack() as on_failure:
         file = on_failure.enter_context(tempfile.TemporaryFile())
-        while block := stream.read(min(size - file.tell(), 1 << 20)):
-            file.write(block)
-        stream.read(1)  # reaching the end checks the checksum
+        file.writelines(blocks)
         file.flush()
         on_failure.pop_all()  # `mapped` closes it along with its array
     return file

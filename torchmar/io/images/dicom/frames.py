@@ -13,7 +13,7 @@ from pydicom.datadict import keyword_for_tag
 from pydicom.filereader import read_dataset
 from pydicom.pixels import as_pixel_options, get_decoder
 
-from torchmar.io.arrays.stored import unpacked
+from torchmar.io.arrays.stored import blocks_of, unpacked
 from torchmar.io.images.dicom import files
 from torchmar.support.errors import InputError
 
@@ -34,7 +34,7 @@ class PixelReader:
             self._decoder = _decoder(header)
             if syntax.is_deflated:
                 buffer: Any = header.buffer
-                self._inflated = unpacked(buffer, len(buffer.getvalue()))
+                self._inflated = unpacked(blocks_of(buffer), len(buffer.getvalue()))
                 weakref.finalize(self, self._inflated.close)
                 self._inflated.seek(0)
             self._options: dict[str, Any] = {**as_pixel_options(header)}

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from torchmar.io.images.volumes.header import Header
-from torchmar.io.images.volumes.storage import Part, pack, skipped
+from torchmar.io.images.volumes.storage import Part, pack
 from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
 
@@ -43,7 +43,7 @@ class NiftiHeader(Header):
         self.results = (f"image.nii{_gz(path)}",)
 
     def write(self, folder: Path, voxels: IO[bytes], words: str) -> None:
-        self._write_voxels(folder, voxels, self._signed(skipped(self.parts[0]), words))
+        self._write_voxels(folder, voxels, self._signed(self._before_voxels(), words))
 
     def _describe(self, image: Any, data: Path) -> None:
         proxy, header = image.dataobj, image.header
@@ -64,6 +64,9 @@ class NiftiHeader(Header):
             kind, place = self._fields[name]
             header = header[:place] + np.array(value, kind).tobytes() + header[place + kind.itemsize :]
         return header
+
+    def _before_voxels(self) -> bytes:
+        return _start(self.parts[0].path, self.parts[0].skip)
 
     def _write_voxels(self, folder: Path, voxels: IO[bytes], before: bytes) -> None:
         with atomic(folder / self.results[0]) as temporary, temporary.open("wb") as file:
@@ -102,7 +105,7 @@ class PairHeader(NiftiHeader):
         return (*super().files, *([self._matrix] if self._matrix else []))
 
     def write(self, folder: Path, voxels: IO[bytes], words: str) -> None:
-        self._write_voxels(folder, voxels, skipped(self.parts[0]))
+        self._write_voxels(folder, voxels, self._before_voxels())
         with atomic(folder / self.results[1]) as temporary:
             header = self._signed(self._bytes, words)
             temporary.write_bytes(gzip.compress(header, mtime=0) if _gz(self.path) else header)

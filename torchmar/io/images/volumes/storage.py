@@ -2,9 +2,7 @@
 
 import bz2
 import contextlib
-import functools
 import gzip
-import io
 import math
 import shutil
 import zlib
@@ -14,12 +12,12 @@ from typing import IO, Any, Literal, NamedTuple
 
 import numpy as np
 
-from torchmar.io.arrays.stored import StoredArray, mapped, unpacked
-from torchmar.io.limits import MOST_SLICES, check_loadable
+from torchmar.io.arrays.stored import BLOCK_BYTES, StoredArray, blocks_of, mapped, unpacked
+from torchmar.io.limits import check_loadable
 from torchmar.support.errors import InputError
 
 Encoding = Literal["raw", "gzip", "bzip2", "zlib", "text", "hex"]
-_BLOCK, _LEVEL = 1 << 20, 4
+_LEVEL = 4
 _MOST_DEFLATION = 1100  # no gzip or zlib stream shrinks that much
 
 
@@ -30,13 +28,6 @@ class Part(NamedTuple):
     encoding: Encoding = "raw"
     start: int = 0
     skip: int = 0
-
-
-def numbered(pattern: str, first: int, last: int, step: int) -> list[str]:
-    """The data files that a header gives as ``slice%03d.raw 1 40 1``."""
-    if len(numbers := range(first, last + (1 if step > 0 else -1), step)) > MOST_SLICES:
-        raise InputError(f"names {len(numbers):,} data files, over the limit of {MOST_SLICES:,}")
-    return [pattern % number for number in numbers]
 
 
 def open_voxels(parts: list[Part], shape: tuple[int, ...], dtype: np.dtype) -> StoredArray:
@@ -50,7 +41,7 @@ def open_voxels(parts: list[Part], shape: tuple[int, ...], dtype: np.dtype) -> S
     if len(parts) == 1 and first.encoding == "raw":
         offset = first.start + first.skip if first.skip >= 0 else first.path.stat().st_size - size
         return mapped(first.path, shape, dtype, offset, "F")
-    return mapped(unpacked(_Stream(blocks(parts, shape, dtype)), size * len(parts)), shape, dtype, 0, "F")
+    return mapped(unpacked(blocks(parts, shape, dtype), size * len(parts)), shape, dtype, 0, "F")
 
 
 def blocks(parts: list[Part], shape: tuple[int, ...], dtype: np.dtype) -> Iterator[bytes]:
@@ -66,22 +57,17 @@ def blocks(parts: list[Part], shape: tuple[int, ...], dtype: np.dtype) -> Iterat
             raise _truncated(part, passed - skip, size)
 
 
-def skipped(part: Part) -> bytes:
-    """What lies before the voxels."""
-    return io.BufferedReader(_Stream(_decoded(part, np.dtype("u1")))).read(part.skip)
-
-
 def pack(file: IO[bytes], voxels: IO[bytes], encoding: Encoding, dtype: np.dtype, before: bytes = b"") -> None:
     voxels.seek(0)
     if encoding == "zlib":
         packer = zlib.compressobj(_LEVEL)
-        file.writelines(map(packer.compress, _read(voxels)))
+        file.writelines(map(packer.compress, blocks_of(voxels)))
         file.write(packer.flush())
     elif encoding == "text":
-        for block in _read(voxels):
+        for block in blocks_of(voxels):
             np.savetxt(file, np.frombuffer(block, dtype), "%.17g" if dtype.kind == "f" else "%d")
     elif encoding == "hex":
-        file.writelines(block.hex("\n", -32).encode() + b"\n" for block in _read(voxels))
+        file.writelines(block.hex("\n", -32).encode() + b"\n" for block in blocks_of(voxels))
     else:
         stream: Any = contextlib.nullcontext(file)
         if encoding != "raw":
@@ -107,19 +93,15 @@ def _truncated(part: Part, found: int, size: int) -> InputError:
     )
 
 
-def _read(file: Any) -> Iterator[bytes]:
-    return iter(functools.partial(file.read, _BLOCK), b"")
-
-
 def _decoded(part: Part, dtype: np.dtype) -> Iterator[bytes]:
     with part.path.open("rb") as file:
         file.seek(part.start)
         if part.encoding == "raw":
-            yield from _read(file)
+            yield from blocks_of(file)
         elif part.encoding == "bzip2":
-            yield from _read(bz2.BZ2File(file))
+            yield from blocks_of(bz2.BZ2File(file))
         elif part.encoding == "gzip":
-            yield from _read(gzip.GzipFile(fileobj=file))
+            yield from blocks_of(gzip.GzipFile(fileobj=file))
         elif part.encoding == "zlib":
             yield from _inflated(file)
         else:
@@ -132,21 +114,7 @@ def _decoded(part: Part, dtype: np.dtype) -> Iterator[bytes]:
 def _inflated(file: IO[bytes]) -> Iterator[bytes]:
     unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)
     while not unpacker.eof:
-        packed = unpacker.unconsumed_tail or file.read(_BLOCK)
-        yield (block := unpacker.decompress(packed, _BLOCK))
+        packed = unpacker.unconsumed_tail or file.read(BLOCK_BYTES)
+        yield (block := unpacker.decompress(packed, BLOCK_BYTES))
         if not packed and not block and not unpacker.eof:
             raise EOFError("its compressed voxels end early")
-
-
-class _Stream(io.RawIOBase):
-    def __init__(self, source: Iterator[bytes]) -> None:
-        self._blocks, self._left = filter(None, source), b""
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        block = self._left or next(self._blocks, b"")
-        count = min(len(block), len(buffer))
-        buffer[:count], self._left = block[:count], block[count:]
-        return count

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
-from torchmar.io.images.volumes.storage import numbered
+from torchmar.io.limits import MOST_SLICES
 from torchmar.support.errors import InputError
 
 _LONGEST_HEADER = 16 << 20
@@ -28,13 +28,15 @@ def lines_through(file: IO[bytes], last: Callable[[bytes], object]) -> list[byte
 
 
 def data_files(header: Path, value: bytes, rest: IO[bytes]) -> list[Path]:
-    """``value`` is a name, a pattern with its range, or LIST, in which case the names are the ``rest``."""
+    """``value`` is a name, a pattern as ``slice%03d.raw 1 40 1``, or LIST, after which the names are the ``rest``."""
     words = (text := _name(value)).split()
     if words[0] == "LIST":
         names = [_name(line) for line in lines_of(rest) if line.strip()]
     elif "%" in text and (counts := list(itertools.takewhile(_is_whole, words[::-1]))[::-1]):
         first, last, step = map(int, [*counts, "1"][:3])
-        names = numbered(" ".join(words[: -len(counts)]), first, last, step)
+        if len(numbers := range(first, last + (1 if step > 0 else -1), step)) > MOST_SLICES:
+            raise InputError(f"names {len(numbers):,} data files, over the limit of {MOST_SLICES:,}")
+        names = [" ".join(words[: -len(counts)]) % number for number in numbers]
     else:
         names = [text]
     return [header.parent / name for name in names]
