@@ -4,6 +4,7 @@ from torchmar import metrics
 from torchmar.completion import LI, NMAR, MetalSegmentation, MetalTrace, TissuePrior
 from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, ParallelBeam, VolumeGrid
 from torchmar.io.descriptions.scanners import load_scanner
+from torchmar.io.plugins import register_reader
 from torchmar.io.projections.scans import load_scan, save_scan
 from torchmar.methods.base import Method, Result
 from torchmar.methods.factory import make_method
@@ -60,6 +61,7 @@ __all__ = [
     "make_method",
     "metrics",
     "reconstruct",
+    "register_reader",
     "save_scan",
     "simulate",
 ]

@@ -4,7 +4,6 @@ import contextlib
 import io
 import shutil
 import sys
-import threading
 
 import numpy as np
 import pytest
@@ -50,6 +49,7 @@ def files_of_at_most(size):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of files")
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
 @pytest.mark.parametrize(
     ("slices", "size", "name"),
     [(1, 100, "events.out.tfevents."), (2, 2000, ".npz"), (12, 20_000, "image.npy")],
@@ -58,7 +58,6 @@ def test_a_full_disk_is_one_line_that_names_the_file(run, slices, size, name):
     np.save("scan.npy", np.stack([SINOGRAMS[0]] * slices).squeeze())
     line = f"reconstruct scan.npy --scanner {toml(**to_tables(scanner('water-corrected')))} --method fbp --out"
     assert run(f"{line} compiled")[0] == 0
-    threads = set(threading.enumerate())
     with files_of_at_most(size):
         status, _, told = run(f"{line} out")
     assert status == 1
@@ -66,7 +65,6 @@ def test_a_full_disk_is_one_line_that_names_the_file(run, slices, size, name):
     assert error.startswith("error: ")
     assert name in error
     assert "Traceback" not in told
-    assert set(threading.enumerate()) <= threads
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of files")

@@ -9,6 +9,7 @@ Every input comes down to a ``Stack`` of slices that are read one at a time. Sta
     arrays/         .npy, .npz, .raw, HDF5, MATLAB and TIFF files as arrays, for all of the above
 
     inputs          from the path that a user gives to the stacks in it, with ``walking`` and ``archives``
+    registry        the formats that are known by their suffix; ``plugins`` adds a user's own
     stacks          the ``Stack`` interface
     reader          the flags that say how to read
     masks           the files of --metal-mask and --ignore-rays

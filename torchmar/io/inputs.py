@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torchmar.io import archives
 from torchmar.io.archives import Unzipped
-from torchmar.io.arrays import formats
 from torchmar.io.images import volumes
 from torchmar.io.images.dicom import missing
 from torchmar.io.images.dicom.recognition import is_dicom, is_dicomdir, may_be_dicom
 from torchmar.io.images.volumes.nifti import DATA as PAIR_DATA
-from torchmar.io.projections.described import is_nikon
-from torchmar.io.projections.finding import nikon_scans, scans_in
+from torchmar.io.projections.described import names_views
+from torchmar.io.projections.finding import described_scans, scans_in
 from torchmar.io.reader import Reader
+from torchmar.io.registry import array_suffixes, format_of, is_input, suffix_of
 from torchmar.io.stacks import Found, Stack
 from torchmar.io.walking import walk
 from torchmar.support.errors import InputError, blaming
@@ -50,7 +50,7 @@ class Contents(NamedTuple):
 def contents(source: Path, reader: Reader) -> Contents:
     if source.is_dir():
         return _folder(source, reader)
-    if _is_named(source):
+    if is_input(source):
         return _arrays(source, [source], reader)
     with blaming(source):
         listing, packing = is_dicomdir(source), archives.format_of(source)
@@ -74,20 +74,15 @@ def contents(source: Path, reader: Reader) -> Contents:
     return _arrays(source, [source], reader)
 
 
-def _is_named(path: Path) -> bool:
-    """Whether its name tells its format."""
-    return formats.suffix(path) in formats.SUFFIXES or volumes.is_volume(path) or is_nikon(path)
-
-
 def _folder(source: Path, reader: Reader) -> Contents:
     found = walk(source, reader)
-    kinds = {path: "named" if _is_named(path) else "dicom" if may_be_dicom(path) else "" for path in found.files}
+    kinds = {path: "named" if is_input(path) else "dicom" if may_be_dicom(path) else "" for path in found.files}
     named, dicom, others = ([path for path in kinds if kinds[path] == kind] for kind in ("named", "dicom", ""))
     packed = [path for path in others if archives.format_by_name(path)]
     damaged = found.closed + [
         f"{path}: is a link to {path.readlink()}, which is missing; mend or remove the link"
         for path in found.dangling
-        if path.is_symlink() and (missing.may_be_data(path) or (not dicom and _is_named(path)))
+        if path.is_symlink() and (missing.may_be_data(path) or (not dicom and is_input(path)))
     ]
     if dicom and not reader.scanner:
         from torchmar.io.images.dicom.study import study_in
@@ -106,7 +101,7 @@ def _folder(source: Path, reader: Reader) -> Contents:
         cure = "give that file itself" if archives.format_by_name(packed[0]) == "zip" else "unpack it"
         raise InputError(f"{source}: holds no images or scans, but the archive {packed[0].name}; {cure}")
     matching = f" that match {reader.pattern}" if reader.pattern else ""
-    known = f"DICOM, NRRD, MetaImage, Analyze, {', '.join(formats.SUFFIXES)}"
+    known = f"DICOM, NRRD, MetaImage, Analyze, {', '.join(array_suffixes())}"
     raise InputError(f"{source}: holds no {known} files{matching}; check the path")
 
 
@@ -144,22 +139,24 @@ def _dicom(study: "Study", reader: Reader) -> Contents:
 def _arrays(source: Path, named: list[Path], reader: Reader) -> Contents:
     """Volumes and scans. With a scanner, a NIfTI file is a scan, and so is the data file of any other volume.
 
-    With a cone's scanner, NRRD and MetaImage files are scans too. A ``.xtekct`` stands for all that is in its folder.
+    With a cone's scanner, NRRD and MetaImage files are scans too. A file that names its views, as Nikon's
+    ``.xtekct`` does, stands for all that is in its folder.
     """
     by_rows = source.is_dir() and reader.describes_scanner and not reader.describes_cone
-    nikon = [] if by_rows else nikon_scans(list(filter(is_nikon, named)), reader)
-    owned = {folder for each in nikon for folder in (each.path.parent, each.files[0].parent)}
-    named = [path for path in named if path.parent not in owned and not is_nikon(path)]
+    described = [] if by_rows else described_scans(list(filter(names_views, named)), reader)
+    first = named[0]
+    owned = {folder for each in described for folder in (each.path.parent, each.files[0].parent)}
+    named = [path for path in named if path.parent not in owned and not names_views(path)]
     images = [path for path in named if volumes.suffix(path)]
     if by_rows and not named:
-        raise InputError(f"{source}: holds Nikon's .xtekct but no projections; check the path")
+        raise InputError(f"{source}: holds {format_of(first).name} but no projections; check the path")
     if reader.describes_scanner and images:
-        stacks = list(filter(volumes.holds_projections, images)) if reader.describes_cone else []
+        stacks = [path for path in images if format_of(path).holds_projections] if reader.describes_cone else []
         data = {path for stack in stacks for path in volumes.files_of(stack)[0]}
-        named = stacks + [path for path in named if formats.suffix(path) in formats.SUFFIXES and path not in data]
-        if not named and not nikon:
+        named = stacks + [path for path in named if format_of(path).arrays and path not in data]
+        if not named and not described:
             raise InputError(
-                f"{images[0]}: is read as CT images ({volumes.format_of(images[0])}), not as sinograms; "
+                f"{images[0]}: is read as CT images ({format_of(images[0]).name}), not as sinograms; "
                 "leave --scanner out, or save the sinograms as .npy, TIFF or HDF5"
             )
         images = []
@@ -168,8 +165,8 @@ def _arrays(source: Path, named: list[Path], reader: Reader) -> Contents:
     found = scans_in(source, scans, reader) if (scans := [path for path in named if path not in taken]) else []
     for path, (files, _) in held.items():
         found.append(Found(path, files, functools.partial(volumes.open_volume, path, reader.pixel_mm)))
-    found = sorted(found + nikon, key=lambda each: each.path)
-    alone = len(found) == 1 and (not source.is_dir() or found[0].path.is_dir() or bool(nikon))
+    found = sorted(found + described, key=lambda each: each.path)
+    alone = len(found) == 1 and (not source.is_dir() or found[0].path.is_dir() or bool(described))
     places = [Path()] if alone else _places(source, [each.path for each in found])
     items = [
         Item(place, each.files, each.open, held[each.path][1] if each.path in held else ())
@@ -187,9 +184,7 @@ def _places(source: Path, found: list[Path]) -> list[Path]:
         own = Path(f"{own}_")
     paths = [own if path == Path() else path for path in paths]
     short = [
-        path
-        if whole.is_dir()
-        else path.with_name(path.name[: -len(volumes.suffix(path) or formats.suffix(path)) or None])
+        path if whole.is_dir() else path.with_name(path.name[: -len(suffix_of(path)) or None])
         for path, whole in zip(paths, found, strict=True)
     ]
     taken = collections.Counter([*short, *paths, *folders])

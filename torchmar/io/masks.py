@@ -7,11 +7,12 @@ import numpy as np
 from PIL import Image
 
 from torchmar.io.arrays import formats
-from torchmar.io.arrays.stored import StoredArray
+from torchmar.io.arrays.stored import StoredArray, in_memory
 from torchmar.io.images import volumes
 from torchmar.io.inputs import contents
 from torchmar.io.projections.panels import binned
 from torchmar.io.reader import Reader
+from torchmar.io.registry import format_of, suffix_of
 from torchmar.io.stacks import Slice, Stack
 from torchmar.support.errors import InputError, blaming, parsing
 
@@ -24,7 +25,7 @@ def metal_masks(path: Path, stack: Stack) -> Masks:
     size = tuple(stack.tables["image"]["size"])
     if "slices" in stack.tables["image"]:
         return _volume_mask(path, (stack.tables["image"]["slices"], *size))
-    if formats.suffix(path) in {*formats.SUFFIXES, *_PICTURES} - {*formats.NIFTI_SUFFIXES}:
+    if suffix_of(path) in _PICTURES or (format_of(path).arrays and not format_of(path).header):
         array = _array(path)
         shape = _squeezed(array.shape)
         if shape in (size, (*stack.leading, *size)):
@@ -71,13 +72,13 @@ def _upright(path: Path) -> StoredArray:
     from nibabel import orientations
 
     with blaming(path), parsing("a mask"):
-        header, mask = volumes.header_of(path), volumes.voxels_of(path)
-        values = np.atleast_3d(mask.fetch((slice(None),) * len(mask.shape)))
+        header = volumes.header_of(path)
+        values = np.atleast_3d(volumes.voxels_of(header).fetch((slice(None),) * len(header.shape)))
         values = values if (header.slope, header.intercept) == (1, 0) else values * header.slope + header.intercept
         if header.affine is not None:
             own, ours = orientations.io_orientation(header.affine), orientations.axcodes2ornt("RPI")
             values = orientations.apply_orientation(values, orientations.ornt_transform(own, ours))
-    return StoredArray(values.T.shape, values.dtype, values.T.__getitem__)
+    return in_memory(values.T)
 
 
 def _cone_mask(path: Path, stack: Stack) -> Masks:
@@ -103,12 +104,10 @@ def _cone_mask(path: Path, stack: Stack) -> Masks:
 
 def _array(path: Path) -> StoredArray:
     with blaming(path):
-        if formats.suffix(path) in _PICTURES:
+        if suffix_of(path) in _PICTURES:
             with parsing("a picture"), Image.open(path) as picture:
                 grey = np.asarray(picture if picture.mode in ("P", "I", "I;16") else picture.convert("L"))
-            return StoredArray(grey.shape, grey.dtype, grey.__getitem__)
-        if formats.suffix(path) == ".raw":
-            raise InputError("has no header to give its shape; save the mask as .npy or TIFF")
+            return in_memory(grey)
         if len(held := list(formats.list_arrays(path).values())) != 1:
             raise InputError(f"holds {len(held)} arrays; a mask's file should hold one")
     return held[0]

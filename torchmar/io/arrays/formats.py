@@ -1,34 +1,28 @@
 """The arrays in other people's files. Listing them reads only headers, and nothing is ever unpickled."""
 
-import dataclasses
 import functools
-import gzip
 import math
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Literal
 
 import numpy as np
 
-from torchmar.io.arrays.stored import Arrays, Index, Storage, StoredArray, blocks_of, check_length, mapped, unpacked
+from torchmar.io.arrays.stored import Arrays, Index, Storage, StoredArray, blocks_of, mapped, unpacked
+from torchmar.io.registry import FORMATS, Format, array_suffixes, suffix_of
 from torchmar.support.errors import InputError, parsing
 
-NIFTI_SUFFIXES = (".nii", ".nii.gz")
-TIFF_SUFFIXES = (".tif", ".tiff")
 
-
-def suffix(path: Path) -> str:
-    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
-
-
-def list_arrays(path: Path, kind: str | None = None) -> Arrays:
-    """Any of ``SUFFIXES`` but ``.raw``, which has no header. ``kind`` stands in for the file's own suffix."""
-    if (kind := kind or suffix(path)) not in _READERS:
-        raise InputError(f"is not DICOM, and its name ends in none of {', '.join(SUFFIXES)}; convert or rename it")
+def list_arrays(path: Path, suffix: str | None = None) -> Arrays:
+    """``suffix`` stands in for the file's own."""
+    suffix = suffix or suffix_of(path)
+    if (list_them := FORMATS.get(suffix, Format()).arrays) is None:
+        raise InputError(
+            f"is not DICOM, and its name ends in none of {', '.join(array_suffixes())}; convert or rename it"
+        )
     check_not_empty(path)
-    with parsing(f"a {kind} file"):
-        return _READERS[kind](path)
+    with parsing(f"a {suffix} file"):
+        return list_them(path)
 
 
 def check_not_empty(path: Path) -> None:
@@ -56,25 +50,9 @@ def raw_array(path: Path, shape: tuple[int, ...], dtype: str | None) -> StoredAr
     return mapped(path, (size // block, *shape), kind)
 
 
-def nifti_bytes(path: Path) -> tuple[Any, Path | IO[bytes]]:
-    """nibabel's image, and a file that holds it uncompressed."""
-    import nibabel
-
-    image: Any = nibabel.load(path)
-    if suffix(path) == ".nii":
-        return image, path
-    size = image.dataobj.offset + math.prod(image.shape) * image.dataobj.dtype.itemsize
-    if size > 1100 * path.stat().st_size:  # no gzip stream shrinks that much
-        check_length(path.stat().st_size, size)
-    with gzip.open(path) as stream:
-        return image, unpacked(blocks_of(stream), size)
-
-
-def _nifti(path: Path) -> Arrays:
-    image, file = nifti_bytes(path)
-    proxy = image.dataobj
-    stored = mapped(file, proxy.shape, proxy.dtype, proxy.offset, "F")
-    return {"": dataclasses.replace(stored, fetch=lambda index: stored.fetch(index) * proxy.slope + proxy.inter)}
+def refuse_raw(path: Path) -> Arrays:
+    """Only a scanner gives the shape of a ``.raw`` file, to :func:`raw_array`."""
+    raise InputError("has no header to give its shape; save it as .npy or TIFF")
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int, Literal["C", "F"]]:
@@ -84,7 +62,7 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int, Litera
     return shape, dtype, file.tell(), "F" if fortran else "C"
 
 
-def _npy(path: Path) -> Arrays:
+def list_npy(path: Path) -> Arrays:
     with path.open("rb") as file:
         header = _npy_header(file)
     if header[1].hasobject:
@@ -92,7 +70,7 @@ def _npy(path: Path) -> Arrays:
     return {"": mapped(path, *header)}
 
 
-def _npz(path: Path) -> Arrays:
+def list_npz(path: Path) -> Arrays:
     @functools.cache
     def member(name: str) -> StoredArray:
         with zipfile.ZipFile(path) as archive, archive.open(name) as stream:
@@ -117,32 +95,3 @@ def _npz(path: Path) -> Arrays:
         for name, (shape, dtype, *_) in headers.items()
         if not dtype.hasobject
     }
-
-
-def _hdf5(path: Path) -> Arrays:
-    from torchmar.io.arrays.hdf5 import list_hdf5
-
-    return list_hdf5(path)
-
-
-def _matlab(path: Path) -> Arrays:
-    from torchmar.io.arrays.matlab import list_matlab
-
-    return list_matlab(path)
-
-
-def _tiff(path: Path) -> Arrays:
-    from torchmar.io.arrays.tiff import list_tiff
-
-    return list_tiff(path)
-
-
-_READERS: dict[str, Callable[[Path], Arrays]] = {
-    ".npy": _npy,
-    ".npz": _npz,
-    ".mat": _matlab,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), _hdf5),
-    **dict.fromkeys(TIFF_SUFFIXES, _tiff),
-    **dict.fromkeys(NIFTI_SUFFIXES, _nifti),
-}
-SUFFIXES = (".raw", *_READERS)

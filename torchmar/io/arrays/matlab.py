@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 
 from torchmar.io.arrays.hdf5 import list_hdf5
-from torchmar.io.arrays.stored import Arrays, StoredArray, absent
+from torchmar.io.arrays.stored import Arrays, StoredArray, absent, in_memory
 from torchmar.io.limits import check_loadable
 from torchmar.support.errors import InputError, parsing
 
@@ -45,7 +45,7 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, StoredArray]]:
     if not isinstance(value, np.ndarray) or not value.size:
         return
     if value.dtype.kind in "fiuc":
-        yield name, StoredArray(value.shape, value.dtype, lambda index: value[index].copy())
+        yield name, in_memory(value)
     elif value.dtype.hasobject:
         for number, item in enumerate(value.ravel("F"), 1):
             if value.dtype.names is None:

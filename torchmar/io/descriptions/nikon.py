@@ -4,6 +4,7 @@ In the cabinet the rays run along +y, z is up, bins count along -x and rows down
 clockwise.
 """
 
+import collections
 import contextlib
 import math
 import re
@@ -17,10 +18,12 @@ from torchmar.io.descriptions.foreign import Foreign, rotations
 from torchmar.io.descriptions.numbers import NUMBER
 from torchmar.io.descriptions.text import read_text
 from torchmar.io.limits import MOST_SLICES
+from torchmar.io.projections.numbering import Numbering, pattern
+from torchmar.io.projections.views import ViewSeries
+from torchmar.io.registry import TIFF, format_of
 from torchmar.physics.materials import HIGHEST_KEV, attenuation
 from torchmar.support.errors import InputError, blaming
 
-SUFFIX = ".xtekct"
 _MM = {"mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "µm": 1e-3, "in": 25.4, "inch": 25.4}
 _OF_THE_AXIS = ("CentreOfRotationTop", "CentreOfRotationBottom", "ObjectOffsetX", "ObjectTilt")
 _ALIASES = {"aluminium": "Al", "aluminum": "Al", "brass": "Cu", "steel": "Fe"}
@@ -80,6 +83,29 @@ def read_nikon(path: Path) -> Foreign:
     )
 
 
+def nikon_views(path: Path) -> ViewSeries:
+    """The TIFFs that the file names, or else the one series beside it. A last one that repeats the first is left."""
+    file = Xtekct(path)
+    views, named = file.count("Projections"), re.escape(file.text("Name") + file.text("InputSeparator"))
+    inner = path.parent / file.text("InputFolderName").replace("\\", "/")
+    folder = inner if inner.is_dir() else path.parent
+    tiffs = [each for each in sorted(folder.iterdir()) if format_of(each) is TIFF]
+    groups = collections.defaultdict(list)
+    for tiff in (each for each in tiffs if each.name[0] != "."):
+        groups[pattern(tiff)].append(tiff)
+    whole = [files for files in groups.values() if len(files) in (views, views + 1)]
+    own = [tiff for tiff in tiffs if re.fullmatch(rf"{named}_?\d+", tiff.stem, re.IGNORECASE)]
+    if not own and len(whole) != 1:
+        raise InputError(
+            f"its {views:,} projections {file.text('Name'):.60}_0001.tif, ... are not in {folder}; "
+            "copy them there, or give them as the input and this file as --scanner"
+        )
+    numbering = Numbering(own or whole[0])
+    repeats = len(numbering.files) == views + 1 and not numbering.gaps()
+    texts = tuple(filter(None, (path, _angle_file(file))))
+    return ViewSeries(numbering.files[:views] if repeats else numbering.files, described_by=texts)
+
+
 def _plane(file: Xtekct, height_mm: float, notes: list[str]) -> np.ndarray:
     """``(4, 3)``: source, detector, and the directions of bins and rows, from the axis before it has turned."""
     to_axis, to_detector = file.length_mm("SrcToObject"), file.length_mm("SrcToDetector")
@@ -100,7 +126,7 @@ def _angles(file: Xtekct, notes: list[str]) -> np.ndarray:
     """A list of angles beside the file gives the steps. Its own start and direction vary, and are not used."""
     views, start, step = file.count("Projections"), file.number("InitialAngle", 0), file.number("AngularStep")
     even = start + step * np.arange(views)
-    if (path := angle_file(file)) is None or views == 1:
+    if (path := _angle_file(file)) is None or views == 1:
         return even
     with blaming(path.name):
         listed = _listed(path)
@@ -115,7 +141,7 @@ def _angles(file: Xtekct, notes: list[str]) -> np.ndarray:
     return angles
 
 
-def angle_file(file: Xtekct) -> Path | None:
+def _angle_file(file: Xtekct) -> Path | None:
     beside = {path.name.lower(): path for path in file.path.parent.iterdir()}
     stems = file.text("Name").lower(), file.path.stem.lower(), ""
     return next(

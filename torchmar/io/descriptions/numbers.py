@@ -9,6 +9,7 @@ import numpy as np
 
 from torchmar.io.arrays import formats
 from torchmar.io.descriptions.text import read_text
+from torchmar.io.registry import format_of
 from torchmar.support.errors import InputError, blaming, parsing
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
@@ -59,7 +60,7 @@ def column_of(cells: dict[int, str]) -> list[float]:
 
 
 def _table(path: Path, fits: Callable[[tuple[int, ...]], bool], wanted: str) -> np.ndarray:
-    if formats.suffix(path) not in formats.SUFFIXES:
+    if not format_of(path).arrays or format_of(path).reader:  # a reader of scans may have taken .txt or .dat
         if not fits((table := _text_table(path)).shape):
             raise InputError(f"has {len(table)} line(s) of {table.shape[1]} number(s), but should have {wanted}")
         return table

@@ -10,10 +10,11 @@ from typing import Any
 
 from torchmar.geometry import Beam, ConeBeam, FanBeam, ImageGrid, ParallelBeam
 from torchmar.geometry.poses import OWN_FIELDS
-from torchmar.io.descriptions import cones, nikon, numbers, rtk
+from torchmar.io.descriptions import cones, numbers
 from torchmar.io.descriptions.foreign import Foreign
 from torchmar.io.descriptions.spectra import read_spectrum
 from torchmar.io.descriptions.text import read_toml
+from torchmar.io.registry import FORMATS, format_of
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import DataFormat
 from torchmar.physics.scan import Scanner
@@ -32,7 +33,6 @@ _WORDS = (
     "implants",
     "center_bin",
 )  # whose values may be in any case
-_FOREIGN = {nikon.SUFFIX: nikon.read_nikon, ".xml": rtk.read_rtk}
 _PRESETS = Path(str(resources.files("torchmar.io.descriptions") / "presets"))
 _EXAMPLE = f"for an example, see {_PRESETS / 'aapm.toml'}"
 
@@ -57,7 +57,7 @@ def scanner_tables(source: str | Path) -> Tables:
 
 def read_tables(path: Path) -> Tables:
     """The tables of a scanner or config file, with the names of other files replaced by what those hold."""
-    if path.suffix.lower() in _FOREIGN:
+    if format_of(path).geometry:
         return {"foreign": _foreign(path)}
     known = (*SCANNER_TABLES, "method", "simulation")
     with blaming(path):
@@ -167,9 +167,10 @@ def _is_whole(tables: Tables) -> bool:
 
 def _foreign(path: Path) -> dict[str, Any]:
     with blaming(path):
-        if path.suffix.lower() not in _FOREIGN:
-            raise InputError("is neither Nikon's .xtekct nor RTK's .xml; for ASTRA's vectors write poses = \"...\"")
-        return dict(vars(_FOREIGN[path.suffix.lower()](path)))
+        if (read := format_of(path).geometry) is None:
+            known = " nor ".join(each.name for each in FORMATS.values() if each.geometry)
+            raise InputError(f'is neither {known}; for ASTRA\'s vectors write poses = "..."')
+        return dict(vars(read(path)))
 
 
 def _read_lists(geometry: dict[str, Any], folder: Path) -> None:

@@ -11,6 +11,8 @@ from torchmar.io.images.dicom.frames import PixelReader
 from torchmar.io.images.dicom.recognition import is_dicom
 from torchmar.io.images.pixels import rescaled
 from torchmar.io.limits import check_image_size
+from torchmar.io.plugins import run_reader
+from torchmar.io.registry import NIFTI, format_of, suffix_of
 from torchmar.support.errors import InputError, blaming, parsing
 
 _TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", "metal"))
@@ -19,8 +21,11 @@ _TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", "metal"))
 def read_slice(path: Path) -> tuple[np.ndarray, float | None]:
     """A DICOM or ``.npy`` slice in HU, and its pixel size in mm if the file gives one."""
     with blaming(path):
+        if format_of(path).reader:
+            loaded = run_reader(path)
+            return _read_arrays(path, loaded.arrays)[0], loaded.pixel_mm
         if not is_dicom(path):
-            return _read_arrays(path)[0], None
+            return _read_arrays(path, formats.list_arrays(path))[0], None
         with dicom.reading():
             header = dicom.read_header(path)
             if dicom.frame_count(header) != 1:
@@ -35,14 +40,14 @@ def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     """A slice in HU, and the metal's share of each pixel if the file gives it."""
     with blaming(path):
         if not is_dicom(path):
-            return _read_arrays(path)
+            return _read_arrays(path, formats.list_arrays(path))
     return read_slice(path)[0], None
 
 
 def read_true_volume(path: Path, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
     """As :func:`read_truth`, for ``(slices, H, W)`` of this shape in a ``.npy`` or ``.npz`` file."""
     with blaming(path), parsing("a volume"):
-        hu, metal = _named(formats.list_arrays(path) if formats.suffix(path) in (".npy", ".npz") else {})
+        hu, metal = _named(formats.list_arrays(path) if suffix_of(path) in (".npy", ".npz") else {})
         if hu is None:
             raise InputError("give a true volume in HU as .npy, or as 'hu' in a .npz file")
         if wrong := [each.shape for each in (hu, metal) if each is not None and each.shape != shape]:
@@ -55,10 +60,8 @@ def _named(held: Arrays) -> tuple[StoredArray | None, StoredArray | None]:
     return next(((held[hu], held.get(metal)) for hu, metal in _TRUTH_NAMES if hu in held), (None, None))
 
 
-def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    if formats.suffix(path) == ".raw":
-        raise InputError("has no header to give the image's size; save the slice as .npy, in HU")
-    stored = _named(formats.list_arrays(path))
+def _read_arrays(path: Path, held: Arrays) -> tuple[np.ndarray, np.ndarray | None]:
+    stored = _named(held)
     if stored[0] is None:
         raise InputError("has no array 'hu'; give an image in HU under that name, or as a .npy or DICOM file")
     with parsing("an image"):
@@ -66,7 +69,7 @@ def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     assert hu is not None
     if hu.ndim != 2 or (metal is not None and metal.shape != hu.shape):
         raise InputError(f"has shape {hu.shape}; give one slice, and any metal on the same grid")
-    if formats.suffix(path) in formats.NIFTI_SUFFIXES:
+    if format_of(path) is NIFTI:
         hu = hu.T
     return _without_padding(hu), metal
 

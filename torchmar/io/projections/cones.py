@@ -16,6 +16,7 @@ from torchmar.io.projections import panels
 from torchmar.io.projections.fields import ScanAxes, averaged
 from torchmar.io.projections.image_key import FIELD_KEYS, PROJECTION
 from torchmar.io.projections.sinograms import Sinograms
+from torchmar.io.registry import format_of
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.preprocess import readings
 from torchmar.support.errors import InputError, blaming, parsing
@@ -40,7 +41,9 @@ class ConeProjections(Sinograms):
         return Scan(values, dataclasses.replace(self.scanner, data=data.replace(photons=photons))), notes
 
     def _list(self) -> Arrays:
-        return {"": volumes.voxels_of(self.path)} if volumes.holds_projections(self.path) else super()._list()
+        if format_of(self.path).holds_projections:
+            return {"": volumes.voxels_of(volumes.header_of(self.path))}
+        return super()._list()
 
     def _wanted(self) -> str:
         return "{} views of {} rows × {} bins".format(*self.scanner.geometry.shape)
@@ -59,8 +62,7 @@ class ConeProjections(Sinograms):
     def _prepare(self, array: StoredArray, by_view: bool) -> None:
         shape, beam = array.shape, self.scanner.geometry
         assert isinstance(beam, ConeBeam)
-        frames = beam.views if self._image_key is None else len(self._image_key.keys)
-        if not (placements := self._placements(shape, frames)):
+        if not (placements := self._placements(shape, self._frame_count())):
             raise InputError(f"has shape {shape}, but the scanner has {self._wanted()}; {_cure(shape, beam.shape)}")
         if array.dtype.kind not in "fiu":
             raise InputError(f"holds {array.dtype}, not real numbers")
@@ -110,8 +112,7 @@ class ConeProjections(Sinograms):
         if fields := self._fields[role]:
             lines = [np.asarray(averaged(fields, row)) for row in range(self._scan_axes.rows)]
             return panels.binned(np.stack(lines, axis=-2), self.binning)
-        framed = self._image_key is not None and FIELD_KEYS[role] in self._image_key.keys
-        return self._views(FIELD_KEYS[role]).mean(0) if framed and self.scanner.data.kind == "counts" else None
+        return self._views(FIELD_KEYS[role]).mean(0) if self._has_frames(role) else None
 
 
 def _cure(shape: tuple[int, ...], wanted: tuple[int, ...]) -> str:

@@ -11,6 +11,7 @@ from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Index, StoredArray, mapped, stacked
 from torchmar.io.images import volumes
 from torchmar.io.projections.fields import FlatOrDarkField, ScanAxes
+from torchmar.io.registry import TIFF, format_of, suffix_of
 from torchmar.support.errors import InputError, blaming, parsing
 
 _WORDS = {
@@ -35,7 +36,7 @@ def files_of(path: Path, role: str) -> list[Path]:
         raise InputError(f"{path}: no such file, nor an array of that name in the input; check --{role}")
     if not path.is_dir():
         return [path]
-    files = sorted(file for file in path.iterdir() if formats.suffix(file) in formats.SUFFIXES and file.name[0] != ".")
+    files = sorted(file for file in path.iterdir() if format_of(file).arrays and file.name[0] != ".")
     roles = {file: role_in(words(file.stem)) for file in files}
     if not (files := [file for file in files if roles[file] == role] or [file for file in files if not roles[file]]):
         raise InputError(f"{path}: holds no file that could be a {role} field; check the path")
@@ -84,17 +85,17 @@ def stack_of(arrays: dict[Path, StoredArray]) -> StoredArray:
 
 
 def _only_array(path: Path, scan_axes: ScanAxes, dtype: str | None, *, alone: bool) -> StoredArray:
-    if formats.suffix(path) == ".raw":
+    if suffix_of(path) == ".raw":
         views, bins = (scan_axes.planes.shape[axis] for axis in scan_axes.planes.axes)
         lines = formats.raw_array(path, (bins,), dtype)
         frames, rest = divmod(lines.shape[0], scan_axes.rows)
         if rest or scan_axes.rows == 1 or (lines.shape[0] == views and not scan_axes.by_view):
             return lines
         return mapped(path, (frames, scan_axes.rows, bins), lines.dtype)
-    if volumes.holds_projections(path):
-        stored = volumes.voxels_of(path)
+    if format_of(path).holds_projections:
+        stored = volumes.voxels_of(volumes.header_of(path))
         return StoredArray(stored.shape[::-1], stored.dtype, lambda index: stored.fetch(index[::-1]).T)
-    if not alone and formats.suffix(path) in formats.TIFF_SUFFIXES:
+    if not alone and format_of(path) is TIFF:
         from torchmar.io.arrays.tiff import own_pages
 
         return own_pages(path)

@@ -6,14 +6,14 @@ import functools
 from pathlib import Path
 from typing import Any
 
-from torchmar.io.arrays import formats
 from torchmar.io.descriptions import scanners
-from torchmar.io.images import volumes
+from torchmar.io.plugins import LoadedImages
 from torchmar.io.projections import described
 from torchmar.io.projections.field_files import without_fields
-from torchmar.io.projections.scans import open_sinograms, stored_scanner
+from torchmar.io.projections.scans import load, open_sinograms
 from torchmar.io.projections.views import ViewSeries, may_be_views, open_views, series_in
 from torchmar.io.reader import Reader
+from torchmar.io.registry import TIFF, format_of
 from torchmar.io.stacks import Found, Stack
 from torchmar.physics.scan import Scanner
 from torchmar.support.errors import InputError, blaming
@@ -24,9 +24,9 @@ def scans_in(source: Path, paths: list[Path], reader: Reader) -> list[Found]:
     found, unsure = [], set()
     if source.is_dir():
         paths = without_fields(source, paths, reader.flat, reader.dark)
-        tiffs = any(formats.suffix(path) in formats.TIFF_SUFFIXES for path in paths)
+        tiffs = any(format_of(path) is TIFF for path in paths)
         # A wrong scanner is one error, not one for each file.
-        headed = any(map(volumes.holds_projections, paths))  # whose headers may complete the scanner
+        headed = any(format_of(path).holds_projections for path in paths)  # whose headers may complete the scanner
         scanner, notes = _scanner(source, None, reader) if tiffs or (reader.scanner and not headed) else (None, ())
         if scanner:
             scans, paths = series_in(source, paths, scanner.geometry.shape)
@@ -44,20 +44,23 @@ def _options(reader: Reader) -> dict[str, Any]:
     return {"dtype": reader.dtype, "flat": reader.flat, "dark": reader.dark}
 
 
-def nikon_scans(paths: list[Path], reader: Reader) -> list[Found]:
-    """Of ``.xtekct`` files. Those without projections, as Nikon leaves with its volumes, count only if all are so."""
+def described_scans(paths: list[Path], reader: Reader) -> list[Found]:
+    """Of files that name their views. One whose views are absent, as beside a volume, counts only if all are so."""
     views = {}
     for path in paths:
         with contextlib.suppress(InputError):  # opening it reports the fault
-            views[path] = described.nikon_views(path).files
+            views[path] = described.views_of(path).files
     return [
         Found(path, views.get(path, (path,)), functools.partial(_open, path, reader, False)) for path in views or paths
     ]
 
 
 def _open(path: Path, reader: Reader, may_be_a_view: bool) -> Stack:
-    scanner, notes = _scanner(path, stored_scanner(path), reader)
-    stack = open_sinograms(path, scanner, **_options(reader))
+    loaded = load(path)
+    if loaded.pixel_mm is not None and not reader.scanner:
+        return LoadedImages(path, loaded, reader.pixel_mm or loaded.pixel_mm)
+    scanner, notes = _scanner(path, loaded.scanner, reader)
+    stack = open_sinograms(path, scanner, loaded, **_options(reader))
     stack.notes += notes
     if may_be_a_view:
         stack.notes += ("took each TIFF for a sinogram; if they are the views of one scan, name their folder 'views'",)
@@ -72,7 +75,7 @@ def _open_views(series: ViewSeries, scanner: Scanner, notes: tuple[str, ...], re
 
 def _scanner(path: Path, stored: Scanner | None, reader: Reader) -> tuple[Scanner | None, tuple[str, ...]]:
     """It comes with notes on another program's geometry file."""
-    if stored is None and not reader.describes_scanner and not described.is_nikon(path):
+    if stored is None and not reader.describes_scanner and not described.names_views(path):
         return None, ()
     # A scan file knows its scanner better than the config that it may have been made from.
     own = {} if stored is None else scanners.to_tables(stored)

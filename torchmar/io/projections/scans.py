@@ -1,27 +1,29 @@
 """Our scan file, and scans from other people's sinogram files."""
 
 import dataclasses
+import itertools
 import json
 import math
-import warnings
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchmar.geometry import ConeBeam
-from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Planes, StoredArray
 from torchmar.io.descriptions.scanners import Tables, from_tables, is_cone, scanner_tables, to_tables
 from torchmar.io.limits import check_loadable
+from torchmar.io.plugins import Loaded, run_reader
 from torchmar.io.projections import described
 from torchmar.io.projections.cones import ConeProjections
 from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.sinograms import Sinograms
 from torchmar.io.projections.views import open_views, series_in
+from torchmar.io.registry import format_of
 from torchmar.physics.scan import Scan, Scanner
-from torchmar.support.errors import InputError, blaming, parsing
+from torchmar.support.errors import InputError, blaming, parsing, warn
 from torchmar.support.files import atomic
 
 VERSION = 1
@@ -50,9 +52,10 @@ def load_scan(
 ) -> Scan:
     """Read a scan file, or any sinogram file together with its scanner (a preset's name, a file or a ``Scanner``).
 
-    ``path`` may be a folder with a TIFF for each view. Nikon's ``.xtekct``, or its folder, needs no scanner. All slices
-    are read. Repaired readings raise a warning, and so do angles in the file that differ from the scanner's; the scan's
-    own scanner has those that were used.
+    ``path`` may be a folder with a TIFF for each view. Nikon's ``.xtekct``, or its folder, needs no scanner. A folder
+    of files for a ``register_reader`` function is one stack, in the order of their names. All slices are read. Repaired
+    readings raise a ``TorchmarWarning``, and so do angles in the file that differ from the scanner's; the scan's own
+    scanner has those that were used. Routine steps raise a ``TorchmarNote``.
 
     Args:
         dtype: the type of a ``.raw`` file's numbers, in NumPy's words. By default, little-endian float32.
@@ -61,48 +64,77 @@ def load_scan(
     path, tables = Path(path), Tables()
     given = {} if scanner is None else to_tables(scanner) if isinstance(scanner, Scanner) else scanner_tables(scanner)
     by_rows = "kind" in given.get("geometry", {}) and not is_cone(given)
-    if path.is_dir() and not by_rows and len(inside := list(filter(described.is_nikon, path.glob("[!.]*")))) == 1:
-        path = inside[0]
-    if not isinstance(scanner, Scanner) and (scanner is not None or described.is_nikon(path)):
+    inside = sorted(path.glob("[!.]*")) if path.is_dir() else []
+    if not by_rows and len(whole := list(filter(described.names_views, inside))) == 1:
+        path, inside = whole[0], []
+    if not isinstance(scanner, Scanner) and (scanner is not None or described.names_views(path)):
         tables = described.tables_for(path, given)
         with blaming(scanner or path):
             scanner = from_tables(tables)
-    stack = open_sinograms(path, scanner, dtype=dtype, flat=flat, dark=dark)
-    stack.notes += described.notes_of(tables)
-    if stack.leading:
-        with blaming(path):
-            check_loadable((len(stack), *stack.scanner.geometry.shape))
-    scans, notes = zip(*map(stack.read, range(len(stack))), strict=True)
-    for note in dict.fromkeys(note for some in (stack.notes, *notes) for note in some):
-        warnings.warn(f"{path}: {note}", stacklevel=2)
-    if not stack.leading:
+    files = without_fields(path, [file for file in inside if format_of(file).reader and file.is_file()], flat, dark)
+    scans = []
+    for file in files or [path]:
+        stack = open_sinograms(file, scanner, dtype=dtype, flat=flat, dark=dark)
+        leading = (len(files), *stack.leading) if len(files) > 1 else stack.leading
+        if leading:
+            with blaming(path):
+                check_loadable((math.prod(leading), *stack.scanner.geometry.shape))
+        some, notes = zip(*map(stack.read, range(len(stack))), strict=True)
+        warn(*stack.notes, *described.notes_of(tables), *itertools.chain(*notes), prefix=f"{file}: ")
+        scans.append(_stacked(some, stack.leading))
+        if _shapes_and_scanner(scans[-1]) != _shapes_and_scanner(scans[0]):
+            raise InputError(f"{file}: differs from {files[0].name} in its scanner or shape; load each file on its own")
+    return _stacked(scans, (len(scans),) if len(scans) > 1 else ())
+
+
+def _shapes_and_scanner(scan: Scan) -> tuple[object, ...]:
+    """What the scans of one stack have in common. Their counts in air may differ."""
+    data = scan.scanner.data
+    scanner = dataclasses.replace(scan.scanner, data=data.replace(photons=data.photons and 1))
+    return scan.sinogram.shape, *(np.shape(getattr(scan, name)) for name in _TRUTHS), scanner
+
+
+def _stacked(scans: Sequence[Scan], leading: tuple[int, ...]) -> Scan:
+    if not leading:
         return scans[0]
 
     def gathered(name: str) -> Any:
         parts = [getattr(scan, name) for scan in scans]
-        return None if parts[0] is None else np.reshape(parts, stack.leading + parts[0].shape)
+        return None if parts[0] is None else np.reshape(parts, leading + parts[0].shape)
 
     sinogram, scanner = gathered("sinogram"), scans[0].scanner
-    if len({scan.scanner.data.photons for scan in scans}) > 1:  # each slice had a flat field of its own
-        scales = np.array([scanner.data.photons / scan.scanner.data.photons for scan in scans], np.float32)
-        sinogram *= scales.reshape(*stack.leading, 1, 1)
+    photons = np.array([scan.scanner.data.photons for scan in scans])
+    if scanner.data.kind == "counts" and len(set(photons)) > 1:  # each slice had a flat field of its own
+        sinogram *= (photons[0] / photons).astype(np.float32).reshape(leading + (1,) * scans[0].sinogram.ndim)
     return Scan(sinogram, scanner, *map(gathered, _TRUTHS))
 
 
-def open_sinograms(path: Path, scanner: Scanner | None, **options: Any) -> Sinograms:
+def load(path: Path) -> Loaded:
+    """What a registered reader returns, or else the scanner of a scan file."""
+    if path.is_dir():
+        return Loaded({})
+    with blaming(path):
+        return run_reader(path) if format_of(path).reader else Loaded({}, _stored_scanner(path))
+
+
+def open_sinograms(path: Path, scanner: Scanner | None, loaded: Loaded | None = None, **options: Any) -> Sinograms:
     """``scanner`` replaces the one in a scan file. ``options`` are those of :class:`Sinograms`."""
-    if not path.is_dir() and (stored := stored_scanner(path)) is not None:
+    held, stored, pixel_mm = loaded or load(path)
+    if pixel_mm is not None:
+        raise InputError(f"{path}: holds CT images, not sinograms; give it to `torchmar reconstruct` without a scanner")
+    if stored is not None:
         scanner = scanner or stored
         kind = _ConeScanFile if isinstance(scanner.geometry, ConeBeam) else _ScanFile
-        return kind(path, scanner, stored, **options)
+        return kind(path, scanner, stored, held=held, **options)
     if scanner is None:
         raise InputError(f"{path}: does not describe its scanner; give --scanner with a preset's name or a file")
-    if described.is_nikon(path):
-        return open_views(described.nikon_views(path), scanner, **options)
+    if described.names_views(path):
+        return open_views(described.views_of(path), scanner, **options)
     if not path.is_dir():
-        return (ConeProjections if isinstance(scanner.geometry, ConeBeam) else Sinograms)(path, scanner, **options)
+        cone = isinstance(scanner.geometry, ConeBeam)
+        return (ConeProjections if cone else Sinograms)(path, scanner, held=held, **options)
     shown = (file for file in path.rglob("*") if not any(part[0] == "." for part in file.relative_to(path).parts))
-    files = sorted(file for file in shown if formats.suffix(file) in formats.SUFFIXES and file.is_file())
+    files = sorted(file for file in shown if format_of(file).arrays and file.is_file())
     files = without_fields(path, files, options.get("flat"), options.get("dark"))
     if len(found := series_in(path, files, scanner.geometry.shape)[0]) != 1:
         raise InputError(
@@ -111,22 +143,21 @@ def open_sinograms(path: Path, scanner: Scanner | None, **options: Any) -> Sinog
     return open_views(found[0], scanner, **options)
 
 
-def stored_scanner(path: Path) -> Scanner | None:
+def _stored_scanner(path: Path) -> Scanner | None:
     """The scanner in one of our scan files, or ``None`` for any other file."""
-    with blaming(path):
-        with path.open("rb") as file:
-            if file.read(4) != b"PK\x03\x04":
-                return None
-        with parsing("a .npz file"), zipfile.ZipFile(path) as archive:
-            if f"{_HEADER}.npy" not in archive.namelist():
-                return None
-            if archive.getinfo(f"{_HEADER}.npy").file_size > _LONGEST_HEADER:
-                raise ValueError("its header is too long")
-            with archive.open(f"{_HEADER}.npy") as member:
-                header = json.loads(str(np.lib.format.read_array(member, allow_pickle=False)))
-            if (version := header["version"]) != VERSION:
-                raise InputError(f"has version {version}, and this torchmar reads version {VERSION}; upgrade torchmar")
-            return from_tables(header["scanner"])
+    with path.open("rb") as file:
+        if file.read(4) != b"PK\x03\x04":
+            return None
+    with parsing("a .npz file"), zipfile.ZipFile(path) as archive:
+        if f"{_HEADER}.npy" not in archive.namelist():
+            return None
+        if archive.getinfo(f"{_HEADER}.npy").file_size > _LONGEST_HEADER:
+            raise ValueError("its header is too long")
+        with archive.open(f"{_HEADER}.npy") as member:
+            header = json.loads(str(np.lib.format.read_array(member, allow_pickle=False)))
+        if (version := header["version"]) != VERSION:
+            raise InputError(f"has version {version}, and this torchmar reads version {VERSION}; upgrade torchmar")
+        return from_tables(header["scanner"])
 
 
 class _ScanFile(Sinograms):
@@ -134,7 +165,8 @@ class _ScanFile(Sinograms):
         named = dataclasses.replace(scanner, data=scanner.data.replace(key="sinogram"))
         super().__init__(path, named, suffix=".npz", **options)
         self.scanner = dataclasses.replace(self.scanner, data=self.scanner.data.replace(key=scanner.data.key))
-        self.format, self.tables = "scan file", to_tables(self.scanner)
+        self.format = format_of(path).name if options["held"] else "scan file"
+        self.tables = to_tables(self.scanner)
         # A truth on another grid would give wrong errors.
         self._truths = [name for name in _TRUTHS if name in self._held and stored.image == scanner.image]
 

@@ -19,18 +19,21 @@ from torchmar.io.projections.fields import FlatOrDarkField, ScanAxes, averaged
 from torchmar.io.projections.flatfield import FlatField, Row
 from torchmar.io.projections.image_key import FIELD_KEYS, PROJECTION, ImageKey
 from torchmar.io.projections.members import Members
+from torchmar.io.registry import FORMATS, Format, suffix_of
 from torchmar.io.stacks import Stack
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.preprocess import readings
 from torchmar.support.errors import InputError, blaming, parsing
 from torchmar.support.files import fingerprint
 
-_STACKED_LAST = (".mat", *formats.NIFTI_SUFFIXES)
 _Given = str | Path | Sequence[Path] | None
 
 
 class Sinograms(Stack):
-    """``flat`` and ``dark`` are files, folders, or the names of arrays in the same file. ``dtype`` is for ``.raw``."""
+    """``flat`` and ``dark`` are files, folders, or the names of arrays in the same file. ``dtype`` is for ``.raw``.
+
+    ``held`` are the file's arrays, if they have been read already.
+    """
 
     scanner: Scanner
     _files: list[Path]  # all that a slice depends on
@@ -45,14 +48,16 @@ class Sinograms(Stack):
         flat: _Given = None,
         dark: _Given = None,
         suffix: str | None = None,
+        held: Arrays | None = None,
     ) -> None:
-        self.path, self.scanner, self._dtype, self._suffix = path, scanner, dtype, suffix or formats.suffix(path)
+        self.path, self.scanner, self._dtype, self._suffix = path, scanner, dtype, suffix or suffix_of(path)
+        self._stacked_last = FORMATS.get(self._suffix, Format()).stacked_last
         self.format, shape, given = f"{self._suffix} {self._noun}", scanner.geometry.shape, {"flat": flat, "dark": dark}
         with blaming(path), parsing(f"a {self.format}"):
             check_image_size(scanner.image.size)
             if shape[0] * shape[-1] > MOST_READINGS:
                 raise InputError(f"the scanner has over {MOST_READINGS:,} rays a slice; check views and bins")
-            self._held = self._list()
+            self._held = held or self._list()
             if scanner.data.kind != "counts" and (flat or dark):
                 raise InputError(f'flat and dark fields are for counts, but [data] has kind = "{scanner.data.kind}"')
             taken = [str(name) for name in given.values() if isinstance(name, str | Path)]
@@ -116,7 +121,7 @@ class Sinograms(Stack):
 
     def _prepare(self, array: StoredArray, by_view: bool) -> None:
         self._planes = self._find_axes(array, by_view)
-        self._scan_axes = ScanAxes.of(self._planes, stacked_last=self._suffix in _STACKED_LAST)
+        self._scan_axes = ScanAxes.of(self._planes, stacked_last=self._stacked_last)
         self.leading, self._slicer = self._planes.leading, Slicer(array, self._planes.axes)
         self._files = list(self._slicer.files)
         if self._slicer.lacks_room:
@@ -126,6 +131,14 @@ class Sinograms(Stack):
 
     def _as_read(self) -> Scanner:
         return self.scanner
+
+    def _frame_count(self) -> int:
+        return self.scanner.geometry.views if self._image_key is None else len(self._image_key.keys)
+
+    def _has_frames(self, role: str) -> bool:
+        """Whether the array of counts holds frames of the flat or dark field."""
+        keyed = self._image_key is not None and FIELD_KEYS[role] in self._image_key.keys
+        return keyed and self.scanner.data.kind == "counts"
 
     def _wanted(self) -> str:
         return "{} views of {} bins".format(*self.scanner.geometry.shape)
@@ -142,15 +155,12 @@ class Sinograms(Stack):
         """The pairs of axes that could be views and bins, the format's usual ones first."""
         pairs, wanted = itertools.permutations(range(len(shape)), 2), (frames, self.scanner.geometry.bins)
         fitting = [(one, other) for one, other in pairs if (shape[one], shape[other]) == wanted]
-        return sorted(fitting, key=lambda axes: sum(axes) * (1 if self._suffix in _STACKED_LAST else -1))
+        return sorted(fitting, key=lambda axes: sum(axes) * (1 if self._stacked_last else -1))
 
     def _find_axes(self, array: StoredArray, by_view: bool) -> Planes:
         """``by_view`` says that the file follows Data Exchange or NXtomo, whose arrays are (views, rows, bins)."""
-        shape, frames = (
-            array.shape,
-            self.scanner.geometry.views if self._image_key is None else len(self._image_key.keys),
-        )
-        if not (placements := self._placements(shape, frames)):
+        shape = array.shape
+        if not (placements := self._placements(shape, self._frame_count())):
             sides = [side for side in shape if side != 1]
             if tuple(sides[-2:]) == self.scanner.image.size or (len(sides) == 2 and sides[0] == sides[1]):
                 cure = "it looks like an image, not a sinogram; give images as DICOM or NIfTI, and without --scanner"
@@ -158,7 +168,7 @@ class Sinograms(Stack):
                 cure = "check that it is the right scanner"
             raise InputError(f"has shape {shape}, but the scanner has {self._wanted()}; {cure}")
         declared = array.view_axes
-        usual = [len(shape) - 3] if by_view and self._suffix not in _STACKED_LAST else []
+        usual = [len(shape) - 3] if by_view and not self._stacked_last else []
         if len({frozenset(axes) for axes in placements}) > 1:
             placements = [axes for axes in placements if axes[0] in (declared or usual)] or placements
             if not declared:
@@ -167,8 +177,7 @@ class Sinograms(Stack):
         return Planes(shape, (placements[0][0], placements[0][1]))
 
     def _field(self, role: str, given: _Given, members: Members) -> list[FlatOrDarkField]:
-        framed = self._image_key is not None and FIELD_KEYS[role] in self._image_key.keys
-        if self.scanner.data.kind != "counts" or (framed and not given):
+        if self.scanner.data.kind != "counts" or (self._has_frames(role) and not given):
             return []
         arrays: Arrays = {}
         with blaming(self.path):
@@ -195,7 +204,7 @@ class Sinograms(Stack):
             readings.check_bytes(values)
         if self._image_key is not None:
             for role, key in FIELD_KEYS.items():
-                if fields[role] is None and key in self._image_key.keys and self.scanner.data.kind == "counts":
+                if fields[role] is None and self._has_frames(role):
                     fields[role] = values[self._image_key.of(key)].mean(0)
             values = values[self._image_key.of(PROJECTION)]
         return Row(values, **fields)

@@ -14,6 +14,7 @@ from torchmar.io.projections.field_files import role_in, stack_of, words
 from torchmar.io.projections.members import closeness, is_own
 from torchmar.io.projections.numbering import Numbering, pattern
 from torchmar.io.projections.sinograms import Sinograms
+from torchmar.io.registry import TIFF, format_of
 from torchmar.physics.scan import Scanner
 from torchmar.support.errors import InputError, blaming, parsing
 
@@ -40,7 +41,7 @@ def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple
     """The scans of ``shape``, a beam's, among the files in ``top``, and the files that are inputs of their own."""
     groups = collections.defaultdict(list)
     for path in paths:
-        groups[path.parent, pattern(path), formats.suffix(path) in formats.TIFF_SUFFIXES].append(path)
+        groups[path.parent, pattern(path), format_of(path) is TIFF].append(path)
 
     def named(files: list[Path]) -> list[str]:
         return words(files[0].parent.name if files[0].parent != top else "") + words(files[0].stem)
@@ -112,14 +113,14 @@ def may_be_views(paths: Sequence[Path], shape: tuple[int, ...]) -> set[Path]:
     """The TIFFs that are taken for sinograms, though there is one for each view and their names do not tell."""
     groups = collections.defaultdict(list)
     for path in paths:
-        if formats.suffix(path) in formats.TIFF_SUFFIXES and "sino" not in (path.parent.name + path.stem).lower():
+        if format_of(path) is TIFF and "sino" not in (path.parent.name + path.stem).lower():
             groups[path.parent, pattern(path)].append(path)
     alike = (files for files in groups.values() if len(files) == shape[0] and _shape(files[0]) == shape)
     return {path for files in alike for path in files}
 
 
 def _holds_sinograms(path: Path, shape: tuple[int, ...]) -> bool:
-    if formats.suffix(path) not in formats.TIFF_SUFFIXES:
+    if format_of(path) is not TIFF:
         return not _LIST_WORDS & set(words(path.stem))
     return not collections.Counter(shape) - collections.Counter(_shape(path))
 

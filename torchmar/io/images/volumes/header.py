@@ -16,7 +16,6 @@ LPS = np.array([-1.0, -1.0, 1.0])  # from DICOM's axes to NIfTI's
 class Header(abc.ABC):
     """Building it reads no voxels. The first axis of ``shape`` is the fastest."""
 
-    format: str
     shape: tuple[int, ...]
     dtype: np.dtype
     parts: list[Part]

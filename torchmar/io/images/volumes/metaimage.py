@@ -23,8 +23,6 @@ _MM = {"um": 1e-3, "cm": 10.0}
 
 
 class MetaImageHeader(Header):
-    format = "MetaImage volume"
-
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with path.open("rb") as file:

@@ -17,7 +17,7 @@ from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
 
 HEADERS, DATA = (".hdr", ".hdr.gz"), (".img", ".img.gz")
-_MM = {"meter": 1000.0, "micron": 0.001}
+_MM = {1: 1000.0, 3: 0.001}  # the codes of metres and microns, in the lowest three bits of xyzt_units
 _OF_BYTES = {
     "datatype": 2,
     "bitpix": 8,
@@ -32,7 +32,6 @@ _STARTS = [size.to_bytes(4, order) for size in (348, 540) for order in ("little"
 
 
 class NiftiHeader(Header):
-    format = "NIfTI volume"
     _changes: Mapping[str, float] = MappingProxyType({})
 
     def __init__(self, path: Path) -> None:
@@ -51,7 +50,7 @@ class NiftiHeader(Header):
         self.parts = [Part(data, "gzip" if _gz(data) else "raw", 0, proxy.offset)]
         self._fields = header.structarr.dtype.fields
         nifti = "sform_code" in self._fields
-        unit_mm = _MM.get(header.get_xyzt_units()[0], 1.0) if nifti else 1.0
+        unit_mm = _MM.get(int(header["xyzt_units"]) % 8, 1.0) if nifti else 1.0
         self.spacing_mm = np.array(header.get_zooms()[:3], float) * unit_mm
         if (header["sform_code"] or header["qform_code"]) if nifti else image.file_map["mat"].filename:
             self.affine = image.affine
@@ -75,8 +74,6 @@ class NiftiHeader(Header):
 
 class PairHeader(NiftiHeader):
     """Either file names the pair. SPM keeps an Analyze volume's affine in a third, ``.mat``."""
-
-    format = "Analyze or NIfTI pair"
 
     def __init__(self, path: Path) -> None:
         import nibabel

@@ -37,8 +37,6 @@ _OF_VALUES = re.compile(rb"(type|content|(old ?)?(min|max)|sample ?units):|[^:]*
 
 
 class NrrdHeader(Header):
-    format = "NRRD volume"
-
     def __init__(self, path: Path) -> None:
         import nrrd
 

@@ -12,13 +12,14 @@ from torchmar.io.images.volumes.header import Header
 from torchmar.io.images.volumes.orientation import axial_cut
 from torchmar.io.images.volumes.storage import blocks, open_voxels
 from torchmar.io.limits import check_image_size
+from torchmar.io.registry import format_of
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.support.errors import InputError, blaming, parsing
 
 
 class Volume(Stack):
     def __init__(self, header: Header, pixel_mm: float | None = None) -> None:
-        self._header, self.path, self.format, shape = header, header.path, header.format, header.shape
+        self._header, self.path, self.format, shape = header, header.path, format_of(header.path).name, header.shape
         if len(shape) < 2 or min(shape) < 1 or header.dtype.kind not in "fiu":
             raise InputError(f"holds {header.dtype} of shape {shape}, not CT images")
         self._cut = cut = axial_cut(header)
