@@ -19,7 +19,7 @@ from torchmar.io.reader import Reader
 from torchmar.io.registry import array_suffixes, format_of, is_input, suffix_of
 from torchmar.io.stacks import Found, Stack
 from torchmar.io.walking import walk
-from torchmar.support.errors import InputError, blaming
+from torchmar.support.errors import InputError, Note, blaming
 
 if TYPE_CHECKING:  # pydicom loads only once an input turns out to be DICOM
     from torchmar.io.images.dicom.study import Study
@@ -124,7 +124,7 @@ def _zipped(source: Path, reader: Reader) -> Contents:
 def _dicom(study: "Study", reader: Reader) -> Contents:
     from torchmar.io.images.dicom.series import DicomSeries
 
-    notes = tuple(f"left out {count} {what}" for what, count in study.skipped.items() if count)
+    notes = tuple(Note(f"left out {count} {what}") for what, count in study.skipped.items() if count)
     items = [
         Item(
             Path(f"series-{name}") if len(study.series) > 1 else Path(),

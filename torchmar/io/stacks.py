@@ -48,7 +48,7 @@ class Stack(abc.ABC):
 
     @abc.abstractmethod
     def read(self, number: int) -> tuple[Scan | Slice, list[str]]:
-        """One slice, and notes on what was repaired."""
+        """One slice, and messages on what was repaired. Here and in ``notes``, all but a ``Note`` are warnings."""
 
     def origin(self, number: int) -> tuple[Path, int]:
         """The file that holds a slice, and a number for it that changes with any other file that it depends on."""

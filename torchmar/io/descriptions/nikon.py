@@ -22,7 +22,7 @@ from torchmar.io.projections.numbering import Numbering, pattern
 from torchmar.io.projections.views import ViewSeries
 from torchmar.io.registry import TIFF, format_of
 from torchmar.physics.materials import HIGHEST_KEV, attenuation
-from torchmar.support.errors import InputError, blaming
+from torchmar.support.errors import InputError, Note, blaming
 
 _MM = {"mm": 1.0, "cm": 10.0, "m": 1000.0, "um": 1e-3, "µm": 1e-3, "in": 25.4, "inch": 25.4}
 _OF_THE_AXIS = ("CentreOfRotationTop", "CentreOfRotationBottom", "ObjectOffsetX", "ObjectTilt")
@@ -137,7 +137,7 @@ def _angles(file: Xtekct, notes: list[str]) -> np.ndarray:
     angles = start + turned * (-1 if np.median(np.diff(turned)) * step < 0 else 1)
     if (worst := np.abs(angles - even).max()) <= max(0.02 * abs(step), 0.01):
         return even
-    notes.append(f"used the list of angles beside the .xtekct, which is up to {worst:.3g}° from AngularStep's")
+    notes.append(Note(f"used the list of angles beside the .xtekct, which is up to {worst:.3g}° from AngularStep's"))
     return angles
 
 
@@ -171,7 +171,7 @@ def _volume(file: Xtekct, notes: list[str]) -> dict[str, Any] | None:
     offsets = [abs(file.length_mm(f"Offset{axis}", 0)) for axis in "XYZ"]
     if any(offsets):
         x = y = max(x, y) + 2 * max(offsets[:2])
-        notes.append("the .xtekct's volume is off the axis, so by default a larger one about the axis is reconstructed")
+        notes.append(Note("the .xtekct's volume is off the axis, so the default is a larger one about the axis"))
     size, slices = (round(y / steps[0]), round(x / steps[0])), round((z + 2 * offsets[2]) / steps[2])
     return VolumeGrid(size=size, pixel_mm=steps[0], slices=slices, slice_mm=steps[2]).model_dump()
 

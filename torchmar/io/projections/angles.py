@@ -8,7 +8,7 @@ import numpy as np
 from torchmar.geometry import Beam, ConeBeam
 from torchmar.io.arrays.stored import StoredArray
 from torchmar.io.projections.image_key import PROJECTION, ImageKey
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, Note
 
 _SAME_STEPS, _SAME_DEG = 0.02, 0.01  # angles agree if they are within either
 _MOST_RADIANS = 13.0  # two turns; no scan covers so few degrees unless its scanner says so
@@ -37,7 +37,7 @@ def with_own_angles(
             angles, kept_keys = angles - start + steps[0], ["start_deg", *kept_keys]
     differ = f"the file's angles ({_described(listed)}) differ from the scanner's steps ({_described(steps)})"
     if _agree(angles, steps):
-        return usual, [f"{differ} only in {' and '.join(kept_keys)}, so the scanner's were kept"]
+        return usual, [Note(f"{differ} only in {' and '.join(kept_keys)}, so the scanner's were kept")]
     keeping = f", with the scanner's {' and '.join(kept_keys)}" if kept_keys else ""
     return _with_angles(beam, angles), [
         f"{differ} and were used{keeping}; angles_deg in the scanner would override them"

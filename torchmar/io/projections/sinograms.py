@@ -23,7 +23,7 @@ from torchmar.io.registry import FORMATS, Format, suffix_of
 from torchmar.io.stacks import Stack
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.preprocess import readings
-from torchmar.support.errors import InputError, blaming, parsing
+from torchmar.support.errors import InputError, Note, blaming, parsing
 from torchmar.support.files import fingerprint
 
 _Given = str | Path | Sequence[Path] | None
@@ -110,7 +110,7 @@ class Sinograms(Stack):
         kept = np.arange(beam.views) if image_key is None else image_key.among(beam.views)
         self._prepare(array, image_key is not None or listed is not None or "exchange" in members.name)
         if image_key is not None and image_key.keys.any():
-            self.notes += (f"by the file's image_key {image_key.described()}",)
+            self.notes += (Note(f"by the file's image_key {image_key.described()}"),)
         if listed is None:
             beam = angles.with_views(beam, kept)
         else:
@@ -183,7 +183,7 @@ class Sinograms(Stack):
         with blaming(self.path):
             if not given:
                 arrays = members.own(role)
-                self.notes += tuple(f"took the file's array '{name}' for the {role} field" for name in arrays)
+                self.notes += tuple(Note(f"took the file's array '{name}' for the {role} field") for name in arrays)
             elif isinstance(given, str | Path) and (str(given).strip("/") in self._held or not Path(given).exists()):
                 arrays = {} if (array := members.named(str(given))) is None else {str(given): array}
         if given and not arrays:

@@ -16,7 +16,7 @@ from torchmar.io.projections.numbering import Numbering, pattern
 from torchmar.io.projections.sinograms import Sinograms
 from torchmar.io.registry import TIFF, format_of
 from torchmar.physics.scan import Scanner
-from torchmar.support.errors import InputError, blaming, parsing
+from torchmar.support.errors import InputError, Note, blaming, parsing
 
 _VIEW_WORDS = {"proj", "projs", "projection", "projections", "view", "views", "radio", "radios", "radiograph"}
 _LIST_WORDS = {"angle", "angles", "theta", "poses", "vectors"}
@@ -78,7 +78,7 @@ def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple
                 scan.fields[role] = own
         strays = [path for path in rest if path.parent == scan.views[0].parent and not _holds_sinograms(path, shape)]
         if strays:
-            scan.notes = (f"left out {len(strays)} file(s) that are not named as the views are",)
+            scan.notes = (Note(f"left out {len(strays)} file(s) that are not named as the views are"),)
             rest = [path for path in rest if path not in strays]
     return scans, rest
 
@@ -149,7 +149,7 @@ class ViewFiles(Sinograms):
         for role, files in series.fields.items():
             if not options.get(role) and scanner.data.kind == "counts":
                 options[role] = files
-                self.notes += (f"took {len(files)} file(s) for the {role} field, by their names",)
+                self.notes += (Note(f"took {len(files)} file(s) for the {role} field, by their names"),)
         super().__init__(series.views[0].parent, scanner, suffix=".tif", **options)
         self.format = "folder of TIFF projections"
         self._files += [*series.views, *series.described_by]
