@@ -3,7 +3,6 @@
 import collections
 import functools
 import weakref
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,7 +16,7 @@ from torchmar.io.projections.described import names_views
 from torchmar.io.projections.finding import described_scans, scans_in
 from torchmar.io.reader import Reader
 from torchmar.io.registry import array_suffixes, format_of, is_input, suffix_of
-from torchmar.io.stacks import Found, Stack
+from torchmar.io.stacks import Item, Stack
 from torchmar.io.walking import walk
 from torchmar.support.errors import InputError, Note, blaming
 
@@ -25,15 +24,6 @@ if TYPE_CHECKING:  # pydicom loads only once an input turns out to be DICOM
     from torchmar.io.images.dicom.study import Study
 
 _NOT_SINOGRAMS = "holds DICOM images, not sinograms; leave --scanner out"
-
-
-class Item(NamedTuple):
-    """A stack that is not open yet. Its results go to ``place`` within the run's folder."""
-
-    place: Path
-    files: tuple[Path, ...]
-    open: Callable[[], Stack]
-    exports: tuple[str, ...] = ()  # the names of a volume's results
 
 
 class Contents(NamedTuple):
@@ -70,7 +60,7 @@ def contents(source: Path, reader: Reader) -> Contents:
     if packing:
         return _zipped(source, reader)
     if volumes.suffix(source):  # half of a pair, whose error says so
-        return Contents([Item(Path(), (source,), functools.partial(volumes.open_volume, source))], [])
+        return Contents([Item(source, (source,), functools.partial(volumes.open_volume, source))], [])
     return _arrays(source, [source], reader)
 
 
@@ -127,9 +117,10 @@ def _dicom(study: "Study", reader: Reader) -> Contents:
     notes = tuple(Note(f"left out {count} {what}") for what, count in study.skipped.items() if count)
     items = [
         Item(
-            Path(f"series-{name}") if len(study.series) > 1 else Path(),
+            series.frames[0].path.parent,
             tuple(dict.fromkeys(frame.path for frame in series.frames)),
             functools.partial(DicomSeries, series, reader.pixel_mm, notes),
+            place=Path(f"series-{name}") if len(study.series) > 1 else Path(),
         )
         for name, series in study.series.items()
     ]
@@ -143,13 +134,13 @@ def _arrays(source: Path, named: list[Path], reader: Reader) -> Contents:
     ``.xtekct`` does, stands for all that is in its folder.
     """
     by_rows = source.is_dir() and reader.describes_scanner and not reader.describes_cone
-    described = [] if by_rows else described_scans(list(filter(names_views, named)), reader)
-    first = named[0]
+    descriptions = list(filter(names_views, named))
+    described = [] if by_rows else described_scans(descriptions, reader)
     owned = {folder for each in described for folder in (each.path.parent, each.files[0].parent)}
-    named = [path for path in named if path.parent not in owned and not names_views(path)]
+    named = [path for path in named if path.parent not in owned and path not in descriptions]
     images = [path for path in named if volumes.suffix(path)]
     if by_rows and not named:
-        raise InputError(f"{source}: holds {format_of(first).name} but no projections; check the path")
+        raise InputError(f"{source}: holds {format_of(descriptions[0]).name} but no projections; check the path")
     if reader.describes_scanner and images:
         stacks = [path for path in images if format_of(path).holds_projections] if reader.describes_cone else []
         data = {path for stack in stacks for path in volumes.files_of(stack)[0]}
@@ -163,16 +154,12 @@ def _arrays(source: Path, named: list[Path], reader: Reader) -> Contents:
     held = {files[0]: (files, exports) for files, exports in map(volumes.files_of, images)}
     taken = {*images, *(path for files, _ in held.values() for path in files)}
     found = scans_in(source, scans, reader) if (scans := [path for path in named if path not in taken]) else []
-    for path, (files, _) in held.items():
-        found.append(Found(path, files, functools.partial(volumes.open_volume, path, reader.pixel_mm)))
+    for path, (files, exports) in held.items():
+        found.append(Item(path, files, functools.partial(volumes.open_volume, path, reader.pixel_mm), exports))
     found = sorted(found + described, key=lambda each: each.path)
     alone = len(found) == 1 and (not source.is_dir() or found[0].path.is_dir() or bool(described))
     places = [Path()] if alone else _places(source, [each.path for each in found])
-    items = [
-        Item(place, each.files, each.open, held[each.path][1] if each.path in held else ())
-        for place, each in zip(places, found, strict=True)
-    ]
-    return Contents(items, [])
+    return Contents([item._replace(place=place) for item, place in zip(found, places, strict=True)], [])
 
 
 def _places(source: Path, found: list[Path]) -> list[Path]:

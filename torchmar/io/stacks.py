@@ -73,9 +73,11 @@ class Stack(abc.ABC):
         return image
 
 
-class Found(NamedTuple):
+class Item(NamedTuple):
     """A stack that is not open yet. ``path`` is its file, or the folder of its ``files``."""
 
     path: Path
     files: tuple[Path, ...]
     open: Callable[[], Stack]
+    exports: tuple[str, ...] = ()  # the names of a volume's results
+    place: Path = Path()  # of its results, within the run's folder

@@ -2,8 +2,8 @@
 
 import html
 import io
-import os
 import time
+import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -47,7 +47,7 @@ class TensorBoardLog:
         for events in folder.glob("events.out.tfevents.*.torchmar"):
             events.unlink()
         folder.mkdir(parents=True, exist_ok=True)
-        self._path = folder / f"events.out.tfevents.{time.time():.0f}.{os.getpid()}.torchmar"
+        self._path = folder / f"events.out.tfevents.{time.time():.0f}.{uuid.uuid4().hex[:8]}.torchmar"
         self._truth = truth
         self._append(file_version="brain.Event:2")
         for name, table in tables.items():

@@ -8,7 +8,7 @@ from typing import IO, Literal
 
 import numpy as np
 
-from torchmar.io.arrays.stored import Arrays, Index, Storage, StoredArray, blocks_of, mapped, unpacked
+from torchmar.io.arrays.stored import Arrays, StoredArray, blocks_of, deferred, mapped, unpacked
 from torchmar.io.registry import FORMATS, Format, array_suffixes, suffix_of
 from torchmar.support.errors import InputError, parsing
 
@@ -71,16 +71,9 @@ def list_npy(path: Path) -> Arrays:
 
 
 def list_npz(path: Path) -> Arrays:
-    @functools.cache
     def member(name: str) -> StoredArray:
         with zipfile.ZipFile(path) as archive, archive.open(name) as stream:
             return mapped(unpacked(blocks_of(stream), archive.getinfo(name).file_size), *headers[name])
-
-    def fetch(name: str, index: Index) -> np.ndarray:
-        return member(name).fetch(index)
-
-    def storage(name: str) -> Storage:
-        return member(name).storage()
 
     headers = {}
     with zipfile.ZipFile(path) as archive:
@@ -89,9 +82,7 @@ def list_npz(path: Path) -> Arrays:
                 with archive.open(name) as stream:
                     headers[name] = _npy_header(stream)
     return {
-        name.removesuffix(".npy"): StoredArray(
-            shape, dtype, functools.partial(fetch, name), functools.partial(storage, name)
-        )
+        name.removesuffix(".npy"): deferred(shape, dtype, functools.partial(member, name))
         for name, (shape, dtype, *_) in headers.items()
         if not dtype.hasobject
     }

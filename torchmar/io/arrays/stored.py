@@ -134,6 +134,12 @@ def in_memory(values: np.ndarray) -> StoredArray:
     return StoredArray(values.shape, values.dtype, lambda index: values[index].copy())
 
 
+def deferred(shape: tuple[int, ...], dtype: np.dtype, unpack: Callable[[], StoredArray]) -> StoredArray:
+    """An array that is unpacked once, when it is first needed."""
+    array = functools.cache(unpack)
+    return StoredArray(shape, dtype, lambda index: array().fetch(index), lambda: array().storage())
+
+
 def blocks_of(stream: Any) -> Iterator[bytes]:
     return iter(functools.partial(stream.read, BLOCK_BYTES), b"")
 

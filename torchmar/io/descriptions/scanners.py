@@ -4,7 +4,6 @@ Another program's geometry file becomes the further table ``foreign``, which lie
 """
 
 import math
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +32,7 @@ _WORDS = (
     "implants",
     "center_bin",
 )  # whose values may be in any case
-_PRESETS = Path(str(resources.files("torchmar.io.descriptions") / "presets"))
+_PRESETS = Path(__file__).with_name("presets")
 _EXAMPLE = f"for an example, see {_PRESETS / 'aapm.toml'}"
 
 Tables = dict[str, dict[str, Any]]

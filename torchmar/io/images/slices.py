@@ -25,7 +25,7 @@ def read_slice(path: Path) -> tuple[np.ndarray, float | None]:
             loaded = run_reader(path)
             return _read_arrays(path, loaded.arrays)[0], loaded.pixel_mm
         if not is_dicom(path):
-            return _read_arrays(path, formats.list_arrays(path))[0], None
+            return _read_arrays(path)[0], None
         with dicom.reading():
             header = dicom.read_header(path)
             if dicom.frame_count(header) != 1:
@@ -40,7 +40,7 @@ def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     """A slice in HU, and the metal's share of each pixel if the file gives it."""
     with blaming(path):
         if not is_dicom(path):
-            return _read_arrays(path, formats.list_arrays(path))
+            return _read_arrays(path)
     return read_slice(path)[0], None
 
 
@@ -60,8 +60,10 @@ def _named(held: Arrays) -> tuple[StoredArray | None, StoredArray | None]:
     return next(((held[hu], held.get(metal)) for hu, metal in _TRUTH_NAMES if hu in held), (None, None))
 
 
-def _read_arrays(path: Path, held: Arrays) -> tuple[np.ndarray, np.ndarray | None]:
-    stored = _named(held)
+def _read_arrays(path: Path, held: Arrays | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+    if suffix_of(path) == ".raw":
+        raise InputError("has no header to give the image's size; save the slice as .npy, in HU")
+    stored = _named(held or formats.list_arrays(path))
     if stored[0] is None:
         raise InputError("has no array 'hu'; give an image in HU under that name, or as a .npy or DICOM file")
     with parsing("an image"):

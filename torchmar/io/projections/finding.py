@@ -11,15 +11,15 @@ from torchmar.io.plugins import LoadedImages
 from torchmar.io.projections import described
 from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.scans import load, open_sinograms
-from torchmar.io.projections.views import ViewSeries, may_be_views, open_views, series_in
+from torchmar.io.projections.views import may_be_views, open_views, series_in
 from torchmar.io.reader import Reader
 from torchmar.io.registry import TIFF, format_of
-from torchmar.io.stacks import Found, Stack
+from torchmar.io.stacks import Item, Stack
 from torchmar.physics.scan import Scanner
 from torchmar.support.errors import InputError, blaming
 
 
-def scans_in(source: Path, paths: list[Path], reader: Reader) -> list[Found]:
+def scans_in(source: Path, paths: list[Path], reader: Reader) -> list[Item]:
     """``paths`` are the files of arrays in the folder ``source``, or ``source`` itself."""
     found, unsure = [], set()
     if source.is_dir():
@@ -35,23 +35,23 @@ def scans_in(source: Path, paths: list[Path], reader: Reader) -> list[Found]:
             holders.update(folder for path in paths for folder in path.parents)
             for scan in scans:
                 alone = holders[scan.views[0].parent] == 1
-                opener = functools.partial(_open_views, scan, scanner, notes, reader)
-                found.append(Found(scan.views[0].parent if alone else scan.views[0], scan.files, opener))
-    return found + [Found(path, (path,), functools.partial(_open, path, reader, path in unsure)) for path in paths]
+                opener = functools.partial(open_views, scan, scanner, notes=notes, **_options(reader))
+                found.append(Item(scan.views[0].parent if alone else scan.views[0], scan.files, opener))
+    return found + [Item(path, (path,), functools.partial(_open, path, reader, path in unsure)) for path in paths]
 
 
 def _options(reader: Reader) -> dict[str, Any]:
     return {"dtype": reader.dtype, "flat": reader.flat, "dark": reader.dark}
 
 
-def described_scans(paths: list[Path], reader: Reader) -> list[Found]:
+def described_scans(paths: list[Path], reader: Reader) -> list[Item]:
     """Of files that name their views. One whose views are absent, as beside a volume, counts only if all are so."""
     views = {}
     for path in paths:
         with contextlib.suppress(InputError):  # opening it reports the fault
             views[path] = described.views_of(path).files
     return [
-        Found(path, views.get(path, (path,)), functools.partial(_open, path, reader, False)) for path in views or paths
+        Item(path, views.get(path, (path,)), functools.partial(_open, path, reader, False)) for path in views or paths
     ]
 
 
@@ -60,17 +60,9 @@ def _open(path: Path, reader: Reader, may_be_a_view: bool) -> Stack:
     if loaded.pixel_mm is not None and not reader.scanner:
         return LoadedImages(path, loaded, reader.pixel_mm or loaded.pixel_mm)
     scanner, notes = _scanner(path, loaded.scanner, reader)
-    stack = open_sinograms(path, scanner, loaded, **_options(reader))
-    stack.notes += notes
     if may_be_a_view:
-        stack.notes += ("took each TIFF for a sinogram; if they are the views of one scan, name their folder 'views'",)
-    return stack
-
-
-def _open_views(series: ViewSeries, scanner: Scanner, notes: tuple[str, ...], reader: Reader) -> Stack:
-    stack = open_views(series, scanner, **_options(reader))
-    stack.notes += notes
-    return stack
+        notes += ("took each TIFF for a sinogram; if they are the views of one scan, name their folder 'views'",)
+    return open_sinograms(path, scanner, loaded, notes=notes, **_options(reader))
 
 
 def _scanner(path: Path, stored: Scanner | None, reader: Reader) -> tuple[Scanner | None, tuple[str, ...]]:

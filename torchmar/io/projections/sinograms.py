@@ -32,7 +32,7 @@ _Given = str | Path | Sequence[Path] | None
 class Sinograms(Stack):
     """``flat`` and ``dark`` are files, folders, or the names of arrays in the same file. ``dtype`` is for ``.raw``.
 
-    ``held`` are the file's arrays, if they have been read already.
+    ``held`` are the file's arrays, if they have been read already. ``notes`` are from finding it and its scanner.
     """
 
     scanner: Scanner
@@ -49,6 +49,7 @@ class Sinograms(Stack):
         dark: _Given = None,
         suffix: str | None = None,
         held: Arrays | None = None,
+        notes: tuple[str, ...] = (),
     ) -> None:
         self.path, self.scanner, self._dtype, self._suffix = path, scanner, dtype, suffix or suffix_of(path)
         self._stacked_last = FORMATS.get(self._suffix, Format()).stacked_last
@@ -69,7 +70,7 @@ class Sinograms(Stack):
         for field in itertools.chain(*self._fields.values()):
             self.notes, self._files = (*self.notes, *field.notes), [*self._files, *field.files]
         self.scanner = self._as_read()
-        self.notes, self.tables = tuple(dict.fromkeys((*members.notes, *self.notes))), to_tables(self.scanner)
+        self.notes, self.tables = tuple(dict.fromkeys((*members.notes, *self.notes, *notes))), to_tables(self.scanner)
         self._flat_field = FlatField(self._row, self._scan_axes, scanner.data.photons)
 
     def read(self, number: int) -> tuple[Scan, list[str]]:

@@ -127,9 +127,8 @@ def _holds_sinograms(path: Path, shape: tuple[int, ...]) -> bool:
 
 def _shape(path: Path) -> tuple[int, ...]:
     try:
-        with blaming(path):
-            return tuple(side for side in _pages(path).shape if side > 1)
-    except InputError:
+        return tuple(side for side in _pages(path).shape if side > 1)
+    except (InputError, OSError):
         return ()
 
 

@@ -11,7 +11,7 @@ import dataclasses
 import functools
 from pathlib import Path
 
-from torchmar.io.arrays.stored import Arrays, StoredArray
+from torchmar.io.arrays.stored import Arrays, StoredArray, deferred
 from torchmar.io.images.volumes import nifti
 from torchmar.io.images.volumes.header import Header
 from torchmar.io.images.volumes.storage import open_voxels
@@ -53,10 +53,9 @@ def list_volume(path: Path) -> Arrays:
 
 def voxels_of(header: Header) -> StoredArray:
     """As they are stored, with the fastest axis first. Compressed ones are unpacked when they are first read."""
-    stored = functools.cache(lambda: open_voxels(header.parts, header.shape, header.dtype))
-    if [part.encoding for part in header.parts] == ["raw"]:
-        stored()  # refuses a truncated file at once
-    return StoredArray(header.shape, header.dtype, lambda index: stored().fetch(index), lambda: stored().storage())
+    voxels = functools.partial(open_voxels, header.parts, header.shape, header.dtype)
+    plain = [part.encoding for part in header.parts] == ["raw"]  # then a truncated file is refused at once
+    return voxels() if plain else deferred(header.shape, header.dtype, voxels)
 
 
 def files_of(path: Path) -> tuple[tuple[Path, ...], tuple[str, ...]]:

@@ -1,6 +1,5 @@
 """Writing a reconstructed volume as NIfTI."""
 
-import gzip
 from pathlib import Path
 
 import numpy as np
@@ -25,15 +24,11 @@ def write_volume(path: str | Path, array: np.ndarray, grid: VolumeGrid) -> None:
     affine = np.diag([grid.pixel_mm, -grid.pixel_mm, -grid.slice_mm, 1])
     affine[:3, 3] = x[0, 0], y[0, 0], grid.heights_mm()[0]
     header = nibabel.Nifti1Header()
-    header.set_data_shape(array.shape[::-1])
     header.set_data_dtype(dtype)
-    header.set_qform(affine, "scanner")
-    header.set_sform(affine, "scanner")
-    header.set_xyzt_units("mm")
-    header.set_slope_inter(1, 0)
-    with atomic(Path(path)) as temporary, temporary.open("wb") as plain:
-        packed = Path(path).suffix.lower() == ".gz"
-        with gzip.GzipFile("", "wb", 1, plain, mtime=0) if packed else plain as file:
-            header.write_to(file)
-            for image in array:
-                file.write(np.ascontiguousarray(image, dtype).data)
+    image = nibabel.Nifti1Image(array.T, affine, header)
+    image.set_qform(affine, "scanner")
+    image.set_sform(affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    image.header.set_slope_inter(1, 0)
+    with atomic(Path(path)) as temporary:
+        image.to_filename(temporary)
