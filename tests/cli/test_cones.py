@@ -12,14 +12,16 @@ import pytest
 import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torchmar.methods.readings import mended
-from torchmar.methods.scans import centred
+from torchmar.preprocess.scans import repair_detector
+from torchmar.pipeline.survey import centred
 
 import torchmar
 from tests.browser import browser, needs_chromium
 from tests.helpers import DATA, ROOT, needs_data, projector_of
 from torchmar.cli import progress
-from torchmar.io.projections.cones import Projections
+from torchmar.io.projections.cones import ConeProjections
+from torchmar.preprocess.scans import repair_detector
+from torchmar.pipeline.survey import centred
 from torchmar.methods.settings import Settings
 from torchmar.metrics.truth import Truth
 from torchmar.pipeline import memory
@@ -55,8 +57,8 @@ def scan(run):
 
 @pytest.fixture
 def reads(monkeypatch):
-    read, paths = Projections.read, []
-    monkeypatch.setattr(Projections, "read", lambda self, number: paths.append(self.path) or read(self, number))
+    read, paths = ConeProjections.read, []
+    monkeypatch.setattr(ConeProjections, "read", lambda self, number: paths.append(self.path) or read(self, number))
     return paths
 
 

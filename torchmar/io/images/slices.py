@@ -7,10 +7,12 @@ import numpy as np
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Arrays, StoredArray
 from torchmar.io.images.dicom import files as dicom
-from torchmar.io.images.dicom.frames import Frames
+from torchmar.io.images.dicom.frames import PixelReader
 from torchmar.io.images.dicom.recognition import is_dicom
 from torchmar.io.images.pixels import rescaled
 from torchmar.io.limits import check_image_size
+from torchmar.io.plugins import run_reader
+from torchmar.io.registry import NIFTI, format_of, suffix_of
 from torchmar.support.errors import InputError, blaming, parsing
 
 _TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", "metal"))
@@ -19,6 +21,9 @@ _TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", "metal"))
 def read_slice(path: Path) -> tuple[np.ndarray, float | None]:
     """A DICOM or ``.npy`` slice in HU, and its pixel size in mm if the file gives one."""
     with blaming(path):
+        if format_of(path).reader:
+            loaded = run_reader(path)
+            return _read_arrays(path, loaded.arrays)[0], loaded.pixel_mm
         if not is_dicom(path):
             return _read_arrays(path)[0], None
         with dicom.reading():
@@ -27,7 +32,7 @@ def read_slice(path: Path) -> tuple[np.ndarray, float | None]:
                 raise InputError(f"has {dicom.frame_count(header)} frames; give one slice")
             check_image_size((header.Rows, header.Columns))
             spacing = dicom.numbers(dicom.frame_value(header, 0, "PixelMeasuresSequence", "PixelSpacing"))
-            hu = rescaled(Frames(path).read(0), *dicom.rescale(header, 0))
+            hu = rescaled(PixelReader(path).read(0), *dicom.rescale(header, 0))
         return _without_padding(hu), spacing[0] if spacing else None
 
 
@@ -42,7 +47,7 @@ def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
 def read_true_volume(path: Path, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
     """As :func:`read_truth`, for ``(slices, H, W)`` of this shape in a ``.npy`` or ``.npz`` file."""
     with blaming(path), parsing("a volume"):
-        hu, metal = _named(formats.list_arrays(path) if formats.suffix(path) in (".npy", ".npz") else {})
+        hu, metal = _named(formats.list_arrays(path) if suffix_of(path) in (".npy", ".npz") else {})
         if hu is None:
             raise InputError("give a true volume in HU as .npy, or as 'hu' in a .npz file")
         if wrong := [each.shape for each in (hu, metal) if each is not None and each.shape != shape]:
@@ -55,10 +60,10 @@ def _named(held: Arrays) -> tuple[StoredArray | None, StoredArray | None]:
     return next(((held[hu], held.get(metal)) for hu, metal in _TRUTH_NAMES if hu in held), (None, None))
 
 
-def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    if formats.suffix(path) == ".raw":
+def _read_arrays(path: Path, held: Arrays | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+    if suffix_of(path) == ".raw":
         raise InputError("has no header to give the image's size; save the slice as .npy, in HU")
-    stored = _named(formats.list_arrays(path))
+    stored = _named(held or formats.list_arrays(path))
     if stored[0] is None:
         raise InputError("has no array 'hu'; give an image in HU under that name, or as a .npy or DICOM file")
     with parsing("an image"):
@@ -66,7 +71,7 @@ def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     assert hu is not None
     if hu.ndim != 2 or (metal is not None and metal.shape != hu.shape):
         raise InputError(f"has shape {hu.shape}; give one slice, and any metal on the same grid")
-    if formats.suffix(path) in formats.NIFTI_SUFFIXES:
+    if format_of(path) is NIFTI:
         hu = hu.T
     return _without_padding(hu), metal
 

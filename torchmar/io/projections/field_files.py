@@ -10,7 +10,8 @@ import numpy as np
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Index, StoredArray, mapped, stacked
 from torchmar.io.images import volumes
-from torchmar.io.projections.fields import Field, Layout
+from torchmar.io.projections.fields import FlatOrDarkField, ScanAxes
+from torchmar.io.registry import TIFF, format_of, suffix_of
 from torchmar.support.errors import InputError, blaming, parsing
 
 _WORDS = {
@@ -35,7 +36,7 @@ def files_of(path: Path, role: str) -> list[Path]:
         raise InputError(f"{path}: no such file, nor an array of that name in the input; check --{role}")
     if not path.is_dir():
         return [path]
-    files = sorted(file for file in path.iterdir() if formats.suffix(file) in formats.SUFFIXES and file.name[0] != ".")
+    files = sorted(file for file in path.iterdir() if format_of(file).arrays and file.name[0] != ".")
     roles = {file: role_in(words(file.stem)) for file in files}
     if not (files := [file for file in files if roles[file] == role] or [file for file in files if not roles[file]]):
         raise InputError(f"{path}: holds no file that could be a {role} field; check the path")
@@ -53,12 +54,12 @@ def without_fields(top: Path, paths: Sequence[Path], *given: str | Path | None) 
     return [path for path in paths if not (named and is_field(path))]
 
 
-def fields_in(files: Sequence[Path], role: str, layout: Layout, dtype: str | None) -> list[Field]:
+def fields_in(files: Sequence[Path], role: str, scan_axes: ScanAxes, dtype: str | None) -> list[FlatOrDarkField]:
     """Files of one shape are exposures of one field."""
     alike: dict[tuple[int, ...], dict[Path, StoredArray]] = collections.defaultdict(dict)
     for path in files:
         with blaming(path), parsing(f"a {role} field"):
-            array = _only_array(path, layout, dtype, alone=len(files) == 1)
+            array = _only_array(path, scan_axes, dtype, alone=len(files) == 1)
             array.storage()
             alike[array.shape][path] = array
     fields = []
@@ -66,7 +67,7 @@ def fields_in(files: Sequence[Path], role: str, layout: Layout, dtype: str | Non
         with blaming(next(iter(group))), parsing(f"a {role} field"):
             several = len(group) > 1 and not all(len(array.shape) > 2 < array.shape[0] for array in group.values())
             arrays = [stack_of(group)] if several else group.values()
-            fields += [Field(array, role, layout, stack=several) for array in arrays]
+            fields += [FlatOrDarkField(array, role, scan_axes, stack=several) for array in arrays]
     return fields
 
 
@@ -83,18 +84,18 @@ def stack_of(arrays: dict[Path, StoredArray]) -> StoredArray:
     return stacked((len(paths),), shape[spare:], np.result_type(*{array.dtype for array in arrays.values()}), read)
 
 
-def _only_array(path: Path, layout: Layout, dtype: str | None, *, alone: bool) -> StoredArray:
-    if formats.suffix(path) == ".raw":
-        views, bins = (layout.planes.shape[axis] for axis in layout.planes.axes)
+def _only_array(path: Path, scan_axes: ScanAxes, dtype: str | None, *, alone: bool) -> StoredArray:
+    if suffix_of(path) == ".raw":
+        views, bins = (scan_axes.planes.shape[axis] for axis in scan_axes.planes.axes)
         lines = formats.raw_array(path, (bins,), dtype)
-        frames, rest = divmod(lines.shape[0], layout.rows)
-        if rest or layout.rows == 1 or (lines.shape[0] == views and not layout.by_view):
+        frames, rest = divmod(lines.shape[0], scan_axes.rows)
+        if rest or scan_axes.rows == 1 or (lines.shape[0] == views and not scan_axes.by_view):
             return lines
-        return mapped(path, (frames, layout.rows, bins), lines.dtype)
-    if volumes.holds_projections(path):
-        stored = volumes.voxels_of(path)
+        return mapped(path, (frames, scan_axes.rows, bins), lines.dtype)
+    if format_of(path).holds_projections:
+        stored = volumes.voxels_of(volumes.header_of(path))
         return StoredArray(stored.shape[::-1], stored.dtype, lambda index: stored.fetch(index[::-1]).T)
-    if not alone and formats.suffix(path) in formats.TIFF_SUFFIXES:
+    if not alone and format_of(path) is TIFF:
         from torchmar.io.arrays.tiff import own_pages
 
         return own_pages(path)

@@ -9,13 +9,14 @@ from typing import Any
 from torchmar.geometry import ConeBeam
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Arrays, StoredArray
-from torchmar.io.projections.cones import Projections
+from torchmar.io.projections.cones import ConeProjections
 from torchmar.io.projections.field_files import role_in, stack_of, words
 from torchmar.io.projections.members import closeness, is_own
 from torchmar.io.projections.numbering import Numbering, pattern
 from torchmar.io.projections.sinograms import Sinograms
+from torchmar.io.registry import TIFF, format_of
 from torchmar.physics.scan import Scanner
-from torchmar.support.errors import InputError, blaming, parsing
+from torchmar.support.errors import InputError, Note, blaming, parsing
 
 _VIEW_WORDS = {"proj", "projs", "projection", "projections", "view", "views", "radio", "radios", "radiograph"}
 _LIST_WORDS = {"angle", "angles", "theta", "poses", "vectors"}
@@ -23,7 +24,7 @@ _QUALIFIERS = {"field", "fields", "pre", "post", "before", "after", "start", "en
 
 
 @dataclasses.dataclass
-class Series:
+class ViewSeries:
     """The views of one scan, and the flat and dark fields that lie nearest to them."""
 
     views: list[Path]
@@ -36,11 +37,11 @@ class Series:
         return (*self.views, *(path for paths in self.fields.values() for path in paths), *self.described_by)
 
 
-def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple[list[Series], list[Path]]:
+def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple[list[ViewSeries], list[Path]]:
     """The scans of ``shape``, a beam's, among the files in ``top``, and the files that are inputs of their own."""
     groups = collections.defaultdict(list)
     for path in paths:
-        groups[path.parent, pattern(path), formats.suffix(path) in formats.TIFF_SUFFIXES].append(path)
+        groups[path.parent, pattern(path), format_of(path) is TIFF].append(path)
 
     def named(files: list[Path]) -> list[str]:
         return words(files[0].parent.name if files[0].parent != top else "") + words(files[0].stem)
@@ -57,7 +58,7 @@ def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple
     whole = [files for files in numbered if len(files) % shape[0] == 0 and not role_in(named(files))]
     common = {word for files in whole or [max(numbered, key=len)] for word in named(files)}
     fields: dict[str, list[Path]] = {"flat": [], "dark": []}
-    scans: list[Series] = []
+    scans: list[ViewSeries] = []
     rest: list[Path] = []
     for files in groups.values():
         role = role_in(word for word in named(files) if word not in common or plainly_a_field(files))
@@ -65,7 +66,7 @@ def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple
             fields[role] += files
         elif files in numbered:
             runs = Numbering(files).runs()
-            scans += map(Series, runs if all(len(run) == shape[0] for run in runs) else [files])
+            scans += map(ViewSeries, runs if all(len(run) == shape[0] for run in runs) else [files])
         else:
             rest += files
 
@@ -77,7 +78,7 @@ def series_in(top: Path, paths: Sequence[Path], shape: tuple[int, ...]) -> tuple
                 scan.fields[role] = own
         strays = [path for path in rest if path.parent == scan.views[0].parent and not _holds_sinograms(path, shape)]
         if strays:
-            scan.notes = (f"left out {len(strays)} file(s) that are not named as the views are",)
+            scan.notes = (Note(f"left out {len(strays)} file(s) that are not named as the views are"),)
             rest = [path for path in rest if path not in strays]
     return scans, rest
 
@@ -112,23 +113,22 @@ def may_be_views(paths: Sequence[Path], shape: tuple[int, ...]) -> set[Path]:
     """The TIFFs that are taken for sinograms, though there is one for each view and their names do not tell."""
     groups = collections.defaultdict(list)
     for path in paths:
-        if formats.suffix(path) in formats.TIFF_SUFFIXES and "sino" not in (path.parent.name + path.stem).lower():
+        if format_of(path) is TIFF and "sino" not in (path.parent.name + path.stem).lower():
             groups[path.parent, pattern(path)].append(path)
     alike = (files for files in groups.values() if len(files) == shape[0] and _shape(files[0]) == shape)
     return {path for files in alike for path in files}
 
 
 def _holds_sinograms(path: Path, shape: tuple[int, ...]) -> bool:
-    if formats.suffix(path) not in formats.TIFF_SUFFIXES:
+    if format_of(path) is not TIFF:
         return not _LIST_WORDS & set(words(path.stem))
     return not collections.Counter(shape) - collections.Counter(_shape(path))
 
 
 def _shape(path: Path) -> tuple[int, ...]:
     try:
-        with blaming(path):
-            return tuple(side for side in _pages(path).shape if side > 1)
-    except InputError:
+        return tuple(side for side in _pages(path).shape if side > 1)
+    except (InputError, OSError):
         return ()
 
 
@@ -143,12 +143,12 @@ def _pages(path: Path) -> StoredArray:
 class ViewFiles(Sinograms):
     """Fields that lie with the views are used where none are given."""
 
-    def __init__(self, series: Series, scanner: Scanner, **options: Any) -> None:
+    def __init__(self, series: ViewSeries, scanner: Scanner, **options: Any) -> None:
         self._series, self.notes = series, series.notes
         for role, files in series.fields.items():
             if not options.get(role) and scanner.data.kind == "counts":
                 options[role] = files
-                self.notes += (f"took {len(files)} file(s) for the {role} field, by their names",)
+                self.notes += (Note(f"took {len(files)} file(s) for the {role} field, by their names"),)
         super().__init__(series.views[0].parent, scanner, suffix=".tif", **options)
         self.format = "folder of TIFF projections"
         self._files += [*series.views, *series.described_by]
@@ -185,11 +185,11 @@ class ViewFiles(Sinograms):
         return count == views and bins in shape
 
 
-class ConeViewFiles(ViewFiles, Projections):
+class ConeViewFiles(ViewFiles, ConeProjections):
     def _are_its_views(self, count: int, shape: tuple[int, ...]) -> bool:
         """A file for each detector row will do too."""
         return bool(self._placements((count, *shape), self.scanner.geometry.views))
 
 
-def open_views(series: Series, scanner: Scanner, **options: Any) -> ViewFiles:
+def open_views(series: ViewSeries, scanner: Scanner, **options: Any) -> ViewFiles:
     return (ConeViewFiles if isinstance(scanner.geometry, ConeBeam) else ViewFiles)(series, scanner, **options)

@@ -13,7 +13,7 @@ from pydicom.datadict import keyword_for_tag
 from pydicom.filereader import read_dataset
 from pydicom.pixels import as_pixel_options, get_decoder
 
-from torchmar.io.arrays.stored import unpacked
+from torchmar.io.arrays.stored import blocks_of, unpacked
 from torchmar.io.images.dicom import files
 from torchmar.support.errors import InputError
 
@@ -23,7 +23,7 @@ _NO_OFFSETS, _DELIMITER = b"\xfe\xff\x00\xe0" + bytes(4), b"\xfe\xff\xdd\xe0"
 _ITEM_BYTES, _UNDEFINED = 8, 0xFFFFFFFF
 
 
-class Frames:
+class PixelReader:
     """Keeps what the frames need of the header, which in an enhanced file is large."""
 
     def __init__(self, path: Path) -> None:
@@ -34,7 +34,7 @@ class Frames:
             self._decoder = _decoder(header)
             if syntax.is_deflated:
                 buffer: Any = header.buffer
-                self._inflated = unpacked(buffer, len(buffer.getvalue()))
+                self._inflated = unpacked(blocks_of(buffer), len(buffer.getvalue()))
                 weakref.finalize(self, self._inflated.close)
                 self._inflated.seek(0)
             self._options: dict[str, Any] = {**as_pixel_options(header)}

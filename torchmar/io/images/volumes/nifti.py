@@ -12,12 +12,12 @@ from typing import IO, Any
 import numpy as np
 
 from torchmar.io.images.volumes.header import Header
-from torchmar.io.images.volumes.storage import Part, pack, skipped
+from torchmar.io.images.volumes.storage import Part, pack
 from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
 
 HEADERS, DATA = (".hdr", ".hdr.gz"), (".img", ".img.gz")
-_MM = {"meter": 1000.0, "micron": 0.001}
+_MM = {1: 1000.0, 3: 0.001}  # the codes of metres and microns, in the lowest three bits of xyzt_units
 _OF_BYTES = {
     "datatype": 2,
     "bitpix": 8,
@@ -32,7 +32,6 @@ _STARTS = [size.to_bytes(4, order) for size in (348, 540) for order in ("little"
 
 
 class NiftiHeader(Header):
-    format = "NIfTI volume"
     _changes: Mapping[str, float] = MappingProxyType({})
 
     def __init__(self, path: Path) -> None:
@@ -43,7 +42,7 @@ class NiftiHeader(Header):
         self.results = (f"image.nii{_gz(path)}",)
 
     def write(self, folder: Path, voxels: IO[bytes], words: str) -> None:
-        self._write_voxels(folder, voxels, self._signed(skipped(self.parts[0]), words))
+        self._write_voxels(folder, voxels, self._signed(self._before_voxels(), words))
 
     def _describe(self, image: Any, data: Path) -> None:
         proxy, header = image.dataobj, image.header
@@ -51,7 +50,7 @@ class NiftiHeader(Header):
         self.parts = [Part(data, "gzip" if _gz(data) else "raw", 0, proxy.offset)]
         self._fields = header.structarr.dtype.fields
         nifti = "sform_code" in self._fields
-        unit_mm = _MM.get(header.get_xyzt_units()[0], 1.0) if nifti else 1.0
+        unit_mm = _MM.get(int(header["xyzt_units"]) % 8, 1.0) if nifti else 1.0
         self.spacing_mm = np.array(header.get_zooms()[:3], float) * unit_mm
         if (header["sform_code"] or header["qform_code"]) if nifti else image.file_map["mat"].filename:
             self.affine = image.affine
@@ -65,6 +64,9 @@ class NiftiHeader(Header):
             header = header[:place] + np.array(value, kind).tobytes() + header[place + kind.itemsize :]
         return header
 
+    def _before_voxels(self) -> bytes:
+        return _start(self.parts[0].path, self.parts[0].skip)
+
     def _write_voxels(self, folder: Path, voxels: IO[bytes], before: bytes) -> None:
         with atomic(folder / self.results[0]) as temporary, temporary.open("wb") as file:
             pack(file, voxels, self.parts[0].encoding, self.dtype, before)
@@ -72,8 +74,6 @@ class NiftiHeader(Header):
 
 class PairHeader(NiftiHeader):
     """Either file names the pair. SPM keeps an Analyze volume's affine in a third, ``.mat``."""
-
-    format = "Analyze or NIfTI pair"
 
     def __init__(self, path: Path) -> None:
         import nibabel
@@ -102,7 +102,7 @@ class PairHeader(NiftiHeader):
         return (*super().files, *([self._matrix] if self._matrix else []))
 
     def write(self, folder: Path, voxels: IO[bytes], words: str) -> None:
-        self._write_voxels(folder, voxels, skipped(self.parts[0]))
+        self._write_voxels(folder, voxels, self._before_voxels())
         with atomic(folder / self.results[1]) as temporary:
             header = self._signed(self._bytes, words)
             temporary.write_bytes(gzip.compress(header, mtime=0) if _gz(self.path) else header)
