@@ -8,6 +8,9 @@ import pytest
 import torch
 
 import torchmar
+from torchmar.methods.settings import Settings
+from torchmar.pipeline.images import solve_slice
+from torchmar.pipeline.recipe import Context, Recipe
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -76,3 +79,8 @@ def xcist_scan(case, folder="xcist"):
     scanner = dataclasses.replace(scanner, image=scanner.image.replace(pixel_mm=stored["pixel_mm"]))
     scan = torchmar.load_scan(DATA / folder / f"{case}_900x1000.raw", scanner)
     return dataclasses.replace(scan, truth_hu=stored["hu"], truth_metal=stored["metal"])
+
+
+def corrected_slice(hu, pixel_mm, backend="auto", **settings):
+    """The whole result, with the mask and the warnings."""
+    return solve_slice(hu, pixel_mm, Context(), Recipe(Settings(**settings), "cpu", backend)).result

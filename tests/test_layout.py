@@ -7,14 +7,17 @@ from tests.helpers import ROOT
 
 ROOMS = [
     {"cli", "__main__"},
-    {"batch"},
+    {"runs"},
     {"io", "report"},
-    {"methods", "simulation", "compat", "metrics"},
-    {"solvers", "detector"},
-    {"completion"},
+    {"pipeline"},
+    {"methods", "metrics"},
+    {"solvers"},
+    {"preprocess"},
+    {"completion", "simulation", "compat"},
     {"physics"},
     {"projection"},
     {"geometry"},
+    {"kernels"},
     {"support"},
 ]
 LEVELS = {room: level for level, rooms in enumerate(ROOMS) for room in rooms}

@@ -29,7 +29,7 @@ _ROOMS = {  # __init__.pyi repeats this for type checkers
     "pipeline.arrays": ["correct_image", "reconstruct"],
     "simulation": ["Implant", "simulate"],
     "io.descriptions.scanners": ["load_scanner"],
-    "io.plugins": ["register_reader"],
+    "io.user_formats": ["register_reader"],
     "io.projections.scans": ["load_scan", "save_scan"],
 }
 _HOMES = {name: room for room, names in _ROOMS.items() for name in names}

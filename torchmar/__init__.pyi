@@ -4,8 +4,8 @@ from torchmar import metrics
 from torchmar.completion import LI, NMAR, MetalSegmentation, MetalTrace, TissuePrior
 from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, ParallelBeam, VolumeGrid
 from torchmar.io.descriptions.scanners import load_scanner
-from torchmar.io.plugins import register_reader
 from torchmar.io.projections.scans import load_scan, save_scan
+from torchmar.io.user_formats import register_reader
 from torchmar.methods.base import Method, Problem, Result
 from torchmar.methods.factory import make_method
 from torchmar.methods.registry import register_method

@@ -12,19 +12,17 @@ import pytest
 import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torchmar.preprocess.scans import repair_detector
-from torchmar.pipeline.survey import centred
 
 import torchmar
 from tests.browser import browser, needs_chromium
 from tests.helpers import DATA, ROOT, needs_data, projector_of
 from torchmar.cli import progress
 from torchmar.io.projections.cones import ConeProjections
-from torchmar.preprocess.scans import repair_detector
-from torchmar.pipeline.survey import centred
 from torchmar.methods.settings import Settings
 from torchmar.metrics.truth import Truth
 from torchmar.pipeline import memory
+from torchmar.pipeline.survey import centred
+from torchmar.preprocess.scans import repair_detector
 from torchmar.runs import checkpoints, job, watching
 from torchmar.support.memory import free_bytes
 
@@ -191,15 +189,15 @@ def test_what_cannot_fit_is_refused_unread_with_a_size_that_does(run, scan, read
     with pytest.raises(torchmar.InputError, match="would fit"):
         torchmar.reconstruct(torchmar.Scan(scan.sinogram, huge), method="fbp")
 
-    room, beam = memory.MemoryBudget(torch.device("cpu")), BEAM.subdivided(50).replace(views=400)
+    budget, beam = memory.MemoryBudget("cpu"), BEAM.subdivided(50).replace(views=400)
     with pytest.raises(torchmar.InputError) as refusal:
-        room.check(dataclasses.replace(huge, geometry=beam), "nmar")
+        budget.check(dataclasses.replace(huge, geometry=beam), "nmar")
     cure = {name: json.loads(value) for name, value in re.findall(r"(\w+) = (\[.*?\]|[\d.]+)", str(refusal.value))}
     beam, grid = beam.resampled((0, beam.rows), (0, beam.bins), cure.pop("binning")), torchmar.VolumeGrid(**cure)
-    room.check(torchmar.Scanner(beam, grid, huge.data), "nmar")
+    budget.check(torchmar.Scanner(beam, grid, huge.data), "nmar")
     assert (grid.size[1] * grid.pixel_mm, grid.slices * grid.slice_mm) == pytest.approx((96, 60), rel=1e-3)
     with pytest.raises(torchmar.InputError, match="fewer --workers"):
-        memory.MemoryBudget(torch.device("cpu"), 2).check(torchmar.Scanner(beam, grid, huge.data), "nmar")
+        memory.MemoryBudget("cpu", 2).check(torchmar.Scanner(beam, grid, huge.data), "nmar")
 
 
 def test_a_container_s_limit_counts(tmp_path):
@@ -259,5 +257,6 @@ def test_the_walnut_needs_no_repair_and_turns_about_the_middle(run):
     Path("small.toml").write_text((ROOT / "configs/scanners/walnut.toml").read_text() + "[image]\nsize = 32\n")
     scan = torchmar.load_scan(DATA / "measured/walnut_cone.npz", "small.toml")
     assert centred([(scan, None)], Settings()).geometry.center_bin == pytest.approx(127.5, abs=0.1)
-    repaired = mended(scan, None, Settings())
-    assert (repaired.notes, np.array_equal(repaired.scan.sinogram, scan.sinogram)) == ([], True)
+    before = scan.sinogram.copy()
+    assert repair_detector(scan, None, Settings().repairs()) == (None, [])
+    assert np.array_equal(before, scan.sinogram)

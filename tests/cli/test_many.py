@@ -102,7 +102,8 @@ def test_memory_does_not_grow_with_the_slices(run):
 
 
 def test_local_workers_take_the_gpus_in_turn():
-    assert [cluster.worker_device("auto", worker, 2) for worker in range(3)] == ["cuda:0", "cuda:1", "cuda:0"]
+    assert [cluster.worker_device("auto", worker, 2) for worker in range(3)] == ["auto:0", "auto:1", "auto:0"]
+    assert cluster.worker_device("cuda", 3, 2) == "cuda:1"
     assert (cluster.worker_device("auto", 1, 0), cluster.worker_device("cpu", 1, 2)) == ("auto", "cpu")
 
 

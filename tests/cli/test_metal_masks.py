@@ -8,7 +8,6 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
-from torchmar.methods.known import Known
 
 import torchmar
 from tests.dicom import ct, save, water
@@ -27,8 +26,10 @@ def thresholded(monkeypatch):
     """An image without a given mask has just its pixels over the threshold for metal."""
 
     def plainly(subject, recipe, *more):
-        if isinstance(subject, Slice) and getattr(subject, "known", Known()).metal is None:
-            subject = work.SliceInContext(**vars(subject) | {"known": Known(subject.hu > recipe.settings.threshold_hu)})
+        if isinstance(subject, Slice) and work.context_of(subject).metal is None:
+            subject = work.SliceInContext(
+                **vars(subject) | {"context": work.Context(subject.hu > recipe.settings.threshold_hu)}
+            )
         return solve(subject, recipe, *more)
 
     solve = work.solve

@@ -6,7 +6,7 @@ import numpy as np
 
 import torchmar
 from tests.dicom import PIXEL_MM, ct, pelvis, save
-from torchmar.methods.image import slices
+from torchmar.methods.image import analysis
 
 
 def series(heights=(0, 2, 4)):
@@ -21,7 +21,7 @@ def test_a_mended_neighbour_is_used_on_resume(run):
     paths[2].write_bytes(whole[:-2000])
     assert run("reconstruct study --out out")[0] == 1
     paths[2].write_bytes(whole)
-    slices._kept.clear()
+    analysis._recent.clear()
     assert run("reconstruct study --out out")[0] == 0
     np.testing.assert_array_equal(np.load("out/image.npy"), torchmar.correct_image(images, PIXEL_MM))
 

@@ -10,10 +10,8 @@ import torch
 from torch.nn.functional import avg_pool2d
 
 import torchmar
-from tests.helpers import beam, noise, relative_error
+from tests.helpers import beam, corrected_slice, noise, relative_error
 from torchmar.compat import torch_radon
-from torchmar.methods.image.correct import correct_slice
-from torchmar.methods.settings import Settings
 from torchmar.projection import backends
 from torchmar.projection.backends import radon
 from torchmar.support.description import Description
@@ -301,7 +299,7 @@ def test_the_default_method_and_image_correction_run_on_the_back_end(install, mo
     assert radon._transform.cache_info().currsize
     for image, used in ((fbp, True), (fbp[3:-2], False)):  # v1 takes only the square
         radon._transform.cache_clear()
-        theirs, ours = (correct_slice(image, 7.4, Settings(), "cpu", name).image for name in ("torch-radon", "auto"))
+        theirs, ours = (corrected_slice(image, 7.4, name).image for name in ("torch-radon", "auto"))
         assert (theirs - ours).abs().mean() < 0.1 < (ours - torch.tensor(image)).abs().mean()
         assert bool(radon._transform.cache_info().currsize) == used
 

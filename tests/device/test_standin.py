@@ -17,12 +17,13 @@ from tests.device.formulas import arguments_of_everything, compiling, everything
 from tests.helpers import beam, noise, projector_of, relative_error
 from torchmar.kernels import fusion
 from torchmar.kernels.filters import blur
+from torchmar.methods.ablation import ablated
 
 pytestmark = pytest.mark.skipif(not standin.AVAILABLE, reason="this torch has no back ends in Python")
 
 METHODS = ["fbp", "li", "nmar", "wpsart-tv", "wpsart-pics", "auto"]
 SHORT = {"subsets": 2, "iterations": 2, "prior_iterations": 1, "perturbations": 2, "epsilon": 0.01}
-briefly = mock.patch.multiple("torchmar.methods.auto.iteration", _FIRST_FITS=2, _SOLID=1)
+briefly = ablated(first_fit_steps=2, solid_steps=1)
 
 
 @contextlib.contextmanager

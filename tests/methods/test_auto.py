@@ -46,7 +46,7 @@ def test_rays_that_fit_no_model_are_left_out():
     scattered = dataclasses.replace(scan, sinogram=scan.sinogram + 0.3 * paths**2 * (1 + noise(240, 1).sin().numpy()))
     result, errors = run(scattered)
     assert not result.estimates["metal_rays_used"]
-    assert "left out" in result.warnings[0]
+    assert "left out" in result.notes[0]
     np.testing.assert_allclose(errors, run(scan, metal_rays="ignore")[1], rtol=0.05)
     assert (errors < run(scattered, metal_rays="use")[1]).all()
 

@@ -12,7 +12,7 @@ import torchmar
 from tests.helpers import DATA, beam, needs_data, projector_of
 from tests.methods.test_auto_flaws import FLAWS, screws, spine
 from torchmar import metrics
-from torchmar.methods.auto import self_check, weights
+from torchmar.methods.ablation import ablated
 
 
 def run(scan, **settings):
@@ -38,12 +38,12 @@ def test_a_quiet_scan_with_edges_that_the_model_lacks_gets_no_streaks():
     assert not result.warnings
 
 
-def test_the_self_check_takes_back_trust_that_does_harm(monkeypatch):
+def test_the_self_check_takes_back_trust_that_does_harm():
     scan = ragged(0.3)
-    monkeypatch.setattr(weights, "_QUIET_NOISE", 0.0)  # the rays through metal now count far too much
-    result, checked = run(scan)
-    monkeypatch.setattr(self_check, "_WORSE", 1e9)
-    silent, unchecked = run(scan)
+    with ablated(quiet_noise=0.0):  # the rays through metal now count far too much
+        result, checked = run(scan)
+    with ablated(quiet_noise=0.0, alarm_ratio=1e9):
+        silent, unchecked = run(scan)
     assert result.estimates["metal_ray_trust"] < 1 == silent.estimates["metal_ray_trust"]
     assert "trusted them less" in result.warnings[0]
     assert checked["body"] < 0.7 * unchecked["body"]

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 
 import torchmar
-from torchmar.solvers.filtered import FilteredStep, extrapolate
+from torchmar.solvers.preconditioner import FilteredStep
+from torchmar.solvers.proximal import nesterov
 
 GRID = torchmar.VolumeGrid(size=24, pixel_mm=1.5, slices=8, slice_mm=1.5)
 WATER_PER_CM = 0.2
@@ -38,5 +39,5 @@ def test_anchored_steps_converge_on_a_short_scan():
         views = update.block(step)
         rays, in_trace = project(ahead, views=views), trace[:, views]
         new = ahead + update(-rays, 100.0 * ~in_trace, views, rays * in_trace)
-        image, ahead = new, extrapolate(image, new, step)
+        image, ahead = new, image.lerp(new, 1 + nesterov(step))
     assert project(image).norm() < 0.01 * project(start).norm()

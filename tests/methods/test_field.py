@@ -1,7 +1,6 @@
 """Images that hold only a part of the body, and detectors that see only a part of it."""
 
 import dataclasses
-import typing
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ from scipy import ndimage
 
 import torchmar
 from tests.helpers import beam, projector_of
-from torchmar.methods.settings import MethodName
+from torchmar.methods.registry import BUILT_IN
 from torchmar.metrics import rmse
 
 GRID = torchmar.ImageGrid(size=128, pixel_mm=2.8)
@@ -33,7 +32,7 @@ def off_metal(scan):
     return ndimage.distance_transform_edt(scan.truth_metal == 0) > 2
 
 
-@pytest.mark.parametrize("method", typing.get_args(MethodName))
+@pytest.mark.parametrize("method", list(BUILT_IN))
 def test_a_zoomed_image_is_that_part_of_the_whole(scan, method):
     whole, part = (torchmar.reconstruct(each, method=method, **QUICK) for each in (scan, on(scan, image=ZOOM)))
     clear = off_metal(scan)[PART]

@@ -7,9 +7,8 @@ from scipy import ndimage
 
 import torchmar
 from tests.dicom import PIXEL_MM, pelvis
-from tests.helpers import DATA, beam, needs_data, small_scanner, xcist_scan
-from torchmar.methods.image import correct_slice
-from torchmar.methods.settings import Settings
+from tests.helpers import DATA, beam, corrected_slice, needs_data, small_scanner, xcist_scan
+from torchmar.metrics import rmse
 from torchmar.metrics.truth import Truth
 from torchmar.simulation.acquisition import default_scanner
 
@@ -43,7 +42,8 @@ def test_streaks_go_and_the_metal_stays(corrected, draws):
 @pytest.mark.parametrize("method", ["li", "nmar", "wpsart-pics"])
 def test_the_methods_for_sinograms_run_on_the_virtual_scan(method):
     hu = pelvis()[0]
-    image = torchmar.correct_image(hu, PIXEL_MM, method=method, iterations=4, prior_iterations=6, perturbations=4)
+    short = {"iterations": 4, "prior_iterations": 6, "perturbations": 4} if method == "wpsart-pics" else {}
+    image = torchmar.correct_image(hu, PIXEL_MM, method=method, **short)
     between = np.s_[44:52, 40:56]  # the dark band from hip to hip
     errors = [np.abs(each - pelvis()[1].truth_hu)[between].mean() for each in (image, hu)]
     assert errors[0] < 0.7 * errors[1]
@@ -78,7 +78,7 @@ def test_a_body_cut_off_by_the_field_of_view_is_still_corrected():
 
 
 def test_an_image_clipped_too_low_says_so():
-    result = correct_slice(pelvis()[0].clip(max=2000), PIXEL_MM, Settings())
+    result = corrected_slice(pelvis()[0].clip(max=2000), PIXEL_MM)
     assert "--threshold-hu 2000" in result.warnings[0]
 
 
@@ -103,9 +103,8 @@ def test_titanium_screws_lose_their_streaks_and_leave_the_bone_between_them():
     image = torchmar.correct_image(hu, 1)
     before, after = truth.benchmark(hu), truth.benchmark(image)
     assert after["near"] < 0.6 * before["near"]
-    beside = ndimage.binary_dilation(truth.near_bone, iterations=4) & ~ndimage.binary_dilation(truth.hu > 300)
-    contrasts = [each[truth.near_bone].mean() - each[beside & truth.near].mean() for each in (hu, image)]
-    assert contrasts[1] > 0.95 * contrasts[0]
+    bone, clean = truth.near_bone, scanned()[0]
+    assert rmse(image[bone], clean[bone]) < 0.6 * rmse(hu[bone], clean[bone])
 
 
 @pytest.mark.parametrize("top", [3071, 30710])
@@ -121,7 +120,7 @@ def test_dense_metal_shrinks_to_its_size(top):
 def test_metal_without_streaks_keeps_its_outline(around):
     hu = np.full((40, 40), around, np.float32)
     hu[10:13, 10:14] = hu[25, 8:30] = 3071
-    np.testing.assert_array_equal(correct_slice(hu, 1.0, Settings(method="fbp")).metal, hu > 3000)
+    np.testing.assert_array_equal(corrected_slice(hu, 1.0, method="fbp").metal, hu > 3000)
 
 
 def test_contrast_in_a_vein_is_not_metal():
@@ -130,7 +129,7 @@ def test_contrast_in_a_vein_is_not_metal():
     hu = scanned(hu=np.where(np.hypot(x[:, None], x) > 58, -1000, 30 + vein))[0]
     assert hu.max() > 3100
     for image in (hu, hu.clip(max=3071)):
-        result = correct_slice(image, 1.0, Settings())
+        result = corrected_slice(image, 1.0)
         assert "contrast" in result.warnings[0]
         np.testing.assert_array_equal(result.image, image)
 
@@ -195,4 +194,4 @@ def test_the_clipped_fbp_of_steel_screws_loses_half_its_error():
 def test_a_real_filling_is_not_taken_for_enamel():
     file = pydicom.dcmread(DATA / "clinical-metal" / "dental.dcm")
     hu = pydicom.pixels.apply_modality_lut(file.pixel_array, file)[90:282, 140:332]
-    assert correct_slice(hu, 0.9766, Settings()).metal.sum() > 25
+    assert corrected_slice(hu, 0.9766).metal.sum() > 25

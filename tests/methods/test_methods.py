@@ -1,5 +1,4 @@
 import dataclasses
-import typing
 
 import numpy as np
 import pytest
@@ -7,10 +6,10 @@ import torch
 
 import torchmar
 from tests.helpers import KINDS, XCIST, needs_data, projector_of, small_scanner, xcist_scan
-from torchmar.methods.settings import MethodName
+from torchmar.methods.registry import BUILT_IN
 from torchmar.metrics.truth import Truth
 
-METHODS = typing.get_args(MethodName)
+METHODS = list(BUILT_IN)
 QUICK = {"iterations": 6, "prior_iterations": 5, "subsets": 8, "step": 0.1}
 
 

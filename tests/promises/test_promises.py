@@ -1,22 +1,29 @@
-"""Programs written for the first release keep working, and the files that it wrote keep opening."""
+"""Programs written for a release keep working, and the files that it wrote keep opening."""
 
+import copy
+import functools
 import json
+import pickle
 import shutil
 import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import torchmar
 from tests.helpers import relative_error
-from tests.promises import portable, program
+from tests.promises import layers, portable, program
 from torchmar.cli import main
+
+STORED = Path(__file__).with_name("stored")
+RELEASES = {"79b3152": ["fan"], "859e4c2": ["fan", "cone"]}
 
 
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("stored"), tmp_path / "stored"))
+    monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "stored"))
 
 
 def toml(name):
@@ -72,3 +79,65 @@ def test_an_unfinished_run_is_resumed_by_any_later_version(stored, capsys, monke
     assert [each["metal_pixels"] > 0 for each in record["slices"]] == [True, True]
     expected = toml("config.toml")["method"] if portable.RUNS[run] else {"method": "auto"}
     assert record["configuration"]["method"].items() >= expected.items()
+
+
+def outputs(layers):
+    """What each module makes of a water cylinder with a rod, by name."""
+    A = layers["projector"]
+    x, y = A.grid.coordinates_mm()
+    rod = torch.tensor(np.hypot(x - 40, y - 15) < 30).expand(A.image_shape)
+    tissue = torch.tensor(0.2 * (np.hypot(x, y) < 130), dtype=torch.float32).expand(A.image_shape)
+    image = tissue + 2 * rod
+    sinogram, trace = A(image), A(rod.float()) > 0
+    arguments = dict.fromkeys(("projector", "polyenergetic", "corrected", "radon", "radon-v2"), (image,))
+    arguments |= {"trace": (rod,), "tissues": (image, rod), "interpolation": (sinogram, trace)}
+    arguments["normalised"] = sinogram, trace, tissue
+    with torch.no_grad():
+        return {
+            name: layer(*arguments.get(name, [sinogram]), **({"prior": tissue} if name == "sart" else {}))
+            for name, layer in layers.items()
+        }
+
+
+@functools.cache
+def expected(beam):
+    return outputs(layers.layers(getattr(layers, beam)(), alpha=0.25))
+
+
+def assert_work(stored):
+    for beam, each in stored.items():
+        torch.testing.assert_close(outputs(each), expected(beam), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_pickled_modules_run(release):
+    stored = torch.load(STORED / release / "layers.pt", weights_only=False)
+    assert list(stored) == RELEASES[release]
+    assert_work(stored)
+    assert stored["fan"]["penalised"].penalty is None or release != "79b3152"  # which did not keep it
+    assert list(stored.state_dict()) == list(layers.everything(cones="cone" in stored).state_dict())
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_state_dict_loads(release):
+    fresh = layers.everything(cones="cone" in RELEASES[release], alpha=0.9)
+    fresh.load_state_dict(torch.load(STORED / release / "state.pt"))
+    assert fresh["fan"]["wpsart-pics"].solver.superiorization.penalty.alpha == 0.25
+    assert_work(fresh)
+
+
+def test_a_state_dict_from_before_auto_held_its_penalty_loads():
+    before = torchmar.make_method(layers.fan()).state_dict()
+    penalty = torch.nn.Conv2d(1, 1, 3)
+    method = torchmar.make_method(layers.fan(), penalty=penalty)
+    assert not method.load_state_dict(before).missing_keys
+    assert method.state_dict()["penalty.weight"].equal(penalty.weight)
+
+
+def test_operators_pickle_as_their_arguments():
+    A = torchmar.Projector(*(getattr(torchmar.load_scanner("aapm"), name) for name in ("geometry", "image")))
+    assert len(pickle.dumps(torchmar.FBP(A))) < 3000  # its tables have 10 MB
+    assert len(pickle.dumps(torchmar.make_method(A))) < 30_000
+    assert_work(pickle.loads(pickle.dumps(layers.everything(cones=True, alpha=0.25))))
+    moved = copy.deepcopy(torchmar.FBP(layers.fan()).to("meta"))
+    assert {each.device.type for each in moved.buffers()} == {"meta"}

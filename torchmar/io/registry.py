@@ -8,6 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from torchmar.support.plugins import load_plugins
+
 if TYPE_CHECKING:
     from torchmar.io.arrays.stored import Arrays
     from torchmar.io.descriptions.foreign import Foreign
@@ -76,6 +78,7 @@ FORMATS: dict[str, Format] = {
 
 def suffix_of(path: Path) -> str:
     """In lower case. It has two parts where a format's has, as ``.nii.gz``."""
+    load_plugins()
     double = "".join(path.suffixes[-2:]).lower()
     return double if double in FORMATS else path.suffix.lower()
 

@@ -9,6 +9,7 @@ from typing import Any
 import numba
 import torch
 
+from torchmar.support.cores import unbind_thread
 from torchmar.support.threads import most_threads, usable_threads
 
 _LEAST_SHARED = 1 << 20
@@ -65,7 +66,7 @@ def share_out(work: Callable[[int], None], parts: range, threads: int) -> None:
         for part in parts:
             work(part)
         return
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads, initializer=unbind_thread) as pool:
         list(pool.map(work, parts))
 
 

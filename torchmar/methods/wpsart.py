@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -28,7 +28,7 @@ _LEAST_PER_CM = 1e-3
 class _Superiorized(Method):
     """Algorithm 4: weighted, polyenergetic block-SART, with steps down a penalty between its sweeps."""
 
-    reads: tuple[str, ...] = (  # type: ignore[misc]
+    reads: ClassVar[tuple[str, ...]] = (
         *("subsets", "iterations", "tolerance", "relaxation", "polyenergetic", "metal", "weighted"),
         *("penalty", "epsilon", "perturbations", "decay", "step", "line_search", "max_trials"),
     )

@@ -90,12 +90,12 @@ def check_geometry(scanner: Scanner, settings: Settings) -> None:
 def method_for(scanner: Scanner, settings: Settings, device: torch.device, backend: str, **modules: Any) -> Method:
     """The slices of a stack share one method, unless it holds modules of the caller's."""
     build = _cached_method.__wrapped__ if modules else _cached_method
-    return build(method_class(settings.method), scanner, settings, device, backend, **modules)
+    return build(id(method_class(settings.method)), scanner, settings, device, backend, **modules)
 
 
 @functools.lru_cache(maxsize=2)
 def _cached_method(
-    _: type[Method], scanner: Scanner, settings: Settings, device: torch.device, backend: str, **modules: Any
+    _: object, scanner: Scanner, settings: Settings, device: torch.device, backend: str, **modules: Any
 ) -> Method:
     """The class is a part of the key, since a name can be registered again."""
     projector = Projector(scanner.geometry, scanner.image, backend=backend)

@@ -1,7 +1,6 @@
 """What a run shows of its results.
 
 iterations      the figures of each iteration
-plausibility    warnings that the scanner file does not fit the scan
 pictures        windowed PNG files; ``planes`` cuts a volume for them, and ``plate`` lays out the demo's
 tensorboard     a run's events
 page            the pages of ``torchmar compare``, from the .html templates here; ``packing`` compresses a series

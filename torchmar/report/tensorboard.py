@@ -81,9 +81,6 @@ class TensorBoardLog:
             grey = _grey(image, (0, 1) if name in _MASKS else self._limits, own)
             self._add_picture(f"result/{name}", grey, 0)
 
-    def close(self) -> None:
-        """Nothing is left to do: each event is in the file as soon as it is added."""
-
     def _add_text(self, tag: str, text: str) -> None:
         encoded = text.encode(errors="backslashreplace")
         tensor = {"dtype": "DT_STRING", "tensor_shape": {"dim": [{"size": 1}]}, "string_val": [encoded]}

@@ -239,7 +239,7 @@ class Job:
                 folder = self._folder / opened.item.place
                 return watched(subject, recipe, opened.stack, folder, self._listener.iteration)
         except Exception as error:  # whatever it is, the other slices are still wanted
-            if self.one_slice:
+            if self.one_slice or isinstance(error, OSError):  # a full disk would fail them too
                 raise
             return error
 

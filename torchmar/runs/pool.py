@@ -14,7 +14,7 @@ from typing import TypeVar
 from torchmar.physics.scan import Scan
 from torchmar.runs.work import Subject
 from torchmar.support.memory import free_bytes
-from torchmar.support.threads import cancel_on, most_threads
+from torchmar.support.threads import most_threads, start_worker
 
 Ticket = TypeVar("Ticket")
 Solved = TypeVar("Solved")
@@ -32,7 +32,7 @@ def side_by_side(
     Closing the iterator stops the slices that are under way, at their next kernel.
     """
     width, free, stopped = min(most_threads(), _MOST_SLICES) if threads else 1, free_bytes(), threading.Event()
-    pool = ThreadPoolExecutor(width, initializer=cancel_on, initargs=(stopped,))
+    pool = ThreadPoolExecutor(width, initializer=start_worker, initargs=(stopped,))
     pending: collections.deque[tuple[Ticket, Future[Solved]]] = collections.deque()
 
     def until(left: int) -> Iterator[tuple[Ticket, Solved]]:

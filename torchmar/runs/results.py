@@ -108,9 +108,9 @@ def write_results(
         make_room()
         failures += folders.publish(staged, folder)
     if not logged:
-        with contextlib.closing(TensorBoardLog(folder, tables, limits=limits, cut=cut)) as summary:
-            summary.slices(facts)
-            summary.pictures({"image": image})
+        log = TensorBoardLog(folder, tables, limits=limits, cut=cut)
+        log.slices(facts)
+        log.pictures({"image": image})
 
     solving = sum(each["seconds"] for each in facts.values())
     record = {

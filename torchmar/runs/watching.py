@@ -1,6 +1,5 @@
 """Solving a lone slice or a volume here, with each iteration on the progress bar and in TensorBoard."""
 
-import contextlib
 from pathlib import Path
 
 from torchmar.io.stacks import Stack
@@ -23,8 +22,7 @@ def watched(subject: Subject, recipe: Recipe, stack: Stack, folder: Path, progre
         log(iteration)
         progress(iteration)
 
-    with contextlib.closing(log):
-        outcome = work.solve(subject, recipe, report)
-        log.slices({0: outcome.facts})
-        log.pictures({"image": outcome.image, **outcome.by_products})
+    outcome = work.solve(subject, recipe, report)
+    log.slices({0: outcome.facts})
+    log.pictures({"image": outcome.image, **outcome.by_products})
     return outcome

@@ -17,8 +17,8 @@ _GRADIENTS = 8  # of a penalty, for each proximal step
 class Prior(Protocol):
     state: State  # what one call leaves for the next
 
-    def __call__(self, images: Tensor, strength: Tensor | float) -> Tensor:
-        """``images`` are ``(N, ...)``, and ``strength`` is β, which broadcasts to them."""
+    def __call__(self, values: Tensor, strength: Tensor | float, /) -> Tensor:
+        """``strength`` is β, which broadcasts to the values. The priors here take images ``(N, ...)``."""
 
 
 class TVPrior:

@@ -68,6 +68,13 @@ class FreeCores:
         return math.inf, _Clocks(now, 0, 0)
 
 
+def unbind_thread() -> None:
+    """A new thread inherits the one core to which OpenMP may have bound its parent. This gives it all of them."""
+    if cores := set(_openmp_cores()):
+        with contextlib.suppress(AttributeError, OSError):
+            os.sched_setaffinity(0, cores)  # type: ignore[attr-defined,unused-ignore]
+
+
 def _openmp_cores() -> Iterator[int]:
     """The cores of all OpenMP's threads, if it binds them. The calling thread's affinity is then just one of these."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # no OpenMP is loaded

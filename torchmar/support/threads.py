@@ -13,7 +13,7 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
-from torchmar.support.cores import FreeCores
+from torchmar.support.cores import FreeCores, unbind_thread
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -40,8 +40,9 @@ def sharing_threads() -> int:
     return max(len(_sharers), 1)
 
 
-def cancel_on(stopped: threading.Event) -> None:
-    """Once the event is set, the calling thread's next kernel raises ``CancelledError``. Ctrl-C would not."""
+def start_worker(stopped: threading.Event) -> None:
+    """For a new thread. Once the event is set, its next kernel raises ``CancelledError``. Ctrl-C would not reach it."""
+    unbind_thread()
     _own.stopped = stopped
 
 

@@ -11,8 +11,8 @@ from torchmar.io.images.dicom.frames import PixelReader
 from torchmar.io.images.dicom.recognition import is_dicom
 from torchmar.io.images.pixels import rescaled
 from torchmar.io.limits import check_image_size
-from torchmar.io.plugins import run_reader
 from torchmar.io.registry import NIFTI, format_of, suffix_of
+from torchmar.io.user_formats import run_reader
 from torchmar.support.errors import InputError, blaming, parsing
 
 _TRUTH_NAMES = (("hu", "metal"), ("truth_hu", "truth_metal"), ("", "metal"))

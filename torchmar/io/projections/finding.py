@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from torchmar.io.descriptions import scanners
-from torchmar.io.plugins import LoadedImages
 from torchmar.io.projections import described
 from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.scans import load, open_sinograms
@@ -15,6 +14,7 @@ from torchmar.io.projections.views import may_be_views, open_views, series_in
 from torchmar.io.reader import Reader
 from torchmar.io.registry import TIFF, format_of
 from torchmar.io.stacks import Item, Stack
+from torchmar.io.user_formats import LoadedImages
 from torchmar.physics.scan import Scanner
 from torchmar.support.errors import InputError, blaming
 

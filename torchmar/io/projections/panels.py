@@ -6,9 +6,6 @@ from torchmar.io.arrays.stored import Planes
 from torchmar.io.projections.fields import ScanAxes
 from torchmar.io.projections.flatfield import FlatField, Row, listed, swapped_fields
 from torchmar.preprocess import readings
-from torchmar.support.errors import InputError
-
-_SAMPLED_ROWS = 8  # tell counts from logs
 
 
 def binned(values: np.ndarray, binning: int) -> np.ndarray:
@@ -33,33 +30,13 @@ def mend(
     values: np.ndarray, kind: str, photons: float | None, flat: np.ndarray | None, dark: np.ndarray | None
 ) -> tuple[float | None, list[str]]:
     """Apply the fields and repair bad readings, in place. It returns the count in air, and notes."""
-    views, rows, bins = values.shape
-    dead, notes = np.zeros((rows, bins), bool), list[str]()
+    dead = np.zeros(values.shape[1:], bool)
+    notes: list[str] = []
     if flat is not None:
         photons, notes = _flatten(values, photons, flat, dark, dead)
     elif dark is not None:
         values -= dark
-    lost = [row for row in range(rows) if np.isnan(values[:, row]).mean() > 0.5]
-    if not (live := [row for row in range(rows) if row not in lost]):
-        raise InputError("has mostly readings that are NaN; export it again")
-    sample = values[:, live[len(live) // (2 * _SAMPLED_ROWS) :: max(len(live) // _SAMPLED_ROWS, 1)]]
-    readings.check_kind(sample.reshape(-1, bins), kind, may_be_image=False)
-    notes += readings.blank_views(sample.reshape(views, -1))
-    broken, starved = len(lost) * views * bins, 0
-    for row in live:
-        faults = readings.Faults.of(values[:, row], kind)
-        if faults.any():
-            broken, starved = broken + (faults.broken & ~dead[row]).sum(), starved + faults.starved.sum()
-            readings.check_few(broken, values.size)
-            values[:, row] = faults.repaired(values[:, row], kind)
-    readings.check_few(broken, values.size)
-    for row in lost:
-        place = np.interp(row, live, np.arange(len(live)))
-        above, below, share = live[int(place)], live[int(np.ceil(place))], place % 1
-        values[:, row] = (
-            values[:, above] if above == below else (1 - share) * values[:, above] + share * values[:, below]
-        )
-    return photons, notes + readings.notes_on(broken, starved, kind)
+    return photons, notes + readings.repair_rows(values, kind, ignored=np.broadcast_to(dead, values.shape))
 
 
 def _flatten(

@@ -15,13 +15,13 @@ from torchmar.geometry import ConeBeam
 from torchmar.io.arrays.stored import Planes, StoredArray
 from torchmar.io.descriptions.scanners import Tables, from_tables, is_cone, scanner_tables, to_tables
 from torchmar.io.limits import check_loadable
-from torchmar.io.plugins import Loaded, run_reader
 from torchmar.io.projections import described
 from torchmar.io.projections.cones import ConeProjections
 from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.sinograms import Sinograms
 from torchmar.io.projections.views import open_views, series_in
 from torchmar.io.registry import format_of
+from torchmar.io.user_formats import Loaded, run_reader
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.support.errors import InputError, blaming, parsing, warn
 from torchmar.support.files import atomic

@@ -8,7 +8,6 @@ anywhere else it is the formula.
 import functools
 import importlib.util
 import itertools
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
@@ -18,6 +17,7 @@ from torch import Tensor
 
 from torchmar.kernels.fusion.terms import Term
 from torchmar.kernels.recompute import with_derivative_of
+from torchmar.support.errors import warn
 from torchmar.support.tensors import is_eager
 
 Formula = TypeVar("Formula", bound=Callable[..., Any])
@@ -105,7 +105,7 @@ def _launched(call: Call, tensors: Sequence[Tensor]) -> list[Tensor] | None:
         raise
     except Exception as error:  # Triton, its compilers and the driver each raise their own kinds
         call(*tensors)  # raises if the arguments are at fault
-        warnings.warn(f"Triton failed on {call.formula.__name__}, so formulas now run unfused: {error}", stacklevel=2)
+        warn(f"Triton failed on {call.formula.__name__}, so formulas now run unfused: {error}")
         _WITHOUT_TRITON.add(tensors[0].device)
     return None
 

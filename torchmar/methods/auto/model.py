@@ -89,7 +89,7 @@ class Prediction:
         signed, unsigned = scatter.amplitudes(parameters.scatter, tuning)
         convolved = model.kernel.convolve(torch.cat([sources, sources[1:]]), torch.stack([signed, signed, unsigned]))
         self._whole_views = convolved[0], convolved[1], baseline, shadow
-        scattered, envelope, floor = _in_band(*band.take(convolved), self.shadow, transmitted, near.noise, tuning)
+        scattered, envelope, floor = _in_band(band.take(convolved).unbind(), self.shadow, transmitted, near.noise, tuning)
 
         # J, M, and how they differ
         signal = self._signal(parameters, near.baseline, transmitted, scattered)
@@ -155,15 +155,14 @@ def _filter_mm(log_filter_mm: Tensor, bowtie: Tensor, squared_offsets: Tensor) -
 
 @fused
 def _in_band(
-    without_metal: Tensor,
-    with_metal: Tensor,
-    unsigned: Tensor,
+    convolved: tuple[Tensor, ...],
     shadow: Tensor,
     transmitted: Tensor,
     noise: Noise,
     tuning: Tuning,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The change in scatter, its envelope, and the readout's floor, which also holds one photon and the electronics."""
+    without_metal, with_metal, unsigned = convolved
     envelope = unsigned.abs() * (1 - transmitted).abs()
     floor = tuning.scatter_floor * envelope + noise.quantum + noise.electronic.sqrt() + 1e-7
     return scatter.change(without_metal, with_metal, shadow), envelope, floor

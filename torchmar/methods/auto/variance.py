@@ -71,7 +71,7 @@ class ModelErrors:
             return error + scatter
         medians = item_median(torch.stack([scatter, rays.shadow]), found.through_metal.expand(2, -1, -1, -1))
         distances = _distance_product(found.through_metal)
-        error = _inflated(error, scatter, found, rays.shadow, distances, misfit, *medians, tuning)
+        error = _inflated(error, scatter, found, rays.shadow, distances, misfit, medians[0], medians[1], tuning)
         error = _with_streak_risk(
             error, rays.errors, BySource(*self.components), found.sensitivity, distances, self._quietness, tuning
         )

@@ -4,14 +4,13 @@ import functools
 import importlib
 import importlib.util
 import os
-import warnings
 from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
 
 from torchmar.geometry import ConeBeam, Layout
-from torchmar.support.errors import InputError, suggest
+from torchmar.support.errors import InputError, suggest, warn
 
 _MODULES = {"torch": "reference", "numba": "cpu", "triton": "gpu", "torch-radon": "radon"}
 _CONE_MODULES = {"torch": "reference_cone", "numba": "cpu.cone", "triton": "gpu.cone"}
@@ -87,6 +86,6 @@ def _triton_serves(device: torch.device) -> bool:
     except torch.OutOfMemoryError:  # says nothing about Triton, so it is not remembered
         raise
     except Exception as error:  # Triton, its compilers and the driver each raise their own kinds
-        warnings.warn(f"Triton does not run on {device}, so the slower torch back end serves: {error}", stacklevel=2)
+        warn(f"Triton does not run on {device}, so the slower torch back end serves: {error}")
         return False
     return True

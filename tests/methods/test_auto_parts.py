@@ -1,0 +1,97 @@
+"""The parts of ``auto``, each against something independent of it."""
+
+import math
+from unittest import mock
+
+import pytest
+import torch
+
+import torchmar
+from tests.helpers import noise, projector_of, relative_error
+from tests.methods.test_auto_flaws import FLAWS, screws, spine
+from torchmar.methods.auto.fit import Fit
+from torchmar.methods.auto.jacobian import LOG_ATTENUATION_UNIT, OUTLINE_UNIT
+from torchmar.methods.auto.model import Prediction
+from torchmar.methods.auto.scanner import Parameters
+from torchmar.methods.auto.tuning import SLICE, BySource
+from torchmar.methods.auto.variance import ModelErrors
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    """The fit of a scan with two screws in float64, and the rays of its last step."""
+    scan = spine(screws(), **FLAWS)
+    scanner = scan.scanner
+    method = torchmar.make_method(projector_of(scanner), torchmar.DataFormat(kvp=120), iterations=3)
+    with mock.patch.object(Fit, "improve", autospec=True, side_effect=Fit.improve) as improve:
+        method(torch.tensor(scan.sinogram).double())
+    fit, rays = improve.call_args.args
+    return fit, rays.every(3, 0)
+
+
+def test_the_jacobian_is_that_of_the_whole_model(fitted):
+    """Central differences of a full prediction, with no shortcut, at readings that have no residual."""
+    fit, rays = fitted
+    band, implants = fit._band.of_views(rays.views), fit.implants
+    paths, growth = (band.take_subrays(each) for each in implants.paths_cm(rays.views))
+    count = len(implants.present)
+
+    def predict(change, rays):
+        scanner, denser, outward = change.split([len(fit._std), count, count])
+        mixture = fit.model.beam.mixture(implants.excess_per_cm * (denser[:, None] * LOG_ATTENUATION_UNIT).exp())
+        moved = paths + growth * outward.reshape(-1, 1, 1, 1, 1) * OUTLINE_UNIT
+        metal_cm = (mixture[..., None, None, None] * moved).sum(1)
+        return Prediction(fit.model, Parameters.of(fit._vector + scanner * fit._std), rays, band, metal_cm)
+
+    units = torch.eye(len(fit._std) + 2 * count, dtype=torch.float64)
+    for _ in range(3):
+        rays = rays._replace(readings=band.put_(predict(0 * units[0], rays).compared.noiseless, rays.readings.clone()))
+    prediction, jacobian = fit._jacobian(fit._vector, rays, band)
+    weights = fit._errors.fit_weights(prediction).sqrt()  # as the fit sees it
+    errors = []
+    for found, unit in zip(jacobian, units, strict=True):
+        after, before = (predict(sign * 1e-3 * unit, rays).compared.residual for sign in (1, -1))
+        errors.append(round(relative_error(found * weights, (after - before) / 2e-3 * weights), 3))
+    assert max(errors) < 0.0, errors
+
+
+@pytest.mark.parametrize("spoilt", [0, 0.002], ids=["Gaussian", "with outliers"])
+def test_the_variance_components_are_recovered(spoilt):
+    """Residuals are drawn with known components, in two scans that differ."""
+    true = torch.tensor([[0.05, 0.3, 0.04, 0.02], [0.01, 0.1, 0.2, 0.08]]).double().T[..., None, None]
+    terms = noise(4, 2, 200, 200) ** 4 / true**2 * 1e-4  # each matters on some rays
+    quantum = torch.full_like(terms[0], 1e-4)
+    residual = (quantum + (true**2 * terms).sum(0)).sqrt() * noise(2, 200, 200, seed=1)
+    residual = torch.where(
+        noise(2, 200, 200, seed=2) > -math.sqrt(2) * torch.erfinv(torch.tensor(2.0 * spoilt - 1)), 50, residual
+    )
+    valid = torch.arange(200) < 180
+    errors = ModelErrors(torch.full((2, 1, 1), 0.01).double(), SLICE)
+    for _ in range(20):
+        errors.estimate(BySource(*terms), torch.where(valid, residual, 9), quantum, valid)
+    torch.testing.assert_close(errors.components.sqrt(), true, rtol=0.06, atol=0)
+
+
+def test_a_penalty_takes_the_place_of_tv_and_is_trained(hips):
+    class Weighted(torchmar.TotalVariation):
+        def __init__(self, weight):
+            super().__init__(epsilon=1e-3)
+            self.weight = torch.nn.Parameter(torch.tensor(weight, dtype=torch.float64))
+
+        def forward(self, image):
+            return self.weight * super().forward(image)
+
+    def image(penalty):
+        method = torchmar.make_method(projector_of(hips.scanner), hips.scanner.data, iterations=4, penalty=penalty)
+        assert penalty is None or any(each is penalty.weight for each in method.parameters())
+        return method(torch.tensor(hips.sinogram))
+
+    like_tv = Weighted(1.0)
+    found = image(like_tv)
+    with torch.inference_mode():
+        default, without = image(None), image(Weighted(0.0))
+    assert (found - default).norm() < 0.5 * (without - default).norm()
+    torchmar.TotalVariation()(found).backward()
+    assert like_tv.weight.grad < 0  # more of it makes a smoother image
+    with pytest.raises(torchmar.InputError, match="one number an image"):
+        torchmar.make_method(projector_of(hips.scanner), penalty=torch.nn.Identity())(torch.zeros(144, 150))
