@@ -4,6 +4,7 @@
     python scripts/scorecard.py --quick                some cases of every source, as CI does
     python scripts/scorecard.py xcist syndeeplesion    all cases of these
     python scripts/scorecard.py --record               all of everything, into the record and the docs' tables
+    python scripts/scorecard.py --quick --ablate all   what each tuned constant earns
 """
 
 import json
@@ -11,28 +12,30 @@ import multiprocessing
 import os
 import time
 import warnings
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import click
 import torch
-from scoring import record, tables
+from scoring import ablation, record, tables
 from scoring.data import Data, UnavailableError
 from scoring.measures import Outcome, Settings
 from scoring.sources import SOURCES
 
+from torchmar.methods.ablation import ablated
 from torchmar.report.pictures import save_panels
 
 _WINDOW_HU = (-300.0, 700.0)
 _WORST_SHOWN = 2
 
 
-def _measure(name: str, key: Any, data: Data, settings: Settings) -> Outcome | str:
+def _measure(name: str, key: Any, data: Data, settings: Settings, constants: dict[str, Any]) -> Outcome | str:
     """In a worker with one core. A case that cannot be had gives the reason."""
     torch.set_num_threads(1)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), ablated(**constants):
             return SOURCES[name].run(data, key, settings)
     except UnavailableError as error:
         return str(error)
@@ -55,11 +58,32 @@ def _save_worst(path: Path, name: str, cases: record.Cases, outcomes: dict[str, 
     save_panels(path, rows, _WINDOW_HU)
 
 
+def _run(
+    names: Iterable[str], quick: bool, workers: int, *arguments: Any
+) -> Iterator[tuple[str, dict[str, Outcome], list[str]]]:
+    """Each source's outcomes as they come, and why any of its cases were skipped. ``arguments`` go to ``_measure``."""
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        keys = {name: SOURCES[name].quick if quick else SOURCES[name].cases for name in names}
+        jobs = {name: {str(key): pool.submit(_measure, name, key, *arguments) for key in keys[name]} for name in keys}
+        try:
+            for name in keys:
+                results = {key: job.result() for key, job in jobs.pop(name).items()}
+                outcomes = {key: each for key, each in results.items() if isinstance(each, Outcome)}
+                yield name, outcomes, [each for each in results.values() if isinstance(each, str)]
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _cases(outcomes: dict[str, Outcome]) -> record.Cases:
+    return {key: {"title": each.title, "scores": record.rounded(each.scores)} for key, each in outcomes.items()}
+
+
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(SOURCES)), metavar="[SOURCE]...")
 @click.option("--quick", is_flag=True, help="Only some cases of each source.")
 @click.option("--record", "recording", is_flag=True, help="Keep the figures, and write the docs' tables from them.")
 @click.option("--set", "changes", multiple=True, metavar="NAME=VALUE", help="A setting for the method under test.")
+@click.option("--ablate", multiple=True, metavar="NAME[=VALUE]", help="Change a tuned constant.")
 @click.option("--data", type=Path, default=tables.ROOT.parent / "shared" / "data", help="The folder of scans.")
 @click.option("--cache", type=Path, default="runs/xcist", show_default=True, help="For the scans that XCIST makes.")
 @click.option("--out", type=Path, default="runs/scorecard", show_default=True, help="For figures and pictures.")
@@ -69,45 +93,35 @@ def main(
     quick: bool,
     recording: bool,
     changes: tuple[str, ...],
+    ablate: tuple[str, ...],
     data: Path,
     cache: Path,
     out: Path,
     workers: int,
 ) -> None:
-    if recording and (quick or changes):
-        raise click.UsageError("the record holds all cases with the default settings; leave out --quick and --set")
+    if recording and (quick or changes or ablate):
+        raise click.UsageError(
+            "the record holds all cases with the default settings; leave out --quick, --set and --ablate"
+        )
     settings, started, recorded = dict(map(_parsed, changes)), time.monotonic(), record.load()
+    if ablate:
+        tuned = names or [name for name, source in SOURCES.items() if source.tuned]  # the others must stay unseen
+        for label, constants in [trial for text in ablate for trial in ablation.trials(text).items()]:
+            runs = _run(tuned, quick, workers, Data(data, cache), settings, constants)
+            click.echo(f"{label}: {ablation.losses({name: _cases(each) for name, each, _ in runs}, recorded)}")
+        return
     measured: record.Record = {}
     skipped: list[str] = []
     worse: list[str] = []
     out.mkdir(parents=True, exist_ok=True)
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        jobs = {
-            name: {
-                str(key): pool.submit(_measure, name, key, Data(data, cache), settings)
-                for key in (SOURCES[name].quick if quick else SOURCES[name].cases)
-            }
-            for name in names or SOURCES
-        }
-        try:
-            for name in list(jobs):
-                results = {key: job.result() for key, job in jobs.pop(name).items()}
-                outcomes = {key: each for key, each in results.items() if isinstance(each, Outcome)}
-                if reasons := [each for each in results.values() if isinstance(each, str)]:
-                    skipped.append(f"{name}, {len(reasons)} of {len(results)} cases: {reasons[0]}")
-                if not outcomes:
-                    continue
-                cases = {
-                    key: {"title": each.title, "scores": record.rounded(each.scores)} for key, each in outcomes.items()
-                }
-                measured[name] = cases
-                worse += [
-                    f"{name}: {each}" for each in record.regressions(SOURCES[name], cases, recorded.get(name, {}))
-                ]
-                _save_worst(out / f"{name}.png", name, cases, outcomes)
-                click.echo(f"\n{SOURCES[name].title}\n\n{tables.of_source(name, cases)}")
-        finally:
-            pool.shutdown(cancel_futures=True)
+    for name, outcomes, reasons in _run(names or SOURCES, quick, workers, Data(data, cache), settings, {}):
+        if reasons:
+            skipped.append(f"{name}, {len(reasons)} of {len(reasons) + len(outcomes)} cases: {reasons[0]}")
+        if outcomes:
+            measured[name] = cases = _cases(outcomes)
+            worse += [f"{name}: {each}" for each in record.regressions(SOURCES[name], cases, recorded.get(name, {}))]
+            _save_worst(out / f"{name}.png", name, cases, outcomes)
+            click.echo(f"\n{SOURCES[name].title}\n\n{tables.of_source(name, cases)}")
 
     record.save(measured, out / "scorecard.json")
     click.echo(f"\n{tables.summary(measured)}\n\nEach source's worst cases are pictured in {out}.")

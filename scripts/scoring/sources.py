@@ -68,7 +68,7 @@ SOURCES = {
     "new-sweep": Source(
         "Our sweep, new seeds", _of(sweep.seeded_slice), range(200, 216), [200], noise=0.04, tuned=False
     ),
-    "xcist-cones": Source("XCIST cones", _of(published.xcist_cone), _CONES, [2, 6], noise=_REDRAWN, tuned=False),
+    "xcist-cones": Source("XCIST cones", _of(published.xcist_cone), _CONES, [2, 6], noise=_REDRAWN),
     "cone-sweep": Source("Our cone sweep", _of(cones.seeded_cone), range(300, 308), [301], noise=0.04, tuned=False),
     "walnut": Source("A measured walnut, with added metal", _of(cones.walnut), [2], [2], ("near", "body"), 0.04),
     "xcist-images": Source("Images: XCIST slices", _of(published.xcist_slice, from_image), _XCIST, [0, 6, 21, "spine"]),
@@ -81,7 +81,7 @@ SOURCES = {
         tuned=False,
     ),
     "syndeeplesion-images": Source(
-        "Images: SynDeepLesion", _of(published.syndeeplesion, from_image), _TEN, [0, 1, 5], _PSNR, tuned=False
+        "Images: SynDeepLesion", _of(published.syndeeplesion, from_image), _TEN, [0, 1, 5], _PSNR
     ),
     "cone-images": Source(
         "Images: XCIST cones", _of(published.xcist_cone, from_image), _CONES, [2], noise=_REDRAWN, tuned=False

@@ -7,11 +7,13 @@ import sys
 import numpy as np
 import pytest
 import torch
-from scoring import recipes, record, tables
+from scoring import ablation, recipes, record, tables
 from scoring.sources import SOURCES
 
 import torchmar
 from tests.helpers import ROOT, projector_of, relative_error
+from torchmar.methods.ablation import ablated, in_effect
+from torchmar.methods.auto.tuning import CONE
 
 RECORD = record.load()
 
@@ -59,6 +61,18 @@ def test_an_image_that_is_not_finite_fails():
     assert any(
         "case 3 has no near for auto" in each for each in record.regressions(SOURCES["xcist"], cases, RECORD["xcist"])
     )
+
+
+def test_an_ablation_reports_each_sources_largest_loss():
+    cases = copy.deepcopy(RECORD["xcist"])
+    for case in cases.values():
+        case["scores"]["auto"]["near"] *= 1.1
+    assert ablation.losses({"xcist": cases}, RECORD) == "xcist +10.0% (near)"
+    assert len(set(ablation.FIELDS)) == len(ablation.FIELDS) == len(ablation.trials("all")) / 2
+    assert ablation.trials("lags_mm = (2, 4)") == {"lags_mm = (2, 4)": {"lags_mm": (2, 4)}}
+    with ablated(**ablation.trials("band_margins")["band_margins × 2"]):
+        assert in_effect(CONE).band_margins == tuple(2 * each for each in CONE.band_margins)
+    assert in_effect(CONE) == CONE
 
 
 def test_without_the_data_it_says_what_it_skipped(tmp_path):

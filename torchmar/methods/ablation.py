@@ -12,7 +12,7 @@ _changes: contextvars.ContextVar[Mapping[str, Any] | None] = contextvars.Context
 
 @contextlib.contextmanager
 def ablated(**changes: Any) -> Iterator[None]:
-    """Within this, the fields of these names have these values, in whichever tuning record has them."""
+    """Within this, the named fields of the tuning records have these values, or what these functions make of them."""
     token = _changes.set(changes)
     try:
         yield
@@ -21,4 +21,7 @@ def ablated(**changes: Any) -> Iterator[None]:
 
 
 def in_effect(tuning: Tuning) -> Tuning:
-    return tuning._replace(**{name: value for name, value in (_changes.get() or {}).items() if name in tuning._fields})
+    changes = {name: new for name, new in (_changes.get() or {}).items() if name in tuning._fields}
+    return tuning._replace(
+        **{name: new(getattr(tuning, name)) if callable(new) else new for name, new in changes.items()}
+    )

@@ -173,7 +173,7 @@ class WPSARTPICS(_Superiorized):
         return Result(image, found.mask, found.trace, prior, uncorrected=found.uncorrected)
 
     def _start(self, prior: Tensor, found: FoundMetal) -> Tensor:
-        """The prior with its metal. Any metal that it lacks, the first sweeps would spread along the rays as streaks."""
+        """The prior with its metal. The first sweeps would spread any metal that it lacks along the rays."""
         if not self.settings.metal_in_prior:
             return prior
         as_read = with_metal(prior, found)

@@ -117,7 +117,7 @@ def shadow_of(transmitted: Tensor, occupied: Tensor, tuning: Tuning) -> tuple[Te
 def signal(
     baseline: Tensor, transmitted: Tensor, scatter: Tensor, near_metal: Tensor, weak_signal: Tensor, box_bins: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """A :class:`Signal`: J, and ``exp(-J / level) · (box * J - J)``. The box's edge is soft, so that it can be fitted."""
+    """A :class:`Signal`: J, and ``exp(-J / level) · (box * J - J)``. The box's edge is soft, to be fitted."""
     total = (-baseline).exp() * transmitted + scatter
     half = [torch.sigmoid(3 * (box_bins - distance)) for distance in range(_BOX_BINS + 1)]
     smooth = _weighted_mean(shifts(total, _BOX_BINS, -1, 0.0), half[:0:-1] + half)

@@ -89,7 +89,9 @@ class Prediction:
         signed, unsigned = scatter.amplitudes(parameters.scatter, tuning)
         convolved = model.kernel.convolve(torch.cat([sources, sources[1:]]), torch.stack([signed, signed, unsigned]))
         self._whole_views = convolved[0], convolved[1], baseline, shadow
-        scattered, envelope, floor = _in_band(band.take(convolved).unbind(), self.shadow, transmitted, near.noise, tuning)
+        scattered, envelope, floor = _in_band(
+            band.take(convolved).unbind(), self.shadow, transmitted, near.noise, tuning
+        )
 
         # J, M, and how they differ
         signal = self._signal(parameters, near.baseline, transmitted, scattered)
