@@ -23,7 +23,7 @@ class Scaled(NamedTuple):
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, tuple):
-            return getattr(value, "_make", tuple)(map(self, value))
+            return getattr(value, "_make", tuple)(self(each) for each in value)
         if isinstance(value, bool):
             return False
         return math.ceil(self.times * value) if isinstance(value, int) else self.times * value

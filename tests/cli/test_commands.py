@@ -60,7 +60,7 @@ def test_results_are_never_overwritten_unasked(run, scan_file):
         ("reconstruct short.raw --scanner aapm", "12 bytes"),
         ("reconstruct small.npy --scanner apm", "did you mean 'aapm'"),
         ("reconstruct small.npy --scanner aapm --pixel-mm 5", "passes through the image"),
-        ("reconstruct scan.npz --method magic", "'nmar'"),
+        ("reconstruct scan.npz --method magic", "li, nmar"),
         ("reconstruct scan.npz --alpha 3", "less than or equal to 1"),
         ("reconstruct scan.npz --method wpsart-tv --subsets 500", "between 1 and 144"),
         ("reconstruct scan.npz --metal titanum", "did you mean 'titanium'"),

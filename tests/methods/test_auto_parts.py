@@ -41,7 +41,7 @@ def test_the_jacobian_is_that_of_the_whole_model(fitted):
 
     def predict(change, rays):
         scanner, denser, outward = change.split([len(fit._std), count, count])
-        mixture = fit.model.beam.mixture(implants.excess_per_cm * (denser[:, None] * LOG_ATTENUATION_UNIT).exp())
+        mixture = fit.model.spectral.mixture(implants.excess_per_cm * (denser[:, None] * LOG_ATTENUATION_UNIT).exp())
         moved = paths + growth * outward.reshape(-1, 1, 1, 1, 1) * OUTLINE_UNIT
         metal_cm = (mixture[..., None, None, None] * moved).sum(1)
         return Prediction(fit.model, Parameters.of(fit._vector + scanner * fit._std), rays, band, metal_cm)
@@ -80,8 +80,8 @@ def test_the_variance_components_are_recovered(spoilt):
 
 def test_a_penalty_takes_the_place_of_tv_and_is_trained(hips):
     class Weighted(torchmar.TotalVariation):
-        def __init__(self, weight):
-            super().__init__(epsilon=1e-3)
+        def __init__(self, weight, epsilon=1e-3):
+            super().__init__(epsilon=epsilon)
             self.weight = torch.nn.Parameter(torch.tensor(weight, dtype=torch.float64))
 
         def forward(self, image):
@@ -92,12 +92,14 @@ def test_a_penalty_takes_the_place_of_tv_and_is_trained(hips):
         assert penalty is None or any(each is penalty.weight for each in method.parameters())
         return method(torch.tensor(hips.sinogram))
 
-    like_tv, nothing = Weighted(1.0), Weighted(0.0)
-    found = image(like_tv)
     with torch.inference_mode():
-        default, without = image(None), image(nothing)
+        default, found, without = image(None), image(Weighted(1.0)), image(Weighted(0.0))
     assert (found - default).norm() < 0.5 * (without - default).norm()
-    torchmar.TotalVariation()(found).backward()
-    assert like_tv.weight.grad < 0  # more of it makes a smoother image
+    rounded = Weighted(1.0, epsilon=1e-2)
+    with torch.no_grad():
+        slope = (image(Weighted(1.05, 1e-2)) - image(Weighted(0.95, 1e-2))) / 0.1
+        slope = slope * (default < 0.4)  # the metal is an estimate, and so a constant
+    (image(rounded) * slope).sum().backward()
+    assert rounded.weight.grad == pytest.approx(slope.square().sum(), rel=0.15)
     with pytest.raises(torchmar.InputError, match="one number an image"):
         torchmar.make_method(projector_of(hips.scanner), penalty=torch.nn.Identity())(torch.zeros(144, 150))

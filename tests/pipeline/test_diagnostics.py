@@ -15,8 +15,10 @@ from tests.dicom import PIXEL_MM, pelvis
 from tests.helpers import projector_of, tiny_projector
 from torchmar.cli import main
 from torchmar.compat import torch_radon
-from torchmar.pipeline import scans
+from torchmar.pipeline import devices, scans
 from torchmar.pipeline.memory import MemoryBudget
+from torchmar.pipeline.recipe import Recipe, Solution
+from torchmar.solvers import checkpoints
 
 pytestmark = pytest.mark.filterwarnings("error::torchmar.TorchmarWarning")
 
@@ -178,6 +180,21 @@ def test_a_gpu_that_fails_its_trial_gives_way(hips):
         with pytest.raises(torchmar.InputError, match="--device cpu"):
             torchmar.reconstruct(hips, method="fbp", device="cuda")
     np.testing.assert_array_equal(image, torchmar.reconstruct(hips, method="fbp"))
+
+
+def test_the_cpu_takes_over_the_checkpoints_of_a_gpu_that_failed(monkeypatch):
+    def solve(recipe, device):
+        numbers.append(checkpoints.slot().number)
+        if device.type == "cuda":
+            raise torch.OutOfMemoryError
+        numbers.append(checkpoints.slot().number)
+        return Solution(None, [], device)
+
+    numbers = []
+    monkeypatch.setattr(devices, "choose_device", lambda _: (torch.device("cuda"), []))
+    with checkpoints.keeping(mock.Mock()):
+        devices.on_best_device(Recipe(None, "auto"), solve)
+    assert numbers == [0, 0, 1]
 
 
 @pytest.mark.parametrize("free_bytes", [3e8, 3e10], ids=["by the estimate", "on the way"])

@@ -32,7 +32,8 @@ class Problem:
     Args:
         projector: its grid holds the whole body, and its detector sees all of it. So it may not be the method's own.
         data: has ``corrected``, the water-corrected line integrals, and their ``weights``, which are √counts relative
-            to air. Its ``metal`` and ``ignored`` are the caller's masks, or ``None``.
+            to air. Its ``metal`` and ``ignored`` are the caller's masks, or ``None``. The ``metal`` is on the
+            projector's grid only if the method ``finds_metal`` or ``takes_prior``.
         prior: the caller's image without metal, if there is one and the method ``takes_prior``.
         callback: for an :class:`Iteration` after each iteration, if there is one.
         measured_bins: the others were added to extrapolate truncated views.
@@ -155,7 +156,7 @@ class Method(Operator):
         if field is None:
             return self.solve(Problem(self.projector, data, prior, callback))
         data = field.data
-        if self.finds_metal and (data.metal is not None or prior is not None):
+        if (self.finds_metal or self.takes_prior) and (data.metal is not None or prior is not None):
             data, prior = field.extended(prior, self.completion_for(field.projector, data.corrected.device))
         result = self.solve(Problem(field.projector, data, prior, converting(callback, field.cut), field.measured_bins))
         return dataclasses.replace(

@@ -77,7 +77,7 @@ def correct_image(
     Args:
         device: as in :func:`reconstruct`.
         metal_mask: not 0 where there is metal, in place of the mask that would be found.
-        settings: those of :func:`make_method`. With ``uncalibrated=True`` the images may be in any units, and keep
+        settings: those of docs/methods.md. With ``uncalibrated=True`` the images may be in any units, and keep
             them. ``neighbours=False`` corrects each slice alone.
     """
     images = np.asarray(hu, np.float32)

@@ -1,4 +1,4 @@
-"""Choosing the device. The default is a CUDA GPU that works and has room, and else the CPU."""
+"""Choosing the device. ``auto`` takes a CUDA GPU that works and has room, and else the CPU."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 
 from torchmar.pipeline.recipe import Recipe, Solution
+from torchmar.solvers import checkpoints
 from torchmar.support.errors import InputError, Note
 
 CPU = torch.device("cpu")
@@ -41,7 +42,9 @@ def on_best_device(recipe: Recipe, solve: Callable[[Recipe, torch.device], Solut
         try:
             return solve(dataclasses.replace(recipe, in_place=False), device)
         except (RuntimeError, DoesNotFitError) as error:
-            device, notes = CPU, [_fell_back(error)]
+            device = CPU
+            notes = [_fell_back(error)]
+            checkpoints.rewind()
     solution = solve(recipe, device)
     return solution._replace(messages=notes + solution.messages)
 

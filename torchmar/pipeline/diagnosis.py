@@ -22,7 +22,9 @@ from torchmar.support.sampling import spread
 
 _TISSUE_HU = (-350.0, 600.0)
 _OVERLAP = 0.6  # of the rays have an opposite in a scan of about 260°
-_NEGLIGIBLE, _GOOD, _POOR = 0.004, 0.03, 0.12  # mismatches; a good one at a local minimum needs no search
+_NEGLIGIBLE = 0.004  # these three are mismatches
+_GOOD = 0.03  # at a local minimum, it needs no search
+_POOR = 0.12
 _CLEARLY_BETTER = 0.6  # another geometry's mismatch, over that of the given one
 _SAME_BINS = 0.75  # two centres that are nearer than this give the same image
 _ADVICE = "check [geometry], or the image will be blurred or doubled"
@@ -93,7 +95,8 @@ def of_geometry(lines: np.ndarray, beam: Beam) -> list[str]:
         if found is None or abs(found - beam.central_bin) < max(2.0, 0.01 * beam.bins):  # hardening moves it a little
             return []
         return [f"the object turns about center_bin = {found:.1f}, not {beam.central_bin:g}; {_ADVICE}"]
-    smooth, centre = center.smoothed(lines), beam.central_bin
+    smooth = center.smoothed(lines)
+    centre = beam.central_bin
     own = center.mismatch(smooth, beam, centre)
     if own < _NEGLIGIBLE:
         return []

@@ -17,7 +17,7 @@ from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Measurement
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.pipeline import diagnosis
-from torchmar.pipeline.devices import CPU, on_best_device
+from torchmar.pipeline.devices import CPU, is_automatic, on_best_device
 from torchmar.pipeline.large_fdk import fdk_in_blocks
 from torchmar.pipeline.memory import MemoryBudget
 from torchmar.pipeline.recipe import Context, Recipe, Solution
@@ -38,7 +38,7 @@ def solve_scan(scan: Scan, context: Context, recipe: Recipe, callback: Callback 
 
 
 def _solve(scan: Scan, context: Context, callback: Callback | None, recipe: Recipe, device: torch.device) -> Solution:
-    if device != CPU:
+    if device != CPU or (is_automatic(recipe.device) and torch.cuda.is_available()):  # the CPU stands in for a GPU
         MemoryBudget(str(device)).check(scan.scanner, recipe.settings.method, scans=len(scans.each_scan(scan)))
     messages = diagnosis.of_assumptions(scan.scanner.data, recipe.settings)
 
@@ -95,7 +95,7 @@ def method_for(scanner: Scanner, settings: Settings, device: torch.device, backe
 
 @functools.lru_cache(maxsize=2)
 def _cached_method(
-    _: object, scanner: Scanner, settings: Settings, device: torch.device, backend: str, **modules: Any
+    _class_id: int, scanner: Scanner, settings: Settings, device: torch.device, backend: str, **modules: Any
 ) -> Method:
     """The class is a part of the key, since a name can be registered again."""
     projector = Projector(scanner.geometry, scanner.image, backend=backend)

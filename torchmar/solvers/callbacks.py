@@ -23,13 +23,7 @@ Callback = Callable[[Iteration], None]
 
 def in_stage(callback: Callback | None, stage: str) -> Callback | None:
     """The same callback, with each iteration labelled as part of this stage of a method."""
-    if callback is None:
-        return None
-
-    def labelled(iteration: Iteration) -> None:
-        callback(dataclasses.replace(iteration, stage=stage))
-
-    return labelled
+    return None if callback is None else lambda iteration: callback(dataclasses.replace(iteration, stage=stage))
 
 
 def converting(callback: Callback | None, convert: Callable[[Tensor], Tensor]) -> Callback | None:

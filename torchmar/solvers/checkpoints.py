@@ -5,7 +5,6 @@ A loop asks for its :func:`slot` once. A run that is repeated asks in the same o
 
 import contextlib
 import contextvars
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
@@ -43,19 +42,28 @@ class Slot(NamedTuple):
             self.store.save(self.number, lambda: state | {"done": torch.tensor(done)}, last=done == total)
 
 
-_slots: contextvars.ContextVar[Iterator[Slot] | None] = contextvars.ContextVar("slots", default=None)
+_current: contextvars.ContextVar[tuple[Store, list[Slot]] | None] = contextvars.ContextVar("slots", default=None)
 
 
 @contextlib.contextmanager
 def keeping(store: Store) -> Iterator[None]:
     """Loops within this use the store. They must not be tracked by autograd."""
-    token = _slots.set(Slot(store, number) for number in itertools.count())
+    token = _current.set((store, []))
     try:
         yield
     finally:
-        _slots.reset(token)
+        _current.reset(token)
 
 
 def slot() -> Slot:
-    slots = None if torch.compiler.is_compiling() else _slots.get()
-    return Slot(None, 0) if slots is None else next(slots)
+    if torch.compiler.is_compiling() or (current := _current.get()) is None:
+        return Slot(None, 0)
+    store, taken = current
+    taken.append(Slot(store, len(taken)))
+    return taken[-1]
+
+
+def rewind() -> None:
+    """Before the same work is tried again, so that its loops get the same slots."""
+    if (current := _current.get()) is not None:
+        current[1].clear()

@@ -128,3 +128,12 @@ def _gradient(value: Tensor, image: Tensor, training: bool) -> Tensor:
 def _mix(alpha: Tensor, own: Tensor, relative: Tensor) -> Tensor:
     alpha = alpha.to(own).reshape(())
     return alpha * own + (1 - alpha) * relative
+
+
+def check_one_for_each(value: Tensor, images: Tensor, volumes: torch.Size | None) -> None:
+    """A penalty's ``value`` must have one number for each slice, or for each of so many ``volumes``."""
+    if value.shape not in (images.shape[:-2], volumes):
+        raise InputError(
+            f"the penalty gave shape {tuple(value.shape)} for images {tuple(images.shape)}; "
+            "it should give one number an image, as .sum((-2, -1)) does"
+        )

@@ -7,15 +7,14 @@ from torch import Tensor, nn
 
 from torchmar.kernels.recompute import recomputed
 from torchmar.solvers.checkpoints import State
-from torchmar.solvers.penalties import TotalVariation, value_and_gradient
+from torchmar.solvers.penalties import TotalVariation, check_one_for_each, value_and_gradient
 from torchmar.solvers.shrinkage import shrink
-from torchmar.support.errors import InputError
 
 _GRADIENTS = 8  # of a penalty, for each proximal step
 
 
 class Prior(Protocol):
-    state: State  # what one call leaves for the next
+    state: State  # what one call leaves for the next; a checkpoint restores only its "dual"
 
     def __call__(self, values: Tensor, strength: Tensor | float, /) -> Tensor:
         """``strength`` is β, which broadcasts to the values. The priors here take images ``(N, ...)``."""
@@ -56,15 +55,11 @@ class PenaltyPrior:
         estimate = images
         for count in range(1, _GRADIENTS + 1):
             value, gradient = value_and_gradient(self._penalty, estimate, None, training)
-            if value.shape not in (images.shape[:1], images.shape[:-2]):
-                raise InputError(
-                    f"the penalty gave shape {tuple(value.shape)} for images {tuple(images.shape)}; "
-                    "it should give one number an image, as .sum((-2, -1)) does"
-                )
+            check_one_for_each(value, images, images.shape[:1])
             estimate = estimate.lerp(images - strength * gradient(), 1 / count)
         return estimate.clamp_min(0)
 
 
 def prior_for(penalty: nn.Module) -> Prior:
-    """Our own TV has a proximal step that is exact, and much faster."""
+    """Our own TV has a faster and closer proximal step, that of shrinkage.py. It ignores ``epsilon``."""
     return TVPrior(penalty.aspect) if type(penalty) is TotalVariation else PenaltyPrior(penalty)

@@ -5,7 +5,6 @@ z  = x' + momentum_k · (x' - x)
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,7 +14,6 @@ from torchmar.solvers.priors import Prior
 from torchmar.support.tensors import per_item
 
 DataStep = Callable[[int, Tensor, Tensor], Tensor]  # from k, z and x to the moved z
-Strength = TypeVar("Strength", float, Tensor)
 _MOST_MOMENTUM = 0.9
 
 
@@ -23,9 +21,10 @@ def nesterov(step: int) -> float:
     return min(step / (step + 3), _MOST_MOMENTUM)
 
 
-def falling(first: Strength, last: Strength, steps: int) -> list[Strength]:
-    """A β for each step, in a geometric sequence."""
-    return [first * (last / first) ** (step / max(steps - 1, 1)) for step in range(steps)]
+def falling(first: Tensor, last: Tensor | float, steps: int) -> Tensor:
+    """A β for each step along a new first axis, in a geometric sequence."""
+    progress = torch.linspace(0, 1, steps, dtype=first.dtype, device=first.device)
+    return first * (last / first) ** progress.reshape(-1, *(1 for _ in first.shape))
 
 
 class ProximalGradient:

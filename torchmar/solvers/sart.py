@@ -84,15 +84,19 @@ class BlockSART(Holder):
         warm_up: int = 0,
     ) -> None:
         super().__init__()
-        self.model, self.projector = model, model if isinstance(model, Projector) else model.projector
+        self.model = model
+        self.projector = model if isinstance(model, Projector) else model.projector
         check_count("subsets", subsets, 1, self.projector.sinogram_shape[0])
         check_count("iterations", iterations, 0, math.inf)
         check_count("warm_up", warm_up, 0, math.inf)
         check_number("tolerance", tolerance or 0, 0, math.inf)
         check_number("relaxation", relaxation, 0, 2, open_ends=True)
         hold(self, "relaxation", relaxation)
-        self.subsets, self.iterations, self.tolerance = subsets, iterations, tolerance
-        self.superiorization, self.warm_up = superiorization, warm_up
+        self.subsets = subsets
+        self.iterations = iterations
+        self.tolerance = tolerance
+        self.superiorization = superiorization
+        self.warm_up = warm_up
 
     @property
     def _dims(self) -> tuple[int, ...]:
@@ -122,7 +126,8 @@ class BlockSART(Holder):
         prior = None if prior is None else prior.to(target)
         blocks = [self._block(views, target, weights, background) for views in self._subsets()]
         whole = _Block(slice(None), target, background, weights, image)  # for the residual, which needs no columns
-        exponent, done = torch.full(image.shape[: self._dims[0]], -1, device=image.device), 0
+        exponent = torch.full(image.shape[: self._dims[0]], -1, device=image.device)
+        done = 0
         if kept := (slot := checkpoints.slot()).load(image):
             image, exponent, done = kept["image"], kept["exponent"], int(kept["done"])
         for number in range(done + 1, self.iterations + 1):

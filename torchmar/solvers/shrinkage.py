@@ -17,7 +17,8 @@ from torchmar.kernels.jit import helper, light_kernel
 from torchmar.solvers.fused_tv import as_volumes
 from torchmar.support.tensors import is_plain_cpu
 
-_STEPS, _STEPS_IN_VOLUME = 16, 10  # each reaches a pixel further; a voxel has more neighbours within that reach
+_STEPS = 16  # each reaches a pixel further
+_STEPS_IN_VOLUME = 10  # a voxel has more neighbours within that reach
 _RATE = 0.24  # in an image the ascent is stable below 1/4, and in a volume below 1 / (4 + 2 aspect²)
 
 
@@ -35,7 +36,9 @@ def shrink(
         return checkpoint(_formula, images, strengths, dual, aspect, use_reentrant=False)
     if not is_plain_cpu(images):
         return _formula(images, strengths, dual, aspect)
-    values, dual, (steps, rate) = as_volumes(images, aspect), dual.detach().contiguous(), _schedule(aspect)
+    values = as_volumes(images, aspect)
+    dual = dual.detach().contiguous()
+    steps, rate = _schedule(aspect)
     result, real = np.empty_like(values), values.dtype.type
     rows = strengths.flatten(1, -2).expand(len(values), -1, values.shape[-1]).contiguous().numpy()
     _ascend(values, rows, steps, real(rate), real(aspect or 0), dual.numpy().reshape(-1, *values.shape), result)

@@ -16,12 +16,12 @@ from torchmar.kernels.recompute import recomputed, with_derivative_of
 from torchmar.solvers.penalties import (
     PriorImagePenalty,
     TotalVariation,
+    check_one_for_each,
     damped_gradient,
     evaluate,
     tv_of,
     value_and_gradient,
 )
-from torchmar.support.errors import InputError
 from torchmar.support.tensors import (
     Holder,
     check_count,
@@ -36,7 +36,8 @@ from torchmar.support.tensors import (
 )
 
 _TRIALS_BETWEEN_SYNCS = 8  # at least; a GPU would otherwise wait for the host after every trial
-_MISSES_BEFORE_LEAPS, _LEAPS = 4, (64, 16, 4)  # in trials; they change the time, and not the result
+_MISSES_BEFORE_LEAPS = 4
+_LEAPS = (64, 16, 4)  # in trials; they change the time, and not the result
 _SKIPPED = -1  # in place of ℓ, for a step that max_trials cut off
 _ZERO_GRADIENT = 1e-15  # a norm below which an image is not moved
 # A step of rate r has the Jacobian 1 - r·H. With each of TV's terms curving by at most 1 / floor, H is at most
@@ -97,18 +98,18 @@ class Superiorization(Holder):
         check_number("step", step, 0, math.inf, open_ends=True)
         hold(self, "step", step)
         hold(self, "decay", decay)
-        self.penalty, self.perturbations, self.monotone = penalty, perturbations, monotone
-        self.line_search, self.max_trials, self.exact_gradients = line_search, max_trials, exact_gradients
+        self.penalty = penalty
+        self.perturbations = perturbations
+        self.monotone = monotone
+        self.line_search = line_search
+        self.max_trials = max_trials
+        self.exact_gradients = exact_gradients
 
     def forward(self, image: Tensor, exponent: Tensor, prior: Tensor | None = None, *, rounds: int = 1) -> Perturbed:
         """One of a run's ``rounds``. ``exponent`` is each item's last ℓ, which starts at -1."""
         with full_precision(image):  # a penalty in half precision cannot tell a small step from none
             bound = self.measure(image, prior)
-            if bound.shape not in (image.shape[:-2], image.shape[:-3] if exponent.ndim == image.ndim - 3 else None):
-                raise InputError(
-                    f"the penalty gave shape {tuple(bound.shape)} for images {tuple(image.shape)}; "
-                    "it should give one number an image, as .sum((-2, -1)) does"
-                )
+            check_one_for_each(bound, image, image.shape[:-3] if exponent.ndim == image.ndim - 3 else None)
             exponent = per_item(exponent, bound).expand(bound.shape)
             tracked = is_transformed() or any(each.requires_grad for each in (image, bound, self.step, self.decay))
             training = tracked and torch.is_grad_enabled()
@@ -176,22 +177,26 @@ class Superiorization(Holder):
         self, image: Tensor, exponent: Tensor, prior: Tensor | None, bound: Tensor
     ) -> tuple[Perturbed, list[Tensor]]:
         """The round's result, and the ℓ of each accepted step. Items that are done sit the remaining trials out."""
-        first, taken, trials, on_cpu = exponent, torch.zeros_like(exponent), 0, is_plain_cpu(image)
+        first = exponent
+        taken = torch.zeros_like(exponent)
+        trials = misses = needed_at_last_sync = 0
+        on_cpu = is_plain_cpu(image)
         slots = torch.arange(self.perturbations, device=image.device)
         schedule = exponent.new_full((*exponent.shape, self.perturbations), _SKIPPED)
         gradient = value_and_gradient(self.penalty, image, prior, False)[1]()
-        norm, misses, before = _norm(gradient, bound), 0, 0
+        norm = _norm(gradient, bound)
         convex = tv_of(self.penalty) is not None
 
         def leap() -> tuple[int, Tensor]:
-            active, room = taken < self.perturbations, self.max_trials - trials - self.perturbations
-            count = self._leap(image, exponent, gradient, norm, prior, torch.where(active, bound, -math.inf), room)
+            active = taken < self.perturbations
+            spare = self.max_trials - trials - self.perturbations
+            count = self._leap(image, exponent, gradient, norm, prior, torch.where(active, bound, -math.inf), spare)
             return trials + count, exponent + count * active
 
         while image.numel() and trials < self.max_trials and (needed := self.perturbations - least(taken)):
-            if convex and not on_cpu and needed == before:  # all trials since the last look have failed
+            if convex and not on_cpu and needed == needed_at_last_sync:  # all trials since then have failed
                 trials, exponent = leap()
-            before = needed
+            needed_at_last_sync = needed
             for _ in range(min(needed if on_cpu else max(needed, _TRIALS_BETWEEN_SYNCS), self.max_trials - trials)):
                 active = taken < self.perturbations
                 trials, exponent = trials + 1, exponent + active
@@ -225,12 +230,12 @@ class Superiorization(Holder):
         norm: Tensor,
         prior: Tensor | None,
         bound: Tensor,
-        room: int,
+        spare: int,
     ) -> int:
         """How many more trials are sure to fail: TV is convex, so where a step is too long, all longer ones are."""
         leap = 0
         for stride in _LEAPS:
-            while leap + stride <= room:
+            while leap + stride <= spare:
                 trial = _move(image, self.length(exponent + leap + stride, image), gradient, norm)
                 if not least((~(self.measure(trial, prior) <= bound)).int()):
                     break

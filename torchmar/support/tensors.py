@@ -219,3 +219,8 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
 def item_median(values: Tensor, mask: Tensor) -> Tensor:
     """:func:`masked_median` of each image or sinogram, as ``(..., 1, 1)``."""
     return masked_median(values.flatten(-2), mask.flatten(-2))[..., None]
+
+
+def solve_or_zero(matrix: Tensor, right: Tensor) -> Tensor:
+    """The solution of linear equations, or 0 where they are singular. A GPU need not be waited for to tell."""
+    return torch.linalg.solve_ex(matrix, right).result.nan_to_num(0, 0, 0)

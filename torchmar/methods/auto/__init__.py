@@ -2,9 +2,9 @@
 
     method          the steps: NMAR, the iteration, texture, and the metal drawn in
     iteration       the objective, and the loop that lowers it
-    tuning          every constant that was chosen by trial
+    tuning          the constants that the scorecard can ablate
     data_term       each ray's residual and weight; ``body_scatter`` first corrects the readings
-    model           the forward model of the rays near metal, from the formulas of ``detection`` and ``scatter``
+    model           the forward model of the rays near metal, from the formulas of ``detector`` and ``scatter``
     scanner         the model's unknown parameters, and their prior
     implants        the metal's shapes and materials, each within one of ``patches``
     fit             Gauss-Newton steps for both, with the derivatives of ``jacobian``

@@ -28,7 +28,7 @@ from torchmar.physics.hardening import Hardening
 from torchmar.physics.water import WaterCorrection
 from torchmar.projection import FBP, Projector
 from torchmar.solvers.proximal import nesterov
-from torchmar.support.tensors import divide, item_median
+from torchmar.support.tensors import divide, item_median, solve_or_zero
 
 _PRIOR_STD = 0.02  # of an a_k, and of each error of the water correction
 _GAUSS_NEWTON_STEPS = 3
@@ -38,7 +38,7 @@ _MOST_SCATTER = 0.9  # of a reading: more could not be subtracted without its no
 class RoughImage(NamedTuple):
     tissue: Tensor  # its projection
     bone: Tensor  # the part of the image that is bone
-    beam: Hardening
+    spectral: Hardening
     filter_mm: float
 
 
@@ -62,7 +62,7 @@ def body_scatter(
     coarse = _CoarseScan(projector, like, tuning)
     lines = coarse.of(readings)
     tissue = coarse.of(rough.tissue)
-    hardening = rough.beam.bone_excess(like.new_full((1,), rough.filter_mm), tissue, coarse.project(rough.bone))
+    hardening = rough.spectral.bone_excess(like.new_full((1,), rough.filter_mm), tissue, coarse.project(rough.bone))
     weights = (coarse.of(usable.to(like)) == 1) / (coarse.of(variance) / coarse.binning + tuning.coarse_std**2)
     scatter = _Scatter(LineKernel(coarse.projector.geometry, like, tuning.body_scatter_mm), water, lines)
     offsets = like.new_tensor(coarse.projector.geometry.ray_offsets_mm() / (2 * BOWTIE_MM)).square()
@@ -108,10 +108,8 @@ class _Scatter:
     def linearised(self, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
         """The shift, and its derivatives by forward differences."""
         increment = _PRIOR_STD / 20
-        trials = torch.eye(len(amplitudes) + 1, dtype=amplitudes.dtype, device=amplitudes.device)[
-            1:, :, None, None, None
-        ]
-        shifts = self.shift(amplitudes[:, None] + increment * trials)
+        trials = torch.eye(len(amplitudes) + 1, dtype=amplitudes.dtype, device=amplitudes.device)[1:]
+        shifts = self.shift(amplitudes[:, None] + increment * trials[..., None, None, None])
         return shifts[0], (shifts[1:] - shifts[0]) / increment
 
 
@@ -145,22 +143,19 @@ class _CoarseScan:
         columns gain the misfit's changes since some earlier steps, with which a regression extrapolates the iteration.
         """
         sinograms = torch.cat([misfit[None], columns])
-        weights = (
-            (weights * (10 * self._tuning.coarse_std**2)).expand_as(sinograms).contiguous()
-        )  # at 10 the smoother keeps a ray
+        weights = weights * (10 * self._tuning.coarse_std**2)  # at 10 the smoother keeps a ray
+        weights = weights.expand_as(sinograms).contiguous()
         residual = smooth_weighted(sinograms, weights)
         misfits = []
         image = ahead = sinograms.new_zeros(())
-        steps = self._tuning.coarse_steps
+        steps = self._tuning.coarse_image_steps
         for step in range(steps):
             new = ahead + self._fbp(residual, views=self._views)
             ahead = image.lerp(new, 1 + nesterov(step)) if step + 1 < steps else new
             image = new
             residual = smooth_weighted(sinograms - self.projector(ahead, views=self._views), weights)
             misfits.append(residual[0])
-        changes = (torch.stack(misfits[1:-1:3]) - residual[0]) * (
-            10 / _PRIOR_STD
-        )  # their factors have next to no prior
+        changes = (torch.stack(misfits[1:-1:3]) - residual[0]) * (10 / _PRIOR_STD)  # so large as to have no prior
         smooth = blur(torch.cat([residual, changes]), 1.0, dims=(-1,))
         return smooth[0], smooth[1:]
 
@@ -180,6 +175,6 @@ def _regress(
     jacobian = (columns * _PRIOR_STD).flatten(2).transpose(0, 1)
     weighted = jacobian * robust.flatten(1)[:, None]
     normal = weighted @ jacobian.mT + torch.eye(len(columns), dtype=misfit.dtype, device=misfit.device)
-    solution = torch.linalg.solve_ex(normal, weighted @ misfit.flatten(1)[..., None]).result.nan_to_num(0, 0, 0)
+    solution = solve_or_zero(normal, weighted @ misfit.flatten(1)[..., None])
     unknowns = -_PRIOR_STD * solution.transpose(0, 1)[..., None]
     return unknowns, misfit + (unknowns * columns).sum(0)

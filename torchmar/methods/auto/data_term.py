@@ -20,7 +20,7 @@ from torchmar.methods.auto.fit import Fit
 from torchmar.methods.auto.implants import Implants
 from torchmar.methods.auto.model import Model
 from torchmar.methods.auto.rays import ALL_VIEWS, Band, Rays, Subset
-from torchmar.methods.auto.scanner import hardening, likely_filter_mm
+from torchmar.methods.auto.scanner import likely_filter_mm, spectral_model
 from torchmar.methods.auto.tuning import Tuning
 from torchmar.methods.base import Problem
 from torchmar.methods.settings import Settings
@@ -74,7 +74,7 @@ class DataTerm:
         self.fit: Fit | None = None
         self._settings = settings
         self._found = found
-        self._beam = hardening(calibration, settings, start)
+        self._spectral = spectral_model(calibration, settings, start)
         self._filter_mm = likely_filter_mm(calibration, tuning)
         self._reference: Tensor | None = None  # the projection of the first stage's tissue
 
@@ -94,7 +94,7 @@ class DataTerm:
         self.body_scatter = torch.zeros_like(self.ray_noise)
         truncated = problem.measured_bins not in ((None, None), (0, self._detector[-1]))
         if tuning.body_scatter_mm and not truncated:
-            rough = RoughImage(tissue, self._beam.bone_of(start.detach()), self._beam, self._filter_mm)
+            rough = RoughImage(tissue, self._spectral.bone_of(start.detach()), self._spectral, self._filter_mm)
             usable = clear & self._has_signal
             shift = body_scatter(
                 self.projector, calibration.correction, self._readings, self._variance, usable, rough, tuning
@@ -115,34 +115,34 @@ class DataTerm:
 
     def project(self, image: Tensor, views: slice, *, bone_from: Tensor) -> Rays:
         """An implant's attenuation is its excess over water, so the tissue under it is taken to be water."""
-        water = self._beam.water_per_cm
+        water = self._spectral.water_per_cm
         filter_mm = self._variance.new_full((len(image), 1, 1), self._filter_mm)
         if self.fit is not None:
             fitted = self.fit.bone_filter_mm()
             filter_mm = self.with_metal.merged(filter_mm.expand(-1, -1, fitted.shape[-1]), fitted)
         tissue = self._tissue(self.under_implants(image, water), views)
-        bone_image = self._beam.bone_of(self.under_implants(bone_from.detach(), water))
+        bone_image = self._spectral.bone_of(self.under_implants(bone_from.detach(), water))
         bone = self.projector(bone_image, views=views).flatten(2)
         del bone_image
         hardened = tissue.detach().clone()
         groups = _groups_of_views(tissue)
         for part, of_bone in zip(hardened.chunk(groups, 1), bone.chunk(groups, 1), strict=True):
-            part += self._beam.bone_excess(filter_mm, part, of_bone)
+            part += self._spectral.bone_excess(filter_mm, part, of_bone)
         reference = tissue if self._reference is None else self._reference[:, views]
         return Rays(views, self._readings[:, views], self._trace[:, views], tissue, bone, hardened, reference)
 
-    def residual(self, rays: Rays, *, with_drift: bool, noise_divisor: Tensor | float = 1.0) -> Residual:
-        """``noise_divisor`` divides σ² in the weights. For autograd, ``r = y - A x + constant``."""
+    def residual(self, rays: Rays, *, with_drift: bool) -> Residual:
+        """For autograd, ``r = y - A x + constant``."""
         tracked = rays
         rays = rays.detached()
         if (groups := _groups_of_views(rays.tissue)) == 1:
-            values, weights = self._compare(rays, noise_divisor)
+            values, weights = self._compare(rays)
         else:
             values = torch.empty_like(rays.tissue)
             weights = torch.empty_like(rays.tissue)
             for first in range(groups):
                 some = rays.every(groups, first)
-                values[:, first::groups], weights[:, first::groups] = self._compare(some, noise_divisor)
+                values[:, first::groups], weights[:, first::groups] = self._compare(some)
         if torch.is_grad_enabled() and (tracked.readings.requires_grad or tracked.tissue.requires_grad):
             difference = tracked.readings - tracked.tissue
             values = values + (difference - difference.detach()) * self.measured
@@ -190,7 +190,7 @@ class DataTerm:
         self.ray_noise = item_median(self._variance, self.clean | none_clean).sqrt()
         self.image_noise = self.ray_noise * image_noise(self.projector.geometry, self.projector.grid)
 
-    def _compare(self, rays: Rays, noise_divisor: Tensor | float) -> tuple[Tensor, Tensor]:
+    def _compare(self, rays: Rays) -> tuple[Tensor, Tensor]:
         """r and w."""
         scans = self.with_metal
         noise = self._variance[:, rays.views]
@@ -204,23 +204,23 @@ class DataTerm:
             residual, error, noise = modelled if scans.all else map(scans.merged, plain, modelled)
         trust = 0.0 if self.fit is None or self._settings.metal_rays == "ignore" else self.trust
         masks = self._has_signal[:, rays.views], rays.trace, self.measured
-        return residual * self.measured, _weights(noise, error, noise_divisor, trust, *masks, self.tuning)
+        return residual * self.measured, _weights(noise, error, trust, *masks, self.tuning)
 
     def _unfitted(self, reference: Tensor) -> Fit:
         scans = self.with_metal.index
         tuning = self.tuning
         trace = self._trace[scans]
         mean_tissue = divide((reference[scans] * trace).sum((-2, -1)), trace.sum((-2, -1)))
-        apparent = self._beam.apparent(torch.full_like(mean_tissue, self._filter_mm), mean_tissue)
+        apparent = self._spectral.apparent(torch.full_like(mean_tissue, self._filter_mm), mean_tissue)
         implants = Implants(
             self.projector,
             self._found.mask[scans],
-            self._found.uncorrected.detach()[scans] - self._beam.water_per_cm,
+            self._found.uncorrected.detach()[scans] - self._spectral.water_per_cm,
             tuning,
             lightest=tuning.lightest_per_cm * min(self._settings.threshold_hu / USUAL_THRESHOLD_HU, 1),
             gain=(apparent / tuning.clinical_gain).clamp_min(1),
         )
-        model = Model(self.projector.geometry, self._beam, Noise(*(each[scans] for each in self._noise)), tuning)
+        model = Model(self.projector.geometry, self._spectral, Noise(*(each[scans] for each in self._noise)), tuning)
         band = Band.around(self._found.trace[scans], self.measured, self._valid[scans], tuning.band_margins)
         return Fit(model, implants, band, filter_mm=self._filter_mm, ray_noise=self.ray_noise[scans])
 
@@ -247,12 +247,11 @@ def _without_metal(readings: Tensor, hardened: Tensor, noise: Tensor) -> tuple[T
 def _weights(
     noise: Tensor,
     error: Tensor,
-    noise_divisor: Tensor | float,
     trust: Tensor | float,
     has_signal: Tensor,
     trace: Tensor,
     measured: Tensor,
     tuning: Tuning,
 ) -> Tensor:
-    weights = has_signal * (tuning.unit_weight_std**2 / (noise / noise_divisor + error))
+    weights = has_signal * (tuning.unit_weight_std**2 / (noise + error))
     return torch.where(measured, torch.where(trace, weights * trust, weights), tuning.unmeasured_weight)

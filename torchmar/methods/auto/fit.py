@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmar.kernels.fusion import fused
-from torchmar.methods.auto.detection import weighted_sum
+from torchmar.methods.auto.detector import weighted_sum
 from torchmar.methods.auto.implants import Implants
 from torchmar.methods.auto.jacobian import LOG_ATTENUATION_UNIT, OUTLINE_UNIT, Jacobian
 from torchmar.methods.auto.model import Model, Prediction
@@ -21,7 +21,7 @@ from torchmar.methods.auto.tuning import Tuning
 from torchmar.methods.auto.variance import ModelErrors
 from torchmar.physics.noise import log_bias
 from torchmar.solvers.checkpoints import State
-from torchmar.support.tensors import item_median
+from torchmar.support.tensors import item_median, solve_or_zero
 
 _MOST_STDS = 6.0  # by which a parameter may leave its mean
 _MOST_RAYS = 30_000  # of a Gauss-Newton step, which bounds its time on a cone's large views
@@ -33,7 +33,7 @@ class Fit:
     """The scanner's parameters and the implants of a batch. Nothing here passes gradients.
 
     Attributes:
-        misfit: ``(N, 1, 1)``, the median absolute residual of the rays through metal. A censored one counts 1 more.
+        misfit: ``(N, 1, 1)``, the median absolute residual of the rays through metal.
 
     Args:
         band: the rays that may meet metal, and their neighbours.
@@ -77,7 +77,7 @@ class Fit:
         error = self._errors.for_tissue(near, self.misfit, correlated=correlated)
         residual, variance = _in_tissue(found.residual, found.noise, found.sensitivity, self._tuning)
         band = near.band
-        if self._tuning.narrowing_rounds:  # the readings themselves have shown that the rays beside it miss the metal
+        if self._tuning.narrowing_rounds:  # a narrowed trace holds every ray that meets metal
             band = band._replace(occupied=band.occupied & band.take(rays.trace))
         far = _far_residual(rays.readings, rays.hardened, near.far_scatter(), noise)
         whole = band.put_(torch.stack([residual, error, variance]), torch.stack([far, torch.zeros_like(far), noise]))
@@ -86,7 +86,7 @@ class Fit:
     def bone_filter_mm(self) -> Tensor:
         """Bone's values in the whole image depend on the filter, so there only a good fit replaces the prior's."""
         fitted = self.model.filter_mm(Parameters.of(self._vector))
-        return self._prior_filter_mm.lerp(fitted, 1 / (1 + (self.misfit / self._tuning.good_fit).square()))
+        return _as_far_as_good(self._prior_filter_mm, fitted, self.misfit, self._tuning)
 
     def estimates(self) -> dict[str, Tensor]:
         """With a row for each scan."""
@@ -96,7 +96,7 @@ class Fit:
             "filter_mm": SOFTEST_MM + fitted.log_filter_mm.exp(),
             "blur_bins": fitted.log_blur_bins.exp(),
             "scatter": fitted.scatter,
-            "implants_per_cm": ((implants.excess_per_cm + self.model.beam.water_per_cm) * implants.present).T,
+            "implants_per_cm": ((implants.excess_per_cm + self.model.spectral.water_per_cm) * implants.present).T,
         }
 
     def state(self) -> State:
@@ -117,7 +117,7 @@ class Fit:
 
     def _predict(self, rays: Rays) -> Prediction:
         band = self._band.of_views(rays.views)
-        mixture = self.model.beam.mixture(self.implants.excess_per_cm)
+        mixture = self.model.spectral.mixture(self.implants.excess_per_cm)
         metal_cm = band.take_subrays(self.implants.project(mixture, rays.views))
         return Prediction(self.model, Parameters.of(self._vector), rays, band, metal_cm)
 
@@ -138,14 +138,15 @@ class Fit:
         descent = precisions * offsets - (weighted @ found.residual.flatten(1)[..., None])[..., 0]
         diagonal = normal.diagonal(dim1=1, dim2=2)
         diagonal += precisions.add(diagonal, alpha=0.001)
-        step = torch.linalg.solve_ex(normal, descent).result.nan_to_num(0, 0, 0)
+        step = solve_or_zero(normal, descent)
         step = step / step.abs().amax(1, keepdim=True).clamp_min(1)
 
         count = len(self.implants.present)
         scanner, denser, outward = step.split([len(self._mean), count, count], dim=1)
         self._vector = self._vector.addcmul(scanner, self._std).clamp(*self._bounds)
         self.implants.adjust(denser.T * LOG_ATTENUATION_UNIT, outward.T * OUTLINE_UNIT, fullest)
-        self.misfit = item_median(found.residual.abs() + found.censored, found.through_metal)
+        misfit = item_median(found.residual.abs(), found.through_metal)
+        self.misfit = torch.where(misfit > 0, misfit, 1.0)  # it is 0 if the shapes have lost all metal
         self._errors.estimate(near.errors, found.residual, found.noise, near.band.valid)
 
     def _prior(self) -> tuple[Tensor, Tensor]:
@@ -155,13 +156,12 @@ class Fit:
         to the lighter metal is of that metal, which is what tells a soft beam from a dense implant.
         """
         tuning = self._tuning
-        heavy = self._steps >= tuning.gaussian_steps
         scatter = slice(-len(tuning.scatter_mm), None)
         offsets = (self._mean - self._vector) / self._std
         precisions = torch.ones_like(offsets)
         of_scatter = offsets[:, scatter, None].unbind(1)
-        precisions[:, :1], precisions[:, scatter] = _heavy_tails(offsets[:, :1], of_scatter, heavy, tuning)
-        to_alloy, of_alloy = _alloy(self.implants.excess_per_cm.T, self.model.beam.excess_per_cm[0], heavy, tuning)
+        precisions[:, :1], precisions[:, scatter] = _heavy_tails(offsets[:, :1], of_scatter, tuning)
+        to_alloy, of_alloy = _alloy(self.implants.excess_per_cm.T, self.model.spectral.excess_per_cm[0], tuning)
         return (
             torch.cat([offsets, to_alloy, torch.zeros_like(to_alloy)], dim=1),
             torch.cat([precisions, of_alloy, torch.ones_like(to_alloy)], dim=1),
@@ -169,21 +169,24 @@ class Fit:
 
 
 @fused
-def _heavy_tails(
-    of_filter: Tensor, of_scatter: tuple[Tensor, ...], heavy: bool, tuning: Tuning
-) -> tuple[Tensor, Tensor]:
+def _as_far_as_good(prior: Tensor, fitted: Tensor, misfit: Tensor, tuning: Tuning) -> Tensor:
+    return prior + (fitted - prior) / (1 + (misfit / tuning.good_fit).square())
+
+
+@fused
+def _heavy_tails(of_filter: Tensor, of_scatter: tuple[Tensor, ...], tuning: Tuning) -> tuple[Tensor, Tensor]:
     """Λ from the offsets d: ``1 / (1 + d² / 4)`` for the filter, and ``1 / (least² + mean d²)`` for the scatter."""
     power = weighted_sum(of_scatter, of_scatter) / len(of_scatter)
     least = tuning.least_scatter / tuning.scatter_std
-    scatter = 1 / (least**2 + power.clamp_max(1)) if heavy else torch.zeros_like(power) + 1
+    scatter = 1 / (least**2 + power.clamp_max(1))
     return 1 / (1 + of_filter.square() / 4), scatter
 
 
 @fused
-def _alloy(excess_per_cm: Tensor, lighter_per_cm: float, heavy: bool, tuning: Tuning) -> tuple[Tensor, Tensor]:
+def _alloy(excess_per_cm: Tensor, lighter_per_cm: float, tuning: Tuning) -> tuple[Tensor, Tensor]:
     """μ - u and Λ for each implant's attenuation: a Cauchy prior about the lighter metal, and the damping."""
     offset = (lighter_per_cm / excess_per_cm).log() / LOG_ATTENUATION_UNIT
-    precision = 2 * heavy / ((tuning.alloy_std / LOG_ATTENUATION_UNIT) ** 2 + offset.square())
+    precision = 2 / ((tuning.alloy_std / LOG_ATTENUATION_UNIT) ** 2 + offset.square())
     return offset * precision / (1 + precision), 1 + precision
 
 

@@ -10,8 +10,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from torchmar.kernels.filters import dilate, ramp
-from torchmar.methods.auto.patches import FirstMetal, Patch
+from torchmar.kernels.filters import dilate
+from torchmar.methods.auto.patches import Patch
 from torchmar.methods.auto.rays import SUBRAYS
 from torchmar.methods.auto.tuning import Tuning
 from torchmar.projection import Projector
@@ -50,7 +50,7 @@ class Implants:
         self._count = int(labels.max())
         groups = _groups(labels, tuning.most_patches)
         finer = SUBRAYS if sum(own.size * SUBRAYS ** len(box) for box, own in groups) <= _MOST_FINE_VOXELS else 1
-        self.patches = [Patch(projector, *group, FirstMetal(mask, filled, excess), finer, tuning) for group in groups]
+        self.patches = [Patch(projector, *group, filled, excess, finer, tuning) for group in groups]
         support, total, area = self._by_implant([patch.totals for patch in self.patches], 1)
         self.present = support > 0
         as_read = total / area.clamp_min(1)
@@ -98,24 +98,17 @@ class Implants:
             patch.shape, patch.outline, patch.last_move = state[1 + 3 * number : 4 + 3 * number]
 
     def on_pixels(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
-        """The mask of pixels that are half full, or half as full as a thin wire's fullest, and its excess.
+        """The metal's mask and its excess. A pixel is metal if its share is over half the greatest within two pixels.
 
-        The model fits poorly where metal is opaque, and trades its size for its density. An implant that came out light
-        is then too large, and one that came out very dense too small, so the threshold of a half is moved. The closer
-        the fit, the more the last shapes count over the last solid ones, and the more they may outshine FBP.
+        The shapes go from the last fitted ones to the last solid ones as ``misfit`` rises to ``poor_fit``. No ray can
+        tell how dense opaque metal is, so the excess is capped at FBP's.
         """
-        tuning = self._tuning
-        patches = self.patches
-        poor = (misfit.flatten() / tuning.poor_fit).clamp_max(1)
-        light, dense = tuning.edge_bias
-        bias = (light + (dense - light) * ramp(self.excess_per_cm, *tuning.very_dense_per_cm)) * poor
-        level = 0.5 + self._on_image([patch.per_pixel(bias[patch.numbers]) for patch in patches])
-        shapes = [patch.shape.lerp(patch.outline, per_item(poor, patch.shape)) for patch in patches]
-        densities = [patch.per_pixel(self.excess_per_cm[patch.numbers]) for patch in patches]
+        poor = (misfit.flatten() / self._tuning.poor_fit).clamp_max(1)
+        shapes = [patch.shape.lerp(patch.outline, per_item(poor, patch.shape)) for patch in self.patches]
+        densities = [patch.per_pixel(self.excess_per_cm[patch.numbers]) for patch in self.patches]
         share = self._on_image(shapes).clamp_max(1)
         excess = self._on_image([shape * density for shape, density in zip(shapes, densities, strict=True)])
-        brightest = self._fbp_excess * per_item(1 + (tuning.most_over_fbp - 1) * (1 - poor), excess)
-        return share > level * dilate(share, 2, self._dims), excess.minimum(brightest.clamp_min(self._lightest))
+        return share > dilate(share, 2, self._dims) / 2, excess.minimum(self._fbp_excess.clamp_min(self._lightest))
 
     def _by_implant(self, parts: list[Tensor], dim: int) -> Tensor:
         """The sum of what each patch has for its own implants along ``dim``."""

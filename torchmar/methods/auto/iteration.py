@@ -26,7 +26,7 @@ from torchmar.support.tensors import per_item
 
 
 def iterate(
-    data: DataTerm,
+    term: DataTerm,
     update: FilteredStep,
     penalty: nn.Module,
     start: Tensor,
@@ -34,55 +34,56 @@ def iterate(
     callback: Callback | None,
 ) -> Tensor:
     """The tissue ``(N, ...)`` in 1/cm. Under the metal the penalty continues it smoothly."""
-    tuning = data.tuning
-    steps = first_stage = denoising_steps = min(tuning.denoising_steps, settings.iterations)
-    if data.with_metal.any:
+    tuning = term.tuning
+    denoising_steps = min(tuning.denoising_steps, settings.iterations)
+    steps = first_stage = denoising_steps
+    if term.with_metal.any:
         first_stage = min(tuning.first_stage_steps, settings.iterations)
         steps = first_stage + settings.iterations
     checked = range(first_stage, steps, tuning.check_every_steps) if settings.metal_rays == "auto" else ()
-    first_strength, last_strength = (per_item(each, start) for each in _strengths(data, settings.denoising))
+    first_strength, last_strength = (per_item(each, start) for each in _strengths(term, settings.denoising))
     strengths = falling(first_strength, last_strength, steps)
-    check = SelfCheck(data, start)
+    check = SelfCheck(term, start)
     progress = Progress(callback, penalty, first_stage, steps)
 
     def data_step(step: int, ahead: Tensor, image: Tensor) -> Tensor:
         views = update.block(step)
         if step == first_stage:
-            data.begin_fit(image)
-        rays = data.project(ahead, views, bone_from=image)
+            term.begin_fit(image)
+        rays = term.project(ahead, views, bone_from=image)
         if 0 <= step - first_stage < tuning.fitted_steps:
             count = tuning.first_fit_steps if step == first_stage else 1
-            data.improve_fit(rays, steps=count, solid=step - first_stage < tuning.solid_steps)
-        residual = data.residual(rays, with_drift=update.anchored)
+            term.improve_fit(rays, steps=count, solid=step - first_stage < tuning.solid_steps)
+        residual = term.residual(rays, with_drift=update.anchored)
         del rays  # a cone's are large
         progress.measure(residual)
         if step in checked:
             check.judge(image, ahead, residual, views)
         moved = ahead + update(residual.values, residual.weights, views, residual.drift)
         # No ray sees the tissue under an implant, so nothing there would undo what the anchor does.
-        return data.under_implants(moved, ahead) if update.anchored else moved
+        return term.under_implants(moved, ahead) if update.anchored else moved
 
-    start = prior_for(penalty)(start, first_strength)
-    solver = ProximalGradient(data_step, prior_for(penalty), start, [update.rate * each for each in strengths])
+    start = prior_for(penalty)(start, first_strength)  # a prior of its own, whose state the loop must not inherit
+    solver = ProximalGradient(data_step, prior_for(penalty), start, update.rate * strengths)
     slot = checkpoints.slot()
-    slot.restore(start, solver, data, check)
+    slot.restore(start, solver, term, check)
     finished = solver.iterate
     for step in solver:
         if step in checked:
             solver.restart_where(check.alarm, check.best_image)
         if step < denoising_steps:
             finished = solver.iterate
-        elif not data.with_metal.all:  # a scan without metal ends as it would alone
-            solver.restart_where(~data.with_metal.mask, finished)
-        slot.save(step + 1, steps, **solver.state(), **data.state(), **check.state())
+        elif not term.with_metal.all:  # a scan without metal ends as it would alone
+            solver.restart_where(~term.with_metal.mask, finished)
+        slot.save(step + 1, steps, **solver.state(), **term.state(), **check.state())
         progress.report(step, solver.iterate, strengths[step])
     return solver.iterate
 
 
-def _strengths(data: DataTerm, denoising: float) -> tuple[Tensor, Tensor]:
+def _strengths(term: DataTerm, denoising: float) -> tuple[Tensor, Tensor]:
     """The first and the last β of each scan, in 1/cm."""
-    tuning = data.tuning
-    share = (tuning.last_strength * tuning.unit_weight_std / data.ray_noise).clamp_max(tuning.most_strength)
-    last = data.image_noise * share * denoising
-    first = last.clamp_min(tuning.first_strength_hu * data.one_hu)
-    return torch.where(per_item(data.with_metal.mask, last), first, last), last
+    tuning = term.tuning
+    share = (tuning.last_strength * tuning.unit_weight_std / term.ray_noise).clamp_max(tuning.most_strength)
+    last = term.image_noise * share * denoising
+    first = last.clamp_min(tuning.first_strength_hu * term.one_hu)
+    return torch.where(per_item(term.with_metal.mask, last), first, last), last

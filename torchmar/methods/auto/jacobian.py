@@ -33,7 +33,7 @@ class Jacobian:
     def __call__(self, vector: Tensor, rays: Rays, band: Band) -> tuple[Prediction, Tensor]:
         """The prediction at the parameters ``vector``, and the derivatives ``(unknowns, N, views, width)``."""
         paths, growth = (band.take_subrays(each) for each in self._implants.paths_cm(rays.views))
-        mixtures = self._model.beam.mixture(self._implants.excess_per_cm * self._densities)
+        mixtures = self._model.spectral.mixture(self._implants.excess_per_cm * self._densities)
         mixture, denser = mixtures[..., None, None, None].unbind(1)
         metal_cm = (mixture * paths).sum(1)
         prediction = Prediction(self._model, Parameters.of(vector), rays, band, metal_cm)

@@ -79,24 +79,24 @@ class Auto(Method):
         penalty = TotalVariation(aspect=problem.projector.space.aspect) if self.penalty is None else self.penalty
         tissue = iterate(term, update, penalty, start, self.settings, problem.callback)
         announce("restoring texture")
-        tissue, of_residual = with_texture(tissue, term, update)
+        tissue, residual_estimates = with_texture(tissue, term, update)
 
         metal, excess = term.drawn_metal(start)
-        if tuning.narrowing_rounds:
+        if len(problem.projector.space.dims) == 3:
             metal, excess = cones.limited_by_fdk(metal, excess, tissue, found)
         metal = metal if data.metal is None else data.metal
         drawn = found._replace(uncorrected=tissue + excess, mask=metal)
         image = with_metal(self._without_dark_rim(tissue, found._replace(mask=metal), tuning), drawn)
-        estimates, notes, warnings = summarise(term, of_residual, self.settings, self.calibration)
+        estimates, notes, warnings = summarise(term, residual_estimates, self.settings, self.calibration)
         return Result(image, metal, found.trace, prior, {"items": estimates}, warnings, found.uncorrected, notes)
 
     def _without_dark_rim(self, tissue: Tensor, found: FoundMetal, tuning: Tuning) -> Tensor:
         """A dark gap beside the metal could be read as a loose implant.
 
-        So no pixel there is darker than both FBP and water, except where the brightest tissue nearby is lung or air.
+        So no pixel there is darker than the least of FBP, water, and a bound from the tissue nearby, which may be lung.
         """
         dims = self.projector.space.dims
-        nearby = dilate(blur(tissue, 2.0, dims), tuning.rim_pixels, dims) * (1 if len(dims) == 3 else 2)
+        nearby = tuning.rim_gain * dilate(blur(tissue, 2.0, dims), tuning.rim_pixels, dims)
         floor = found.uncorrected.clamp_max(self.calibration.water_per_cm).minimum(nearby)
         return torch.where(dilate(found.mask, tuning.rim_pixels, dims), tissue.maximum(floor), tissue)
 
@@ -119,9 +119,11 @@ def _mapped(record: Any, change: Callable[[Tensor], Tensor]) -> Any:
 
 
 def _unflattening(callback: Callback | None, unflat: Callable[[Tensor], Tensor]) -> Callback | None:
+    if callback is None:
+        return None
+
     def report(iteration: Iteration) -> None:
-        assert callback is not None
         scalars = {name: unflat(value) for name, value in iteration.scalars.items()}
         callback(dataclasses.replace(iteration, image=unflat(iteration.image), scalars=scalars))
 
-    return None if callback is None else report
+    return report

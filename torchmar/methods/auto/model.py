@@ -6,7 +6,7 @@ has
     I = I₀ · blur(exp(P(tissue) - P(tissue, metal)))    photons are averaged over the focal spot and the bin
     J = I + S(I) - S(I₀) · I / I₀                       S is the scatter of scatter.py
     J ← J + gain · exp(-J / level) · (box * J - J)      a scanner may smooth its weak signals
-    J ← max(J, clamp)                                   at the scanner's clamp a reading is censored: only a bound
+    J ← max(J, clamp)                                   a scanner may clamp its readings
 
 and J is compared with the reading, turned back into an intensity M. ``-log(I / I₀)`` is the metal's shadow. The model
 holds only what the metal changes. So far from the metal it is the identity, and the image keeps the scanner's own
@@ -23,8 +23,8 @@ from torch import Tensor
 
 from torchmar.geometry import Beam
 from torchmar.kernels.fusion import fused
-from torchmar.methods.auto import detection, scatter
-from torchmar.methods.auto.detection import BandRays, Comparison, Measured, Readout, Signal, weighted_sum
+from torchmar.methods.auto import detector, scatter
+from torchmar.methods.auto.detector import BandRays, Comparison, Measured, Readout, Signal, weighted_sum
 from torchmar.methods.auto.rays import Band, Rays
 from torchmar.methods.auto.scanner import BOWTIE_MM, Parameters
 from torchmar.methods.auto.tuning import BySource, Tuning
@@ -38,9 +38,9 @@ _SPECTRAL_TRIALS = 1 + Parameters._fields.index("weak_signal")  # from that one 
 class Model:
     """What stays the same from one :class:`Prediction` of a batch to the next."""
 
-    def __init__(self, geometry: Beam, beam: Hardening, noise: Noise, tuning: Tuning) -> None:
+    def __init__(self, geometry: Beam, spectral: Hardening, noise: Noise, tuning: Tuning) -> None:
         like = noise.quantum
-        self.beam = beam
+        self.spectral = spectral
         self.noise = noise
         self.tuning = tuning
         self.kernel = scatter.kernel_for(geometry, like, tuning.scatter_mm)
@@ -72,16 +72,16 @@ class Prediction:
         self._metal_cm = metal_cm
         self.band = band
         tuning = model.tuning
-        beam = model.beam.integral
+        spectral = model.spectral.integral
         filter_mm = model.filter_mm(parameters)
-        baseline = detection.baseline(beam, filter_mm, rays.hardened)
+        baseline = detector.baseline(spectral, filter_mm, rays.hardened)
         whole = rays.readings, rays.tissue, rays.bone, rays.hardened, rays.reference, baseline, rays.trace
         *taken, filter_mm, quantum = band.take_each(*whole, filter_mm, model.noise.quantum)
         self._rays = near = BandRays._make([*taken, band.valid, model.noise._replace(quantum=quantum)])
 
         # I / I₀, and the shadow
         transmitted = self._transmission(parameters.log_blur_bins, filter_mm, metal_cm)
-        self.shadow, self._near_metal = detection.shadow_of(transmitted, band.occupied, tuning)
+        self.shadow, self._near_metal = detector.shadow_of(transmitted, band.occupied, tuning)
         shadow = torch.zeros_like(baseline).scatter_(-1, band.place, self.shadow)
 
         # S(I₀), S(I) and the envelope, over whole views
@@ -96,16 +96,16 @@ class Prediction:
         # J, M, and how they differ
         signal = self._signal(parameters, near.baseline, transmitted, scattered)
         measured = Measured(
-            *detection.measured(beam, parameters.water_error, filter_mm, near.readings, near.baseline, tuning)
+            *detector.measured(spectral, parameters.water_error, filter_mm, near.readings, near.baseline, tuning)
         )
         clamp = torch.where(band.valid, measured.intensity, 1.0).amin((-2, -1), keepdim=True)
         self._readout = Readout(floor, clamp, _fitted_gain(signal, measured.intensity, quantum, floor))
         self.compared = found = Comparison(
-            *detection.compare(near, self._readout, signal, measured, transmitted, self.shadow, envelope, tuning)
+            *detector.compare(near, self._readout, signal, measured, transmitted, self.shadow, envelope, tuning)
         )
         edge = found.edge_error
         for dim in range(-len(band.detector), -1):  # a cone's band has lost which rays lie above one another
-            sharpness = detection.edge_sharpness(shadow.unflatten(-1, band.detector), dim).flatten(-2)
+            sharpness = detector.edge_sharpness(shadow.unflatten(-1, band.detector), dim).flatten(-2)
             edge = edge.maximum((band.take(sharpness) * found.sensitivity).square())
         self.errors = BySource(found.hardening_error, edge, found.scatter_error, found.tissue_error)
 
@@ -122,18 +122,18 @@ class Prediction:
         """
         model = self._model
         near = self._rays
-        beam = model.beam.integral
-        spectral = Parameters._make(each[:_SPECTRAL_TRIALS] for each in trials)
-        filter_mm = model.filter_mm(spectral, self.band)
-        baseline = detection.baseline(beam, filter_mm, near.hardened)
+        spectral = model.spectral.integral
+        first = Parameters._make(each[:_SPECTRAL_TRIALS] for each in trials)
+        filter_mm = model.filter_mm(first, self.band)
+        baseline = detector.baseline(spectral, filter_mm, near.hardened)
         noiseless = self.compared.noiseless
-        measured = detection.measured(beam, spectral.water_error, filter_mm, noiseless, near.baseline, model.tuning)
-        of_scanner = self._transmission(spectral.log_blur_bins, filter_mm, self._metal_cm)
-        of_paths = self._transmission(spectral.log_blur_bins[0], filter_mm[0], metal_cm)
+        measured = detector.measured(spectral, first.water_error, filter_mm, noiseless, near.baseline, model.tuning)
+        of_scanner = self._transmission(first.log_blur_bins, filter_mm, self._metal_cm)
+        of_paths = self._transmission(first.log_blur_bins[0], filter_mm[0], metal_cm)
 
-        def for_all_trials(first: Tensor, *last: Tensor) -> Tensor:
-            unchanged = first[:1].expand(len(trials.bowtie) - len(first) - sum(map(len, last)), -1, -1, -1)
-            return torch.cat([first, unchanged, *last])
+        def for_all_trials(head: Tensor, *last: Tensor) -> Tensor:
+            unchanged = head[:1].expand(len(trials.bowtie) - len(head) - sum(map(len, last)), -1, -1, -1)
+            return torch.cat([head, unchanged, *last])
 
         units = self.band.take(model.kernel.convolve(self._sources[:, None], model.unit_amplitudes))
         scattered = _mixed_scatter(units[0].unbind(), units[1].unbind(), self.shadow, trials.scatter.split(1, -1))
@@ -142,12 +142,10 @@ class Prediction:
 
     def _transmission(self, log_blur_bins: Tensor, filter_mm: Tensor, metal_cm: Tensor) -> Tensor:
         tissue = filter_mm, self._rays.tissue, self._rays.bone
-        return detection.transmission(self._model.beam.integral, log_blur_bins, tissue, metal_cm)
+        return detector.transmission(self._model.spectral.integral, log_blur_bins, tissue, metal_cm)
 
     def _signal(self, at: Parameters, baseline: Tensor, transmitted: Tensor, scattered: Tensor) -> Signal:
-        return Signal(
-            *detection.signal(baseline, transmitted, scattered, self._near_metal, at.weak_signal, at.box_bins)
-        )
+        return Signal(*detector.signal(baseline, transmitted, scattered, self._near_metal, at.weak_signal, at.box_bins))
 
 
 @fused
@@ -190,7 +188,11 @@ def _fitted_gain(signal: Signal, measured: Tensor, quantum: Tensor, floor: Tenso
     ``gain = (Σ w d (M - J) + 3 / 2) / (Σ w d² + 3)``, for the smoothing d: the prior has the mean 1/2 and the
     precision 3.
     """
-    numerator, denominator = (each.sum(-1, keepdim=True) for each in _gain_terms(signal, measured, quantum, floor))
+    return _gain(*(each.sum(-1, keepdim=True) for each in _gain_terms(signal, measured, quantum, floor)))
+
+
+@fused
+def _gain(numerator: Tensor, denominator: Tensor) -> Tensor:
     return ((numerator + 1.5) / (denominator + 3)).clamp(0, 1)
 
 

@@ -10,7 +10,6 @@ fine pixel of the last solid outline. Its fringe then takes up the outline's err
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,14 +26,6 @@ from torchmar.support.tensors import last, per_item
 _POOLING = {2: avg_pool2d, 3: avg_pool3d}
 
 
-class FirstMetal(NamedTuple):
-    """The metal as it was segmented, in the whole images ``(N, ...)``."""
-
-    mask: Tensor
-    filled: np.ndarray  # the mask without holes
-    excess: Tensor  # its FBP less water, in 1/cm
-
-
 class Patch:
     """Values for each implant are ``(..., k, N)``, for those of the K in ``numbers``.
 
@@ -45,6 +36,7 @@ class Patch:
 
     Args:
         labels: within the box, the number from 1 of the implant whose support holds each pixel.
+        filled, excess: for the whole images, the metal's mask without holes, and its FBP less water.
         finer: fine pixels along a pixel's side.
     """
 
@@ -53,7 +45,8 @@ class Patch:
         projector: Projector,
         box: tuple[slice, ...],
         labels: np.ndarray,
-        first: FirstMetal,
+        filled: np.ndarray,
+        excess: Tensor,
         finer: int,
         tuning: Tuning,
     ) -> None:
@@ -61,17 +54,16 @@ class Patch:
         self._finer = finer
         self._tuning = tuning
         self._dims = dims = projector.space.dims
-        device = first.mask.device
+        device = excess.device
 
         lowest = int(labels[labels > 0].min())
         highest = int(labels.max())
         self.numbers = slice(lowest - 1, highest)
         fine_labels = self._enlarged(torch.from_numpy(labels).to(device))
         numbers = torch.arange(lowest, highest + 1, device=device).reshape(-1, 1, *(1 for _ in dims))
-        self._regions = (fine_labels == numbers).to(first.excess)
+        self._regions = (fine_labels == numbers).to(excess)
         self._owners = None if lowest == highest else (fine_labels.long() - lowest).clamp_min(0).flatten(1)
         self._support = self._regions[0] if self._owners is None else self._regions.sum(0)
-        self._core = self._enlarged(erode(first.mask[self.box], tuning.core_pixels, dims)) * self._support
 
         grid = projector.grid.resampled(box, 1 / finer)
         beam, self._rows = projector.space.rows_through(grid, 1)
@@ -79,10 +71,10 @@ class Patch:
         self._projector = Projector(beam.subdivided(SUBRAYS), grid, backend=projector.backend)
         self._fbp = Projector(beam, grid, backend=projector.backend).space.rough_inverse("shepp-logan").to(device)
 
-        values = enlarge(first.excess[self.box], finer, dims)
-        filled = torch.from_numpy(first.filled[self.box]).to(device)
-        bright = self._enlarged(filled) & (values > tuning.first_outline * dilate(values, 2 * finer, dims))
-        self.shape = self.outline = (bright | self._enlarged(erode(filled, 1, dims))) * self._support
+        values = enlarge(excess[self.box], finer, dims)
+        solid = torch.from_numpy(filled[self.box]).to(device)
+        bright = self._enlarged(solid) & (values > tuning.first_outline * dilate(values, 2 * finer, dims))
+        self.shape = self.outline = (bright | self._enlarged(erode(solid, 1, dims))) * self._support
         self.totals = (torch.stack([self._support, self.shape * values, self.shape])[:, None] * self._regions).sum(dims)
         self.last_move = torch.zeros_like(self.shape)
         self._share: Tensor | None = None
@@ -152,7 +144,7 @@ class Patch:
             smooth = smooth.lerp(blur(smooth, 2 * width, dims), -1 / 4)
         # The threshold is half of each implant's own peak, or the blur would wear a small one away.
         peaks = (smooth * self._regions).amax(dims).clamp(self._tuning.least_peak ** (len(dims) / 2), 1)
-        self.shape = self.outline = _thresholded(smooth, self.per_pixel(1 / peaks), self._support, self._core, width)
+        self.shape = self.outline = _thresholded(smooth, self.per_pixel(1 / peaks), self._support, width)
 
     def _edge(self) -> Tensor:
         """|∇shape|, the shape's derivative by the offset of its outline."""
@@ -180,9 +172,9 @@ def _bounded(shape: Tensor, fullest: Tensor, grown_outline: Tensor, support: Ten
 
 
 @fused
-def _thresholded(smooth: Tensor, scale: Tensor, support: Tensor, core: Tensor, blur_pixels: float) -> Tensor:
+def _thresholded(smooth: Tensor, scale: Tensor, support: Tensor, blur_pixels: float) -> Tensor:
     gain = sum(math.exp(-0.5 * (step / blur_pixels) ** 2) for step in range(-3, 4))  # keeps a straight edge still
-    return ((0.5 + gain * (smooth * scale - 0.5)).clamp(0, 1) * support).maximum(core)
+    return (0.5 + gain * (smooth * scale - 0.5)).clamp(0, 1) * support
 
 
 @fused

@@ -59,7 +59,7 @@ def likely_filter_mm(calibration: Calibration, tuning: Tuning) -> float:
     return tuning.filter_mm * (stated if tuning.filter_as_stated else 1)
 
 
-def hardening(calibration: Calibration, settings: Settings, like: Tensor) -> Hardening:
+def spectral_model(calibration: Calibration, settings: Settings, like: Tensor) -> Hardening:
     spectrum = calibration.spectrum
     if not calibration.spectrum_given:
         spectrum = Spectrum.tube(calibration.kvp or USUAL_KVP, aluminium_mm=SOFTEST_MM)

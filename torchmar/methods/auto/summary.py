@@ -49,6 +49,7 @@ class Progress:
             return
         image = image.detach()
         penalty = self._penalty(image).reshape(len(image), -1).sum(1)
+        # "step" is β, under the name that block-SART has for its own.
         scalars = {"residual": self._residual_norm, "penalty": penalty, "step": strength.flatten()}
         first = self._first_stage
         if step < first:
@@ -58,13 +59,13 @@ class Progress:
 
 
 def summarise(
-    data: DataTerm, of_residual: dict[str, Tensor], settings: Settings, calibration: Calibration
+    term: DataTerm, residual_estimates: dict[str, Tensor], settings: Settings, calibration: Calibration
 ) -> tuple[list[dict[str, Any]], tuple[str, ...], tuple[str, ...]]:
-    """Each scan's estimates, and the notes and the warnings of all. ``of_residual`` have a row for each scan."""
-    named = of_residual | {"ray_noise": data.ray_noise, "image_noise_hu": data.image_noise / data.one_hu}
-    named |= {"metal_ray_trust": data.trust, "body_scatter": data.body_scatter}
-    if data.fit is not None:
-        named |= {name: data.with_metal.among_zeros(value) for name, value in data.fit.estimates().items()}
+    """Each scan's estimates, and the notes and the warnings of all. ``residual_estimates`` have a row for each scan."""
+    named = residual_estimates | {"ray_noise": term.ray_noise, "image_noise_hu": term.image_noise / term.one_hu}
+    named |= {"metal_ray_trust": term.trust, "body_scatter": term.body_scatter}
+    if term.fit is not None:
+        named |= {name: term.with_metal.among_zeros(value) for name, value in term.fit.estimates().items()}
     rows = _on_host(named)
     estimates = [_estimates(row, settings, calibration) for row in rows]
     stepped_in = any(map(_trust_mattered, rows))

@@ -1,7 +1,7 @@
 """Restoring the fine detail that TV took along with the noise, by a local Wiener filter on the last residual.
 
-The residual's FBP is made twice, h₀ from the even and h₁ from the odd views, so their noise is independent. In each of
-three bands of frequency the image then gains
+The residual's FBP is made twice, h₀ from the even and h₁ from the odd views, so their noise is independent. The image
+then gains
 
     h · max(min(<h₀ h₁> / <h²>, 1), least gain),  with h = (h₀ + h₁) / 2 and <·> a local mean
 
@@ -18,44 +18,39 @@ from torchmar.methods.auto.tuning import Tuning
 from torchmar.solvers.preconditioner import FilteredStep
 from torchmar.support.tensors import divide, item_median, per_item
 
+_THROUGH_METAL = 0.5  # the least shadow of the rays whose weight is reported; the trace also holds those that pass by
 
-def with_texture(image: Tensor, data: DataTerm, update: FilteredStep) -> tuple[Tensor, dict[str, Tensor]]:
+
+def with_texture(image: Tensor, term: DataTerm, update: FilteredStep) -> tuple[Tensor, dict[str, Tensor]]:
     """Images ``(N, ...)`` in 1/cm, and for each the estimates that the last residual gives. Volumes go by slices."""
-    residual, weight = _last_residual(image, data, update)
+    residual, weight = _last_residual(image, term, update)
     size = blur(residual.detach(), 2.0).abs().flatten(2)
-    estimates = {"misfit": item_median(size, data.measured.expand_as(size)), "metal_ray_weight": weight}
+    estimates = {"misfit": item_median(size, term.measured.expand_as(size)), "metal_ray_weight": weight}
     if residual.shape[1] < 2 or min(image.shape[-2:]) < 2:
         return image.clamp_min(0), estimates | {"texture_share": image.new_zeros(len(image), 1, 1)}
     halves = torch.stack([update.fbp(residual[:, first::2], views=slice(first, None, 2)) for first in (0, 1)])
     del residual, size
 
+    mean = halves.mean(0)
     with torch.no_grad():
-        share, least = _least_gain(image, halves, data.one_hu, data.tuning)
-    for sigma, window in data.tuning.texture_bands:
-        band = halves
-        if sigma:
-            halves = blur(halves, sigma)
-            band = band - halves
-        mean = band.mean(0)
-        with torch.no_grad():
-            gain = blur(band[0] * band[1], window) / (blur(mean**2, window) + 1e-20)
-        image = image + mean * gain.clamp_max_(1).maximum(least)
-    return image.clamp_min(0), estimates | {"texture_share": share}
+        share, least = _least_gain(image, halves, term.one_hu, term.tuning)
+        window = term.tuning.texture_pixels
+        gain = blur(halves[0] * halves[1], window) / (blur(mean**2, window) + 1e-20)
+    return (image + mean * gain.clamp_max_(1).maximum(least)).clamp_min(0), estimates | {"texture_share": share}
 
 
-def _last_residual(image: Tensor, data: DataTerm, update: FilteredStep) -> tuple[Tensor, Tensor]:
+def _last_residual(image: Tensor, term: DataTerm, update: FilteredStep) -> tuple[Tensor, Tensor]:
     """Of all views, smoothed by weight; and ``mean(√min(w, 1))²`` over the weights w of the rays through metal.
 
     A quiet scan's TV is weak, so a small weight does more there. Its w are raised to those that would do as much in a
     scan whose rays have weight 1.
     """
-    tuning = data.tuning
-    rays = data.project(image, ALL_VIEWS, bone_from=image)
-    through = rays.trace & (rays.readings.detach() - rays.hardened > tuning.unmodelled_shadow)
-    divisor = (tuning.full_weight_noise * data.ray_noise / tuning.unit_weight_std).clamp_min(1).square()
-    residual = data.residual(rays, with_drift=update.anchored, noise_divisor=divisor)
+    tuning = term.tuning
+    rays = term.project(image, ALL_VIEWS, bone_from=image)
+    through = rays.trace & (rays.readings.detach() - rays.hardened > _THROUGH_METAL)
+    residual = term.residual(rays, with_drift=update.anchored)
     del rays
-    weights = residual.weights.flatten(2) * (tuning.unit_weight_std / data.ray_noise).clamp_min(1).square()
+    weights = residual.weights.flatten(2) * (tuning.unit_weight_std / term.ray_noise).clamp_min(1).square()
     total = (through * weights.clamp_max(1).sqrt()).sum((-2, -1))
     return update.smooth(*residual), divide(total, through.sum((-2, -1))).square()
 
@@ -68,7 +63,7 @@ def _least_gain(image: Tensor, halves: Tensor, one_hu: float, tuning: Tuning) ->
     share = item_median(signal.flatten(1, -2), body[..., :-1, :-1].flatten(1, -2)).clamp_min(0)
     pixels, power = (each.flatten(1, -2).sum((-2, -1), keepdim=True) for each in (body, noise.square() * body))
     allowed = tuning.most_noise_hu * one_hu * divide(pixels, power).sqrt()
-    least = (tuning.most_gain * ramp(share, *tuning.textured_shares)).minimum(allowed)
+    least = ramp(share, *tuning.textured_shares).minimum(allowed)
     return share, per_item(least, image)
 
 

@@ -38,12 +38,13 @@ class Tuning(NamedTuple):
     unit_weight_std: float = 0.016  # a ray with this error has weight 1; noisier ones are averaged over 1/√w bins
     unmeasured_weight: float = 3e-4  # past the detector's end, so that the last residual fades over 60 bins
     body_share: float = 0.3  # of the greatest line integral: the rays above it give the typical noise
+    clinical_gain: float = 1.5  # the most that Hardening.apparent is in a clinical scanner
     band_margins: tuple[int, ...] = (20,)  # rays beside the trace that are modelled, along each axis of the detector
 
     # The body's own scatter (body_scatter.py)
     body_scatter_mm: tuple[float, ...] = (14.0, 40.0, 110.0)  # a narrower Gaussian would pass for the body's own blur
     coarse_pixels: int = 64  # across the coarse image, which has twice as many views
-    coarse_steps: int = 18  # that fit that image
+    coarse_image_steps: int = 18  # that fit that image
     coarse_std: float = 0.003  # what the coarse image cannot follow
     independent_rays: int = 100  # errors are shared by neighbouring rays, so all of them weigh as this many
     explained_shares: tuple[float, float] = (0.35, 0.6)  # the correction fades in; chance explains up to 0.27
@@ -60,15 +61,12 @@ class Tuning(NamedTuple):
     scatter_std: float = 0.02  # of an amplitude
     scatter_mm: tuple[float, ...] = (4.5, 9.0, 18.0, 36.0)  # its Gaussians at the centre of rotation
     least_scatter: float = 0.002  # a total amplitude too small for a fit to find
-    clinical_gain: float = 1.5  # the most that Hardening.apparent is in a clinical scanner
 
-    # The model (detection.py)
-    grazing_shadow: float = 0.01  # of a ray that grazes metal
-    crossing_shadow: float = 0.1  # and of one that crosses it
-    unmodelled_shadow: float = 0.5  # a ray that reads so far above the tissue crosses metal, whatever the shapes say
+    # The model (detector.py)
+    grazing_shadow: float = 0.01  # the least of a ray that meets metal, and so can move a shape
+    crossing_shadow: float = 0.1  # the least of one that crosses it
     calibrated_range: tuple[float, float] = (6.0, 10.0)  # the water correction's error grows between these
     scatter_floor: float = 0.1  # of the scatter's envelope: the model cannot resolve a smaller difference in intensity
-    censored_below: float = 1.1  # times the least intensity of the scan
     least_sensitivity: float = 0.3  # by which a residual is divided, so that rays of mostly scatter do not blow it up
     smoothing_error: float = 5.0  # the relative error of the smoothing of weak signals, over that of scatter
 
@@ -76,50 +74,38 @@ class Tuning(NamedTuple):
     shape_views: int = 110  # for a step of the shapes
     fit_views: int = 50  # for a Gauss-Newton step
     independent_views: float = 7.0  # errors in the tissue are shared by neighbouring views, so all weigh as this many
-    gaussian_steps: int = 4  # before the priors of scatter and alloy get heavy tails, which could trap a poor start
     alloy_std: float = 0.04  # of the logarithm of the attenuation, among the alloys of one metal
     good_fit: float = 0.03  # the typical residual at which bone's filter is halfway from the prior's to the fitted one
-    overfull: float = 0.5  # by which a pixel's share of metal may pass 1 in a perfect fit
-    thin_shadow: float = 0.0  # a dark ray with less shows that metal is missing at the rim of a shape
+    overfull: float = 0.5  # by which a pixel's share of metal may pass 1 in a perfect fit; at good_fit it is 0
 
-    # The implants (implants.py, patches.py)
+    # The implants (implants.py, patches.py, method.py)
     lightest_per_cm: float = 1.0  # the least excess over water, at the usual threshold: a little under titanium's
     hardened_share: float = 0.8  # about what is left of a metal's attenuation in FBP, behind a body
     growth_pixels: int = 2  # by which an outline may grow past the first mask
-    core_pixels: int = 3  # and shrink into it
     first_outline: float = 0.45  # of the brightest pixel nearby
     shape_momentum: float = 0.6  # while a shape is solid, as its threshold takes back much of a small step
     shape_blur_pixels: float = 0.6  # before that threshold, on the fine grid
     least_peak: float = 0.7  # what that blur leaves of the peak of an implant one pixel across
     most_patches: int = 1  # boxes that hold the implants; each costs calls of the projector
     other_metal: float = math.inf  # a part that is so many times as bright in FBP is another implant
-    most_over_fbp: float = 1.5  # metal is drawn at most so many times as bright: no ray tells how dense opaque metal is
-    poor_fit: float = 0.15  # the typical residual from which an outline has its whole bias
-    edge_bias: tuple[float, float] = (0.25, -0.1)  # in an edge pixel's share, for a light and a very dense implant
-    very_dense_per_cm: tuple[float, float] = (30.0, 90.0)  # from the one to the other: from amalgam to past gold
+    poor_fit: float = 0.15  # the typical residual from which only the last solid shapes are drawn
     rim_pixels: int = 2  # the reach of the blur at the edge of metal
+    rim_gain: float = 2.0  # times the brightest tissue nearby: no pixel of that rim is raised higher
 
     # The variance of the model's error (variance.py): first, square roots of its components
-    first_errors: BySource[float] = BySource(0.02, 0.2, 0.1, 0.1)  # where their estimate starts
+    first_errors: BySource[float] = BySource(0.02, 0.2, 0.1, 0.1)  # the estimate's start; the shapes add them too
     least_errors: BySource[float] = BySource(0.003, 0.03, 0.02, 0.003)  # its floor
     absorbed_errors: BySource[float] = BySource(0.012, 0.03, 0.07, 0.0)  # what streaks can hide from the residuals
-    shape_errors: tuple[float, float] = (0.03, 0.1)  # of hardening and scatter, added for a step of the shapes
-    shape_shadow: float = 0.001  # the least shadow of a ray that can move a shape
+    thin_shadow: float = 0.0  # a dark ray with less shows that metal is missing at the rim of a shape
     shape_std: float = 0.2  # a ray with this error counts half for the shapes
     tissue_std: float = 0.025  # the least error of the tissue's projection, while the model is fitted
-    doubling_sharpness: float = 1 / 6  # per bin²: the variance of so sharp an edge is doubled
-    doubling_std: float = 0.08  # and that of so large an error
-    doubling_scatter_std: float = 0.15  # and that of scatter, if this is its typical error
-    doubling_bins: float = 10.0  # and that of a ray so far from both sides of the trace,
-    doubling_shadow: float = 4.0  # if it has this shadow
-    weak_signal_variance: float = 3.0  # times the noise's: what a scanner's treatment of such a ray may add
-    close_fit: float = 0.045  # below this typical residual the errors shrink with its square; above it they grow
-    deep_shadow: float = 1.5  # times the median: deeper rays get no such credit
+    interior_bins: float = 160.0  # this and the next eight are in the formula of variance._inflated
+    weak_signal_variance: float = 3.0  # times σ²: what a scanner's treatment of a weak ray may add
+    close_fit: float = 0.045  # a typical residual of the rays through metal
+    deep_shadow: float = 1.5  # times the mean shadow: deeper rays get no credit for a close fit
     neighbour_bins: int = 4  # a deep or an outlying ray counts against so many on each side
     outlier: float = 1.2  # a discrepancy of 4 cm of dense bone: the ray has met metal that the model lacks
-    quiet_noise: float = (
-        0.085  # over a scan's noise: the distance in bins from clean rays at which an error counts once
-    )
+    quiet_noise: float = 0.085  # a typical ray's σ, times the bins from clean rays, at which an error counts twice
     nearest_bins2: float = 6.0  # the least product of a ray's distances from the clean rays on each side
     lasting_edge_error: bool = False  # whether an edge's error stays however close the fit is
     area_outlier: float = math.inf  # a discrepancy that also counts against a ray's eight neighbours
@@ -131,10 +117,8 @@ class Tuning(NamedTuple):
     trust_kept: float = 0.003  # at each alarm
 
     # Texture (texture.py)
-    full_weight_noise: float = 3.0  # a ray with up to so many times the typical noise has a weight of 1 or more
-    texture_bands: tuple[tuple[float, float], ...] = ((0.8, 6.0), (2.0, 8.0), (0.0, 8.0))  # Gaussians in pixels
-    textured_shares: tuple[float, float] = (0.07, 0.45)  # between these the least gain rises from 0
-    most_gain: float = 1.25  # to this; it is above 1 because FBP itself dulls the finest detail
+    texture_pixels: float = 8.0  # the Gaussian of the Wiener filter's local means
+    textured_shares: tuple[float, float] = (0.07, 0.45)  # between these the least gain rises from 0 to 1
     most_noise_hu: float = 18.0  # that the least gain may add
 
     # Only for cones (cones.py)
@@ -153,6 +137,7 @@ CONE = SLICE._replace(
     thin_shadow=1.5,
     most_patches=16,  # one box around all implants would be mostly empty
     other_metal=1.6,  # rods join their screws, and crowns their posts; steel beside titanium is brighter than this
+    rim_gain=1.0,
     lasting_edge_error=True,  # voxels follow an edge less well than pixels
     area_outlier=0.3,
     narrowing_rounds=2,

@@ -7,22 +7,32 @@ A residual r is taken to have the variance ``v = σ² + Σ_k c_k e_k``, for the 
     scatter     the kernel is not quite right, which matters where few primary photons arrive
     tissue      the image is not quite right beside the metal
 
-detection.py has their formulas. The variance components c_k of each scan are estimated from its residuals.
+detector.py has their formulas. The variance components c_k of each scan are estimated from its residuals.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmar.kernels.filters import dilate
 from torchmar.kernels.fusion import fused
-from torchmar.methods.auto.detection import Comparison, weighted_sum
+from torchmar.methods.auto.detector import Comparison, weighted_sum
 from torchmar.methods.auto.model import Prediction
 from torchmar.methods.auto.tuning import BySource, Tuning
-from torchmar.support.tensors import item_median
 
 Terms = BySource[Tensor]
+
+
+class _OfScan(NamedTuple):
+    """Each is ``(N, 1, 1)``."""
+
+    estimated: Terms  # the c_k
+    with_absorbed: Terms  # and with what streaks can hide from the residuals
+    misfit: Tensor
+    shadow: Tensor  # the mean of the rays through metal
+    quietness: Tensor  # grows with the inverse of the noise's variance
 
 
 class ModelErrors:
@@ -59,24 +69,20 @@ class ModelErrors:
 
         Args:
             misfit: the median absolute residual of each scan's rays through metal.
-            correlated: whether to inflate it for errors that many rays share. Those do not average out, and an
-                iteration would in the end follow them at any weight. If not, the rays are wanted however badly they
-                fit, so no component grows past its first value either.
+            correlated: inflate it for errors that many rays share, and that an iteration would in the end follow.
+                It is false for ``metal_rays = "use"``, which also caps each c_k at its first value.
         """
         tuning = self._tuning
         found = rays.compared
-        components = (self.components if correlated else self.components.minimum(self._first)) + self._absorbed
-        error, scatter = _in_tissue(rays.errors, BySource(*components), found.sensitivity, tuning)
+        estimated = self.components if correlated else self.components.minimum(self._first)
+        components = BySource(*(estimated + self._absorbed))
         if not correlated:
-            return error + scatter
-        medians = item_median(torch.stack([scatter, rays.shadow]), found.through_metal.expand(2, -1, -1, -1))
+            return weighted_sum(rays.errors, components) / found.sensitivity.square()
         distances = _distance_product(found.through_metal)
-        error = _inflated(error, scatter, found, rays.shadow, distances, misfit, medians[0], medians[1], tuning)
-        error = _with_streak_risk(
-            error, rays.errors, BySource(*self.components), found.sensitivity, distances, self._quietness, tuning
-        )
-        if tuning.lasting_edge_error:
-            error = error + BySource(*components).edge * rays.errors.edge / found.sensitivity.square()
+        through = found.through_metal
+        shadow = (rays.shadow * through).sum((-2, -1), keepdim=True) / through.sum((-2, -1), keepdim=True).clamp_min(1)
+        scan = _OfScan(BySource(*estimated), components, misfit, shadow, self._quietness)
+        error = _inflated(rays.errors, found, rays.shadow, distances, scan, tuning)
         return error + _beside_outliers(rays, tuning.area_outlier) if tuning.area_outlier < math.inf else error
 
 
@@ -99,9 +105,9 @@ def _fit_weights(errors: Terms, components: Terms, found: Comparison, valid: Ten
 @fused
 def _for_shapes(errors: Terms, components: Terms, found: Comparison, shadow: Tensor, tuning: Tuning) -> Tensor:
     """Shapes are found from edges, so only the errors of hardening and of scatter count against a ray."""
-    hardening = (components.hardening + tuning.shape_errors[0] ** 2) * errors.hardening
-    scatter = (components.scatter + tuning.shape_errors[1] ** 2) * errors.scatter
-    on_shape = shadow > tuning.shape_shadow
+    hardening = (components.hardening + tuning.first_errors.hardening**2) * errors.hardening
+    scatter = (components.scatter + tuning.first_errors.scatter**2) * errors.scatter
+    on_shape = shadow > tuning.grazing_shadow
     weighted = on_shape * found.residual / (1 + (found.noise + hardening + scatter) / tuning.shape_std**2)
     if not tuning.thin_shadow:
         return weighted
@@ -111,58 +117,36 @@ def _for_shapes(errors: Terms, components: Terms, found: Comparison, shadow: Ten
 
 
 @fused
-def _in_tissue(errors: Terms, components: Terms, sensitivity: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
-    """The variance from all but scatter, and from scatter. A sharp edge counts for more than its share."""
-    square = sensitivity.square()
-    hardening, edge, scatter, tissue = (factor * each / square for factor, each in zip(components, errors, strict=True))
-    return hardening + edge * (1 + errors.edge / square / tuning.doubling_sharpness**2) + tissue, scatter
-
-
-@fused
 def _inflated(
-    error: Tensor,
-    scatter: Tensor,
-    found: Comparison,
-    shadow: Tensor,
-    distances: Tensor,
-    misfit: Tensor,
-    median_scatter: Tensor,
-    median_shadow: Tensor,
-    tuning: Tuning,
+    errors: Terms, found: Comparison, shadow: Tensor, distances: Tensor, scan: _OfScan, tuning: Tuning
 ) -> Tensor:
-    """Variance inflation for correlated errors. It is a heuristic, not a derived variance."""
-    # Large errors count for more than their variance. So does all scatter, if it dominates the rays of the fit.
-    typical = median_scatter * median_shadow.square()
-    error = error * (1 + error / tuning.doubling_std**2) + scatter * (1 + typical / tuning.doubling_scatter_std**2)
-    # Deep in a wide trace, no good ray nearby limits what an error does to the image.
-    interior = distances * (shadow / tuning.doubling_shadow) ** 4 / tuning.doubling_bins**2
-    error = error + interior * (error + tuning.weak_signal_variance * found.noise / found.sensitivity.square())
-    # A close fit lowers the variance, but only of typical rays: not of those along a screw, nor of their neighbours.
-    depth = dilate(shadow, tuning.neighbour_bins, dims=(-1,)) / median_shadow.clamp_min(0.1)
-    error = error * ((misfit / tuning.close_fit).clamp_max(1) * (depth / tuning.deep_shadow).clamp_min(1).square()) ** 4
-    # A poor fit raises it, on the rays through metal.
-    error = torch.where(distances > 0, error * (misfit / tuning.close_fit).clamp_min(1), error)
-    # Outliers are rejected, by a steep but continuous threshold.
-    return error + (dilate(found.discrepancy, tuning.neighbour_bins, dims=(-1,)) / tuning.outlier).clamp_max(10) ** 8
+    """τ², with variance inflation for correlated errors. It is a heuristic, not a derived variance:
 
+        τ² = (E + i · (E + weak_signal_variance · σ²)) · c  +  (discrepancy / outlier)⁸  +  E' · quietness / D
+        i  = D · s⁴ / interior_bins²
+        c  = (min(m, 1) · max(s / deep shadow, 1)²)⁴ · max(m, 1)
 
-@fused
-def _with_streak_risk(
-    error: Tensor,
-    errors: Terms,
-    components: Terms,
-    sensitivity: Tensor,
-    distances: Tensor,
-    quietness: Tensor,
-    tuning: Tuning,
-) -> Tensor:
-    """Adds the errors that change from ray to ray, which are all but hardening, times ``quietness / distances``.
-
-    Such errors become fine streaks unless TV removes them, and TV is only as strong as the noise needs. So they count
-    with the inverse of the noise's variance. They count less deep in a trace, where no clean ray could stand in.
+    E is ``Σ_k c_k e_k``, and E' the same without hardening. D is the product of a ray's distances to the trace's two
+    sides, s its shadow, and m the misfit over ``close_fit``.
     """
-    changing = weighted_sum(errors[1:], components[1:]) / sensitivity.square()
-    return error + changing * quietness / distances.clamp_min(tuning.nearest_bins2)
+    square = found.sensitivity.square()
+    error = weighted_sum(errors, scan.with_absorbed) / square
+    # Deep in a wide trace, no good ray nearby limits what an error does to the image.
+    interior = distances * shadow**4 / tuning.interior_bins**2
+    error = error + interior * (error + tuning.weak_signal_variance * found.noise / square)
+    # A close fit lowers the variance, but only of typical rays: not of those along a screw, nor of their neighbours.
+    closeness = scan.misfit / tuning.close_fit
+    depth = dilate(shadow, tuning.neighbour_bins, dims=(-1,)) / (tuning.deep_shadow * scan.shadow.clamp_min(0.1))
+    error = error * (closeness.clamp_max(1) * depth.clamp_min(1).square()) ** 4
+    # A poor fit raises it, on the rays through metal.
+    error = torch.where(distances > 0, error * closeness.clamp_min(1), error)
+    # Outliers are rejected, by a steep but continuous threshold.
+    error = error + (dilate(found.discrepancy, tuning.neighbour_bins, dims=(-1,)) / tuning.outlier).clamp_max(10) ** 8
+    # All errors but hardening change from ray to ray. They become fine streaks unless TV removes them, and TV is only
+    # as strong as the noise needs. They count less deep in a trace, where no clean ray could stand in.
+    changing = weighted_sum(errors[1:], scan.estimated[1:]) / square
+    error = error + changing * scan.quietness / distances.clamp_min(tuning.nearest_bins2)
+    return error + scan.with_absorbed.edge * errors.edge / square if tuning.lasting_edge_error else error
 
 
 def _beside_outliers(rays: Prediction, outlier: float) -> Tensor:
@@ -177,5 +161,5 @@ def _beside_outliers(rays: Prediction, outlier: float) -> Tensor:
 def _distance_product(trace: Tensor) -> Tensor:
     """The product of each ray's distances to the two sides of the trace, in bins²."""
     places = torch.arange(1, trace.shape[-1] + 1, dtype=torch.float32, device=trace.device)
-    from_left, from_right = places - (places * ~torch.stack([trace, trace.flip(-1)])).cummax(-1).values
+    from_left, from_right = places - torch.where(torch.stack([trace, trace.flip(-1)]), 0, places).cummax(-1).values
     return from_left * from_right.flip(-1)

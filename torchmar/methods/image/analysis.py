@@ -36,7 +36,7 @@ class Analysis(NamedTuple):
 
     def as_neighbour(self, options: Options) -> Neighbour:
         if self.streaks is not None and self.correction is not None:
-            return Neighbour(self.correction.coarse_tissue(), self.streaks.coarse.metal, self.correction.error_hu)
+            return Neighbour(self.correction.coarse_tissue(), self.streaks.coarse.covered, self.correction.error_hu)
         hu = coarser(torch.as_tensor(self.scale.values, device=options.device), coarseness(self.metal.shape))
         return Neighbour(hu, torch.zeros_like(hu), 0.0)
 

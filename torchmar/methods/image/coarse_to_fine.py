@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmar.kernels.filters import blur, dilate, ramp
 from torchmar.methods.image import error_model
-from torchmar.methods.image.iteration import Estimate, Grid, Stage, iterate
+from torchmar.methods.image.iteration import Estimate, SliceOnGrid, Stage, iterate
 from torchmar.methods.image.scale import AIR_HU
 from torchmar.methods.image.streaks import Streaks
 from torchmar.methods.image.virtual_scan import Trace, coarser, finer
@@ -36,7 +36,7 @@ class Correction:
             bone_hu_mm=tuning.coarse_bone_hu_mm,
             bone_edge_hu=tuning.last_strength_hu / 2 + self.error_hu * (self.error_hu / tuning.severe_hu) ** 2,
         )
-        self._grid = Grid(streaks.coarse, streaks.trace, tuning, basis)
+        self._grid = SliceOnGrid(streaks.coarse, streaks.trace, tuning, basis)
         self._coarse = iterate(self._grid, start, self._stage, callback)
 
     def coarse_tissue(self) -> Tensor:
@@ -68,7 +68,7 @@ class Correction:
         estimate, tissue, least = self._on_finer(estimate, 1, times, callback)
 
         near = 1 - ramp(streaks.distance_mm, tuning.near_mm / 2, tuning.near_mm)
-        removed = blur(estimate.artifact.abs().masked_fill(streaks.fine.metal, 0), 2.0)
+        removed = blur(estimate.artifact.abs().masked_fill(streaks.fine.covered, 0), 2.0)
         undershoot = near * blur((least - tissue).clamp_min(0), 2.0)
         severity = min(self.error_hu / tuning.severe_hu, 1) ** 0.5
         loss = severity * removed / tuning.lost_hu + undershoot / tuning.lost_undershoot_hu
@@ -99,13 +99,13 @@ class Correction:
         observed = self._streaks.fine.coarser(times)
         # The coarse artifact is too blurred to tell whether a clipped pixel keeps to its bound, so it gets none.
         observed = observed._replace(floor=observed.floor + observed.ceiling)
-        grid = Grid(observed, Trace(observed.metal, times * options.pixel_mm, options.backend), tuning)
+        grid = SliceOnGrid(observed, Trace(observed.covered, times * options.pixel_mm, options.backend), tuning)
         artifact = finer(coarse.artifact, factor, observed.hu.shape)
         prior = finer(coarse.prior, factor, observed.hu.shape)
 
         # TV must start strong enough to flatten the deepest dark streaks that the coarse grid could not see.
         least = -dilate(-prior.clamp_max(0), 1) - tuning.undershoot_hu
-        near = (coarser(self._streaks.distance_mm, times) < tuning.near_mm) & (observed.metal == 0)
+        near = (coarser(self._streaks.distance_mm, times) < tuning.near_mm) & (observed.covered == 0)
         undershoots = (least - grid.tissue(artifact, prior))[near]
         deepest = max(float(undershoots.quantile(0.98)), 0) if len(undershoots) else 0
         stage = self._stage._replace(

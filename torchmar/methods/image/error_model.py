@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmar.kernels.filters import blur, ramp
 from torchmar.methods.image.tuning import Tuning
 from torchmar.methods.image.virtual_scan import SUBPIXEL_BLUR, Trace, coarser
+from torchmar.support.tensors import solve_or_zero
 
 _REWEIGHTINGS = 8
 _RIDGE = 1e-3  # of the diagonal, since the φ_k are nearly collinear
@@ -80,5 +81,4 @@ def fit(hu: Tensor, streaks: Tensor, usable: Tensor, pixel_mm: float, tuning: Tu
 
 
 def solve_with_ridge(normal: Tensor, right: Tensor) -> Tensor:
-    ridge = torch.diag(_RIDGE * normal.diagonal() + 1e-30)
-    return torch.linalg.solve_ex(normal + ridge, right).result.nan_to_num(0, 0, 0)
+    return solve_or_zero(normal + torch.diag(_RIDGE * normal.diagonal() + 1e-30), right)

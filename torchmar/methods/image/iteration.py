@@ -41,7 +41,7 @@ class Observed(NamedTuple):
     hu: Tensor
     ceiling: Tensor
     floor: Tensor
-    metal: Tensor
+    covered: Tensor
 
     def coarser(self, times: int) -> "Observed":
         return Observed._make(coarser(each, times) for each in self)
@@ -64,7 +64,7 @@ class Stage(NamedTuple):
     adjust_prior: Callable[[Tensor], Tensor] | None = None  # maps z to the image that stands for it in the data step
 
 
-class Grid:
+class SliceOnGrid:
     """A slice on one grid. Without a ``basis`` the model is 0, and e adds to the artifact that it starts with."""
 
     def __init__(self, observed: Observed, trace: Trace, tuning: Tuning, basis: Tensor | None = None) -> None:
@@ -72,8 +72,8 @@ class Grid:
         self.tuning = tuning
         self.basis = basis
         self._hu = observed.hu
-        self._no_upper = (observed.ceiling > 0) | (observed.metal > tuning.covered_share)
-        self._no_lower = (observed.floor > tuning.covered_share) | (observed.metal > tuning.covered_share)
+        self._no_upper = (observed.ceiling > 0) | (observed.covered > tuning.covered_share)
+        self._no_lower = (observed.floor > tuning.covered_share) | (observed.covered > tuning.covered_share)
 
     def tissue(self, artifact: Tensor, prior: Tensor) -> Tensor:
         """The image less the artifact. Pixels that give only a bound follow the prior as far as that allows."""
@@ -81,11 +81,11 @@ class Grid:
         return prior.clamp(image.masked_fill(self._no_lower, -math.inf), image.masked_fill(self._no_upper, math.inf))
 
 
-def iterate(grid: Grid, start: Estimate, stage: Stage, callback: Callback | None) -> Estimate:
+def iterate(grid: SliceOnGrid, start: Estimate, stage: Stage, callback: Callback | None) -> Estimate:
     trace = grid.trace
     _, artifact, prior = start
     from_coarser_grid = artifact if grid.basis is None else 0
-    strengths = falling(stage.first_hu, grid.tuning.last_strength_hu, stage.steps)
+    strengths = falling(prior.new_tensor(stage.first_hu), grid.tuning.last_strength_hu, stage.steps)
     tv = TVPrior(lowest=AIR_HU)
 
     def data_step(step: int, ahead: Tensor, _: Tensor) -> Tensor:
@@ -95,6 +95,7 @@ def iterate(grid: Grid, start: Estimate, stage: Stage, callback: Callback | None
         target = prior if stage.adjust_prior is None else stage.adjust_prior(prior)
         return ahead + trace.excess(trace.project(grid.tissue(artifact, target) - target))
 
+    # The solver's variable is e, and its prior is ρ. TV acts on z, within the data step.
     toward_model = _TowardModel(grid, stage.bone_hu_mm)
     shrinkages = [stage.shrinkage] * stage.steps
     solver = ProximalGradient(data_step, toward_model, start.errors, shrinkages, lambda _: stage.momentum)
@@ -107,7 +108,7 @@ def iterate(grid: Grid, start: Estimate, stage: Stage, callback: Callback | None
     return Estimate(solver.iterate, artifact, prior)
 
 
-def _edge_weights(prior: Tensor, strength: float, bone_edge_hu: float, tuning: Tuning) -> Tensor:
+def _edge_weights(prior: Tensor, strength: Tensor, bone_edge_hu: float, tuning: Tuning) -> Tensor:
     """Reweighted TV: ``β / (1 + |∇ blur(z)| / (edge_height β) + bone · |∇z|² / bone_edge²)``, with bone from 0 to 1."""
     edges = torch.hypot(*differences(blur(prior, SUBPIXEL_BLUR))) / (tuning.edge_height * strength)
     bone = ramp(dilate(prior, 1), *tuning.bone_hu)
@@ -117,7 +118,7 @@ def _edge_weights(prior: Tensor, strength: float, bone_edge_hu: float, tuning: T
 class _TowardModel:
     """The proximal step of ρ, with the shrinkage for its strength."""
 
-    def __init__(self, grid: Grid, bone_hu_mm: float) -> None:
+    def __init__(self, grid: SliceOnGrid, bone_hu_mm: float) -> None:
         self._grid = grid
         self._bone_hu_mm = bone_hu_mm
         self.state: State = {}

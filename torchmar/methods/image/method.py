@@ -1,5 +1,6 @@
 """One slice: its tissue by ``auto`` or by a method for sinograms, and then its metal and padding put back."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,8 +26,9 @@ _STAND_IN = 3.0  # times the threshold: the value for clipped metal, about titan
 
 
 def settings_read_for_images(method: str) -> tuple[str, ...]:
-    own = {"auto": ("neighbours",), "fbp": ()}.get(method, method_class(method).reads)
-    return ("threshold_hu", *own)
+    if method == "auto":
+        return "threshold_hu", "neighbours"
+    return "threshold_hu", *(() if method == "fbp" else method_class(method).reads)
 
 
 def correct_slice(
@@ -60,30 +62,31 @@ def correct_slice(
     values = tensor(own.scale.values)
     mask = tensor(own.metal)
     if own.correction is None:
-        tissue = _by_sinogram(values.clamp_max(level), mask, options, settings, callback)
+        found = _by_sinogram(values.clamp_max(level), mask, options, settings, callback)
     else:
         adjust_prior = toward_neighbours(
             own.as_neighbour(options), [each.as_neighbour(options) for each in others], tuning
         )
-        tissue = own.correction.finish(callback, adjust_prior)
+        found = Result(own.correction.finish(callback, adjust_prior))
 
     # A new dark gap beside the metal could be read as a loose implant.
-    tissue = torch.where(dilate(mask, 1), tissue.maximum(values.clamp_max(0)), tissue)
+    tissue = torch.where(dilate(mask, 1), found.image.maximum(values.clamp_max(0)), found.image)
     tissue = tissue.clamp(max(own.scale.values.min(), USUAL_FLOOR_HU), level)
     if user_mask is None:  # photon starvation leaves dark spots in metal
         values = values.masked_fill(values < level, min(own.scale.values.max(), tuning.low_peak * level))
     image = torch.where(tensor(own.scale.padding), tensor(hu), torch.where(mask, values, tissue))
-    return Result(image, mask, estimates={"streak_hu": round(own.streaks.darkness_hu)})
+    return dataclasses.replace(found, image=image, metal=mask, estimates={"streak_hu": round(own.streaks.darkness_hu)})
 
 
-def _by_sinogram(hu: Tensor, metal: Tensor, options: Options, settings: Settings, callback: Callback | None) -> Tensor:
+def _by_sinogram(hu: Tensor, metal: Tensor, options: Options, settings: Settings, callback: Callback | None) -> Result:
     """Run a method on the image's projection, and keep the part of its change that lies in the trace."""
     if "polyenergetic" not in settings.model_fields_set:  # the projection of an image has one energy
         settings = settings.replace(polyenergetic=False)
     projector = virtual_projector(hu.shape, options.pixel_mm, options.backend)
     method = build_method(projector, DataFormat(), settings).to(hu.device)
     per_cm = (hu.masked_fill(metal, _STAND_IN * settings.threshold_hu) / 1000 + 1) * method.calibration.water_per_cm
-    corrected = method.to_hu(method(projector(per_cm), callback=converting(callback, method.to_hu)))
+    result = method.run(projector(per_cm), callback=converting(callback, method.to_hu))
     bloom = dilate(metal, 1)
-    change = (corrected - hu).masked_fill(bloom, 0.0)
-    return hu.masked_fill(bloom, 0.0) + Trace(bloom, options.pixel_mm, options.backend).part_of(change)
+    change = (method.to_hu(result.image) - hu).masked_fill(bloom, 0.0)
+    image = hu.masked_fill(bloom, 0.0) + Trace(bloom, options.pixel_mm, options.backend).part_of(change)
+    return Result(image, warnings=result.warnings, notes=result.notes)

@@ -28,7 +28,8 @@ class Options(NamedTuple):
 
 
 class Streaks:
-    """
+    """A slice with metal on its fine and its coarse grid, with its trace and the darkness of its streaks.
+
     Attributes:
         fine, coarse: the image on its own grid, and on one that is ``times`` as coarse.
         trace: the rays through the metal and its bloom, on the coarse grid.
@@ -52,7 +53,7 @@ class Streaks:
         hu = tensor(scale.values.clip(USUAL_FLOOR_HU, options.level_hu))
         self.fine = Observed(hu, tensor(scale.ceiling), tensor(scale.floor), bloom)
         self.coarse = self.fine.coarser(self.times)
-        self.trace = Trace(self.coarse.metal, self.times * options.pixel_mm, options.backend)
+        self.trace = Trace(self.coarse.covered, self.times * options.pixel_mm, options.backend)
 
         tissue = self.without_metal(self.coarse.hu)
         self._lung = dilate(blur(tissue - self.trace.part_of(tissue), 1.0) < tuning.lung_hu, 2)
@@ -61,7 +62,7 @@ class Streaks:
     def without_metal(self, hu: Tensor) -> Tensor:
         """A coarse image within the scale, with water for the metal and for what was clipped at the top."""
         return hu.clamp(AIR_HU, self.options.level_hu).masked_fill(
-            (self.coarse.ceiling > 0) | (self.coarse.metal > 0), 0
+            (self.coarse.ceiling > 0) | (self.coarse.covered > 0), 0
         )
 
     def darkness(self, tissue: Tensor) -> float:

@@ -14,7 +14,7 @@ class Tuning(NamedTuple):
     extended_scale: float = 2.5  # times the level: a scale that reaches so far shows the metal's own edge
     edge_shares: tuple[float, float] = (0.33, 0.55)  # there, of the maximum nearby: without bloom, and with it
     edge_mm: float = 3.2  # how near that is
-    streak_share: float = 0.35  # of the brightest metal, or of the highest summit: what has less is a streak
+    streak_share: float = 0.35  # of the brightest pixel or the highest summit: with bloom, what has less is a streak
     foot_share: float = 0.3  # of the level: where the slope up to a clipped region begins
     summit_share: float = 0.72  # of the greatest height within the outer ring's distance
     least_height: float = 0.9  # of metal, in rises from the foot to the level
@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
     # Enamel and contrast (analysis.py)
     faint_streaks_hu: tuple[float, float] = (250.0, 100.0)  # theirs stay under this; the second if the peak is clipped
     clipped_share: float = 0.2  # of the mask at the image's greatest value: from there on the peak counts as clipped
-    low_peak: float = 1.5  # times the level: their peak stays under this
+    low_peak: float = 1.5  # times the level: their peak stays under this; dark spots in metal get this value
     bright_rim: float = 0.5  # times the level: their rim stays over this
 
     # The streaks' strength (streaks.py, coarse_to_fine.py)
@@ -53,7 +53,7 @@ class Tuning(NamedTuple):
     last_strength_hu: float = 45.0  # TV's last β
     edge_height: float = 2.5  # times β: a step of this height halves TV's weight
     bone_hu: tuple[float, float] = (150.0, 300.0)  # a pixel's share of bone rises from 0 to 1, above any soft tissue
-    covered_share: float = 0.3  # a coarse pixel of which so much is metal or clipped gives no value
+    covered_share: float = 0.3  # a pixel with more metal gives no value; with more at the floor, an upper bound
     shrinkage: float = 0.35  # of a ray's difference from the model, in each step
     coarse_bone_hu_mm: float = 5000.0  # what bone can add to a ray; a larger difference is not shrunk
     fine_bone_hu_mm: float = 1000.0  # the same for fine detail

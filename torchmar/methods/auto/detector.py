@@ -48,7 +48,7 @@ class Measured(NamedTuple):
 
 class Readout(NamedTuple):
     floor: Tensor  # added to both intensities, so that differences below the noise count for little
-    clamp: Tensor  # the least intensity of the scan
+    clamp: Tensor  # the least intensity in the band of these views
     gain: Tensor  # of the smoothing, in each view
 
     def of(self, signal: Signal) -> Tensor:
@@ -65,10 +65,9 @@ class Comparison(NamedTuple):
 
     residual: Tensor  # the reading less the prediction, in water-corrected units
     noiseless: Tensor  # the reading without its residual
-    censored: Tensor  # it reads the clamp, as predicted, and so agrees with any tissue
     sensitivity: Tensor  # the prediction's derivative by the tissue's line integral; 0 where only scatter arrives
     noise: Tensor  # the residual's variance from noise
-    through_metal: Tensor  # it crosses metal, by the model or by its reading
+    through_metal: Tensor  # by the model
     discrepancy: Tensor  # by how much more than its noise it implies other tissue than the reference
     hardening_error: Tensor  # the four terms of the residual's variance from the model
     edge_error: Tensor
@@ -77,22 +76,22 @@ class Comparison(NamedTuple):
 
 
 @fused
-def baseline(beam: Integral, filter_mm: Tensor, tissue: Tensor) -> Tensor:
+def baseline(spectral: Integral, filter_mm: Tensor, tissue: Tensor) -> Tensor:
     """``-log I₀ = P(filter, tissue) - P(filter)``, which undoes the water correction."""
-    return beam.of(filter_mm, tissue) - beam.of(filter_mm)
+    return spectral.of(filter_mm, tissue) - spectral.of(filter_mm)
 
 
-def transmission(beam: Integral, log_blur_bins: Tensor, tissue: Sequence[Tensor], metal_cm: Tensor) -> Tensor:
+def transmission(spectral: Integral, log_blur_bins: Tensor, tissue: Sequence[Tensor], metal_cm: Tensor) -> Tensor:
     """``I / I₀``. ``tissue`` is the filter, the tissue and its bone, and ``metal_cm`` is for sub-rays."""
-    subrays = _of_subrays(beam, tuple(each[..., None] for each in tissue), *metal_cm)
+    subrays = _of_subrays(spectral, tuple(each[..., None] for each in tissue), *metal_cm)
     if subrays.shape[-1] > SUBRAYS:  # a cone's upper and lower ones are averaged
         subrays = subrays[..., :SUBRAYS].lerp(subrays[..., SUBRAYS:], 0.5)
     return _blurred(subrays.unbind(-1), log_blur_bins)
 
 
 @fused
-def _of_subrays(beam: Integral, tissue: tuple[Tensor, ...], light_cm: Tensor, heavy_cm: Tensor) -> Tensor:
-    return (beam.of(*tissue) - beam.of(*tissue, light_cm, heavy_cm)).clamp_min(-25).exp()
+def _of_subrays(spectral: Integral, tissue: tuple[Tensor, ...], light_cm: Tensor, heavy_cm: Tensor) -> Tensor:
+    return (spectral.of(*tissue) - spectral.of(*tissue, light_cm, heavy_cm)).clamp_min(-25).exp()
 
 
 @fused
@@ -127,7 +126,7 @@ def signal(
 
 @fused
 def measured(
-    beam: Integral, water_error: Tensor, filter_mm: Tensor, readings: Tensor, baseline: Tensor, tuning: Tuning
+    spectral: Integral, water_error: Tensor, filter_mm: Tensor, readings: Tensor, baseline: Tensor, tuning: Tuning
 ) -> tuple[Tensor, Tensor]:
     """A :class:`Measured`: ``M = exp(-q)`` and its slope, for ``q = p + water_error · (e(p) - e(baseline))``.
 
@@ -138,8 +137,8 @@ def measured(
     def error(integral: Tensor) -> Tensor:
         return (integral.clamp(*tuning.calibrated_range) - tuning.calibrated_range[0]).square()
 
-    bare = beam.of(filter_mm)
-    raw = [beam.of(filter_mm, each) - bare for each in (readings, readings + SECANT)]
+    bare = spectral.of(filter_mm)
+    raw = [spectral.of(filter_mm, each) - bare for each in (readings, readings + SECANT)]
     of_tissue = error(baseline)
     here, further = (each + water_error * (error(each) - of_tissue) for each in raw)
     return (-here).clamp_min(-40).exp(), ((further - here) / SECANT).clamp_min(0.1)
@@ -163,40 +162,32 @@ def compare(
 
     The four errors, of which variance.py estimates the factors, are the squares of
 
-        hardening:  sensitivity · s² / 2, which grows linearly from s = 8
+        hardening:  sensitivity · s² / 2
         edge:       sensitivity · |s''| along the detector
         scatter:    hypot(the scatter's envelope, smoothing_error · smoothing) / √(J M)
         tissue:     sensitivity, on rays that meet metal
     """
-    without_metal = (-rays.baseline).exp()
-    primary = without_metal * transmitted
+    primary = (-rays.baseline).exp() * transmitted
     predicted = readout.of(signal)
     residual = readout.residual(signal, measured) * rays.valid
     # Derivatives are taken at these readings. At the noisy ones they would favour whatever shrinks noise.
     noiseless = rays.readings - (residual * (1 + readout.floor / measured.intensity)).clamp(-1, 1)
 
     product = predicted * (measured.intensity + readout.floor)
-    censored = (predicted - readout.floor).maximum(measured.intensity) < tuning.censored_below * readout.clamp
-    sensitivity = (~censored * primary / product.sqrt()).clamp_min(1e-4)
+    sensitivity = (primary / product.sqrt()).clamp_min(1e-4)
     noise = (rays.noise.quantum * signal.total.maximum(primary) + rays.noise.electronic) / product + rays.noise.floor
 
-    # The shadow as the readings show it, less three standard deviations, in case the shapes have lost some metal.
-    trace = (rays.trace > 0) & rays.valid
-    drift = rays.tissue - rays.reference
-    seen = trace * (rays.readings - rays.hardened + drift - 3 * (rays.noise.quantum / without_metal).sqrt())
-    deepest = shadow.maximum(seen)
-    through_metal = (shadow > tuning.crossing_shadow) | (seen > tuning.unmodelled_shadow)
-    implied = (residual / sensitivity.clamp_min(tuning.least_sensitivity) + drift).abs()
-    discrepancy = trace * (implied - 3 * noise.sqrt() / sensitivity).clamp_min(0)
+    implied = (residual / sensitivity.clamp_min(tuning.least_sensitivity) + rays.tissue - rays.reference).abs()
+    discrepancy = ((rays.trace > 0) & rays.valid) * (implied - 3 * noise.sqrt() / sensitivity).clamp_min(0)
+    through_metal = shadow > tuning.crossing_shadow
 
-    hardening = (deepest * deepest.clamp_max(8) / 2 * sensitivity).square()
+    hardening = (shadow.square() / 2 * sensitivity).square()
     edge = (edge_sharpness(shadow, -1) * sensitivity).square()
     scatter = (envelope.square() + (tuning.smoothing_error * readout.gain * signal.smoothing).square()) / product
-    tissue = sensitivity.square() * ((shadow > tuning.grazing_shadow) | through_metal)
+    tissue = sensitivity.square() * (shadow > tuning.grazing_shadow)
     return (
         residual,
         noiseless,
-        censored,
         sensitivity,
         noise,
         through_metal,
