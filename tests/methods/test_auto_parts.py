@@ -92,8 +92,9 @@ def test_a_penalty_takes_the_place_of_tv_and_is_trained(hips):
         assert penalty is None or any(each is penalty.weight for each in method.parameters())
         return method(torch.tensor(hips.sinogram))
 
+    penalties = None, Weighted(1.0), Weighted(0.0)
     with torch.inference_mode():
-        default, found, without = image(None), image(Weighted(1.0)), image(Weighted(0.0))
+        default, found, without = map(image, penalties)
     assert (found - default).norm() < 0.5 * (without - default).norm()
     rounded = Weighted(1.0, epsilon=1e-2)
     with torch.no_grad():
