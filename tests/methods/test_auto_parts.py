@@ -101,6 +101,6 @@ def test_a_penalty_takes_the_place_of_tv_and_is_trained(hips):
         slope = (image(Weighted(1.05, 1e-2)) - image(Weighted(0.95, 1e-2))) / 0.1
         slope = slope * (default < 0.4)  # the metal is an estimate, and so a constant
     (image(rounded) * slope).sum().backward()
-    assert rounded.weight.grad == pytest.approx(slope.square().sum(), rel=0.15)
+    assert rounded.weight.grad.item() == pytest.approx(slope.square().sum().item(), rel=0.15)
     with pytest.raises(torchmar.InputError, match="one number an image"):
         torchmar.make_method(projector_of(hips.scanner), penalty=torch.nn.Identity())(torch.zeros(144, 150))
