@@ -65,9 +65,10 @@ class Comparison(NamedTuple):
 
     residual: Tensor  # the reading less the prediction, in water-corrected units
     noiseless: Tensor  # the reading without its residual
+    censored: Tensor  # it reads the clamp, as predicted, and so agrees with any tissue
     sensitivity: Tensor  # the prediction's derivative by the tissue's line integral; 0 where only scatter arrives
     noise: Tensor  # the residual's variance from noise
-    through_metal: Tensor  # by the model
+    through_metal: Tensor  # by the model, or by the reading
     discrepancy: Tensor  # by how much more than its noise it implies other tissue than the reference
     hardening_error: Tensor  # the four terms of the residual's variance from the model
     edge_error: Tensor
@@ -157,7 +158,7 @@ def compare(
 ) -> tuple[Tensor, ...]:
     """A :class:`Comparison`. With J and M both raised by the floor, the primary I and the shadow s:
 
-        sensitivity = I / √(J M)
+        sensitivity = I / √(J M), or 0 if the ray is censored
         noise       = (quantum · J + electronic) / (J M) + the noise's floor
 
     The four errors, of which variance.py estimates the factors, are the squares of
@@ -167,27 +168,34 @@ def compare(
         scatter:    hypot(the scatter's envelope, smoothing_error · smoothing) / √(J M)
         tissue:     sensitivity, on rays that meet metal
     """
-    primary = (-rays.baseline).exp() * transmitted
+    without_metal = (-rays.baseline).exp()
+    primary = without_metal * transmitted
     predicted = readout.of(signal)
     residual = readout.residual(signal, measured) * rays.valid
     # Derivatives are taken at these readings. At the noisy ones they would favour whatever shrinks noise.
     noiseless = rays.readings - (residual * (1 + readout.floor / measured.intensity)).clamp(-1, 1)
 
     product = predicted * (measured.intensity + readout.floor)
-    sensitivity = (primary / product.sqrt()).clamp_min(1e-4)
+    censored = (predicted - readout.floor).maximum(measured.intensity) < tuning.censored_below * readout.clamp
+    sensitivity = (~censored * primary / product.sqrt()).clamp_min(1e-4)
     noise = (rays.noise.quantum * signal.total.maximum(primary) + rays.noise.electronic) / product + rays.noise.floor
 
-    implied = (residual / sensitivity.clamp_min(tuning.least_sensitivity) + rays.tissue - rays.reference).abs()
-    discrepancy = ((rays.trace > 0) & rays.valid) * (implied - 3 * noise.sqrt() / sensitivity).clamp_min(0)
-    through_metal = shadow > tuning.crossing_shadow
+    trace = (rays.trace > 0) & rays.valid
+    drift = rays.tissue - rays.reference
+    implied = (residual / sensitivity.clamp_min(tuning.least_sensitivity) + drift).abs()
+    discrepancy = trace * (implied - 3 * noise.sqrt() / sensitivity).clamp_min(0)
+    # The shadow as the readings show it, less three standard deviations, in case the shapes have lost some metal.
+    seen = trace * (rays.readings - rays.hardened + drift - 3 * (rays.noise.quantum / without_metal).sqrt())
+    through_metal = (shadow > tuning.crossing_shadow) | (seen > tuning.unmodelled_shadow)
 
-    hardening = (shadow.square() / 2 * sensitivity).square()
+    hardening = (shadow.maximum(seen).square() / 2 * sensitivity).square()
     edge = (edge_sharpness(shadow, -1) * sensitivity).square()
     scatter = (envelope.square() + (tuning.smoothing_error * readout.gain * signal.smoothing).square()) / product
-    tissue = sensitivity.square() * (shadow > tuning.grazing_shadow)
+    tissue = sensitivity.square() * ((shadow > tuning.grazing_shadow) | through_metal)
     return (
         residual,
         noiseless,
+        censored,
         sensitivity,
         noise,
         through_metal,

@@ -33,7 +33,7 @@ class Fit:
     """The scanner's parameters and the implants of a batch. Nothing here passes gradients.
 
     Attributes:
-        misfit: ``(N, 1, 1)``, the median absolute residual of the rays through metal.
+        misfit: ``(N, 1, 1)``, the median absolute residual of the rays through metal. A censored one counts 1 more.
 
     Args:
         band: the rays that may meet metal, and their neighbours.
@@ -145,7 +145,7 @@ class Fit:
         scanner, denser, outward = step.split([len(self._mean), count, count], dim=1)
         self._vector = self._vector.addcmul(scanner, self._std).clamp(*self._bounds)
         self.implants.adjust(denser.T * LOG_ATTENUATION_UNIT, outward.T * OUTLINE_UNIT, fullest)
-        misfit = item_median(found.residual.abs(), found.through_metal)
+        misfit = item_median(found.residual.abs() + found.censored, found.through_metal)
         self.misfit = torch.where(misfit > 0, misfit, 1.0)  # it is 0 if the shapes have lost all metal
         self._errors.estimate(near.errors, found.residual, found.noise, near.band.valid)
 

@@ -6,7 +6,7 @@ has
     I = I₀ · blur(exp(P(tissue) - P(tissue, metal)))    photons are averaged over the focal spot and the bin
     J = I + S(I) - S(I₀) · I / I₀                       S is the scatter of scatter.py
     J ← J + gain · exp(-J / level) · (box * J - J)      a scanner may smooth its weak signals
-    J ← max(J, clamp)                                   a scanner may clamp its readings
+    J ← max(J, clamp)                                   at the scanner's clamp a reading is censored: only a bound
 
 and J is compared with the reading, turned back into an intensity M. ``-log(I / I₀)`` is the metal's shadow. The model
 holds only what the metal changes. So far from the metal it is the identity, and the image keeps the scanner's own

@@ -65,6 +65,8 @@ class Tuning(NamedTuple):
     # The model (detector.py)
     grazing_shadow: float = 0.01  # the least of a ray that meets metal, and so can move a shape
     crossing_shadow: float = 0.1  # the least of one that crosses it
+    unmodelled_shadow: float = 0.5  # a ray that reads so far above the tissue crosses metal, whatever the shapes say
+    censored_below: float = 1.1  # times the least intensity of the scan
     calibrated_range: tuple[float, float] = (6.0, 10.0)  # the water correction's error grows between these
     scatter_floor: float = 0.1  # of the scatter's envelope: the model cannot resolve a smaller difference in intensity
     least_sensitivity: float = 0.3  # by which a residual is divided, so that rays of mostly scatter do not blow it up
@@ -99,7 +101,9 @@ class Tuning(NamedTuple):
     thin_shadow: float = 0.0  # a dark ray with less shows that metal is missing at the rim of a shape
     shape_std: float = 0.2  # a ray with this error counts half for the shapes
     tissue_std: float = 0.025  # the least error of the tissue's projection, while the model is fitted
-    interior_bins: float = 160.0  # this and the next eight are in the formula of variance._inflated
+    interior_bins: float = 160.0  # this and the next ten are in the formula of variance._inflated
+    sharp_edge: float = 1 / 6  # a shadow's second difference
+    large_error: float = 0.08
     weak_signal_variance: float = 3.0  # times σ²: what a scanner's treatment of a weak ray may add
     close_fit: float = 0.045  # a typical residual of the rays through metal
     deep_shadow: float = 1.5  # times the mean shadow: deeper rays get no credit for a close fit

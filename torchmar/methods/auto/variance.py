@@ -126,11 +126,15 @@ def _inflated(
         i  = D · s⁴ / interior_bins²
         c  = (min(m, 1) · max(s / deep shadow, 1)²)⁴ · max(m, 1)
 
-    E is ``Σ_k c_k e_k``, and E' the same without hardening. D is the product of a ray's distances to the trace's two
-    sides, s its shadow, and m the misfit over ``close_fit``.
+    E is ``Σ_k c_k e_k``, in which the edge's term doubles at ``sharp_edge``, and the whole at ``large_error``. E' is
+    the plain sum without hardening. D is the product of a ray's distances to the trace's two sides, s its shadow, and
+    m the misfit over ``close_fit``.
     """
     square = found.sensitivity.square()
     error = weighted_sum(errors, scan.with_absorbed) / square
+    # Sharp edges and large errors count for more than their variance.
+    error = error + scan.with_absorbed.edge * (errors.edge / square / tuning.sharp_edge).square()
+    error = error * (1 + error / tuning.large_error**2)
     # Deep in a wide trace, no good ray nearby limits what an error does to the image.
     interior = distances * shadow**4 / tuning.interior_bins**2
     error = error + interior * (error + tuning.weak_signal_variance * found.noise / square)
