@@ -55,6 +55,8 @@ class Result:
         warnings: what you should check.
         uncorrected: the FBP image.
         notes: what was done, which needs no action.
+        uncertainty: the expected size of each pixel's error, after a Gaussian of 2 pixels. It has the image's shape and
+            units, and no gradient.
     """
 
     image: Tensor
@@ -65,6 +67,7 @@ class Result:
     warnings: tuple[str, ...] = ()
     uncorrected: Tensor | None = None
     notes: tuple[str, ...] = ()
+    uncertainty: Tensor | None = None
 
 
 class Method(Operator):
@@ -166,6 +169,8 @@ class Method(Operator):
             trace=None if result.trace is None else field.cut_rays(result.trace),
             prior=None if result.prior is None else field.cut(result.prior),
             uncorrected=field.cut(result.uncorrected) if result.uncorrected is not None and field.keeps_fbp else None,
+            # Not field.cut, which adds the surroundings' image.
+            uncertainty=None if result.uncertainty is None else field.working.cut(result.uncertainty),
         )
 
     def completion_for(self, projector: Projector, device: torch.device) -> Completion:

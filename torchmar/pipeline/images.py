@@ -57,4 +57,5 @@ def _solve(
     )
     corrected = result.image.cpu().numpy()
     restored = np.where(corrected == hu, image, levels.from_hu(corrected))  # an unchanged pixel keeps its bits
-    return Solution(dataclasses.replace(result, image=torch.from_numpy(restored)), [], device)
+    uncertainty = None if result.uncertainty is None else result.uncertainty * levels.per_hu
+    return Solution(dataclasses.replace(result, image=torch.from_numpy(restored), uncertainty=uncertainty), [], device)

@@ -142,4 +142,6 @@ def _converter(method: Method, levels: Levels | None) -> Callable[[Tensor], Tens
 def _converted(result: Result, to_units: Callable[[Tensor], Tensor]) -> Result:
     images = {name: getattr(result, name) for name in ("image", "prior", "uncorrected")}
     converted: dict[str, Any] = {name: to_units(each) for name, each in images.items() if each is not None}
+    if result.uncertainty is not None:  # a difference, so it is scaled and not offset
+        converted["uncertainty"] = result.uncertainty * to_units(result.image.new_tensor([0, 1])).diff()
     return dataclasses.replace(result, **converted)

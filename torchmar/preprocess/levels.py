@@ -30,11 +30,15 @@ class Levels(NamedTuple):
     bulk: float
     threshold: float
 
+    @property
+    def per_hu(self) -> float:
+        return (self.bulk - self.air) / 1000
+
     def to_hu(self, values: Values) -> Values:
         return (values - self.bulk) * (1000 / (self.bulk - self.air))
 
     def from_hu(self, hu: Values) -> Values:
-        return hu * ((self.bulk - self.air) / 1000) + self.bulk
+        return hu * self.per_hu + self.bulk
 
 
 def find_levels(images: Sequence[np.ndarray], *, air: float | None = None) -> Levels:
