@@ -34,7 +34,7 @@ MEMBERS = {  # beside forward; the others serve the package itself
     "VolumeGrid": "shape heights_mm plane",
     "Projector": "adjoint backend_on",
     "Method": "run to_hu solve",
-    "metrics": "score syndeeplesion aapm rmse psnr ssim dice",
+    "metrics": "score flags syndeeplesion aapm rmse psnr ssim dice",
     "Spectrum": "tube binned",
     "WaterCorrection": "inverse",
 }

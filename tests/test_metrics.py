@@ -61,6 +61,10 @@ def test_our_scores_are_those_of_the_datas_own_script(tmp_path, slices):
     assert [round(ours[name], 1) for name in ("body", "near")] == [theirs["body"], theirs["near"]]
     assert [round(ours[name], 2) for name in ("sharpness", "dice")] == [theirs["sharp"], theirs["metal"]]
     assert round(ours["bone"], 1) == script.bone_error(file, image)
+    uncertainty = np.abs(noisy(np.zeros_like(hu), 60))
+    counts = metrics.flags(image, hu, metal, uncertainty)
+    assert counts == script.flags(file, image, uncertainty)
+    assert 0 < counts["caught"] < counts["wrong"] < counts["flagged"]
 
 
 @needs_data
@@ -125,6 +129,7 @@ def test_the_aapm_ssim_is_scikit_images_over_the_body():
     [
         (lambda hu, metal: metrics.score(hu[1:], hu, metal, 1), r"image_hu has \(119, 140\)"),
         (lambda hu, metal: metrics.score(hu, hu, metal, 0), "above 0"),
+        (lambda hu, metal: metrics.flags(hu, hu, metal, hu[1:]), r"uncertainty has \(119, 140\)"),
         (lambda hu, metal: metrics.aapm(hu[None], hu[None], metal[None], 1), "one slice"),
         (lambda hu, metal: metrics.syndeeplesion(hu, hu, metal[..., None]), "one mask"),
         (lambda hu, metal: metrics.ssim(hu[:5], hu[:5], 1), "11 × 11"),

@@ -1,6 +1,6 @@
-"""Scores of an image against its truth. They take NumPy arrays or tensors, return floats, and pass no gradients."""
+"""Scores of an image against its truth. They take NumPy arrays or tensors, return numbers, and pass no gradients."""
 
 from torchmar.metrics.measures import dice, psnr, rmse, ssim
-from torchmar.metrics.protocols import aapm, score, syndeeplesion
+from torchmar.metrics.protocols import aapm, flags, score, syndeeplesion
 
-__all__ = ["aapm", "dice", "psnr", "rmse", "score", "ssim", "syndeeplesion"]
+__all__ = ["aapm", "dice", "flags", "psnr", "rmse", "score", "ssim", "syndeeplesion"]

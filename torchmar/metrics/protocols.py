@@ -10,6 +10,7 @@ from torchmar.metrics.measures import dice, gradient_size, psnr, rmse, same_shap
 from torchmar.metrics.truth import Truth
 from torchmar.support.errors import InputError
 
+UNCERTAIN_HU, _WRONG_HU = 50.0, 100.0
 _SYNDEEPLESION_PEAK_PER_CM = 0.5
 _AIR_HU, _AAPM_RANGE_HU, _AAPM_BONE_HU, _METAL_HU = -1000.0, 5000.0, 150.0, 3000.0
 _UNIFORM_MM = 10.0  # the side of the square in which noise is measured
@@ -31,6 +32,22 @@ def score(image_hu: Any, truth_hu: Any, metal: Any, pixel_mm: float, slice_mm: f
     """
     image, truth = _checked(image_hu, truth_hu, metal, pixel_mm, slice_mm)
     return truth.benchmark(image)
+
+
+def flags(image_hu: Any, truth_hu: Any, metal: Any, uncertainty: Any) -> dict[str, int]:
+    """How well an uncertainty map in HU finds the errors of a slice or a volume, as counts of pixels.
+
+    A pixel is ``wrong`` if the body's mean error around it, in a Gaussian of 2 pixels, is over 100 HU in size. It is
+    ``flagged`` if the map is over 50 HU, and ``caught`` if it is both. The body and ``metal`` are those of
+    :func:`metrics.score`, with a volume's voxels taken as cubes.
+    """
+    image, truth = _checked(image_hu, truth_hu, metal, 1.0, None)
+    body = truth.body
+    flagged = body & (same_shape(image_hu=image, uncertainty=uncertainty)[1] > UNCERTAIN_HU)
+    error, weight = (ndimage.gaussian_filter(np.where(body, each, 0.0), 2) for each in (image - truth.hu, 1.0))
+    wrong = body & (np.abs(error) > _WRONG_HU * weight)
+    counted = {"wrong": wrong, "flagged": flagged, "caught": wrong & flagged}
+    return {name: int(pixels.sum()) for name, pixels in counted.items()}
 
 
 def syndeeplesion(image: Any, truth: Any, mask: Any) -> dict[str, float]:
