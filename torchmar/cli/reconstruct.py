@@ -35,9 +35,9 @@ def command(
 
     Images (DICOM, also zipped or by its DICOMDIR; NIfTI, NRRD, MetaImage, Analyze) and scan files from `torchmar
     simulate` need no flags. Sinograms (.raw, .npy, .npz, .mat, HDF5, TIFF, NIfTI) and a cone beam's projections need
-    --scanner. The run's folder gets image.npy (HU) and metal.npy, both also in the format that came in (NIfTI for a
-    cone beam), picture.png, run.json and TensorBoard events. To resume an interrupted run, repeat it with the same
-    --out.
+    --scanner. The run's folder gets image.npy (HU), metal.npy and, from auto, uncertainty.npy (HU), all also in the
+    format that came in (NIfTI for a cone beam), picture.png, run.json and TensorBoard events. To resume an interrupted
+    run, repeat it with the same --out.
     """
     from torchmar.cli.progress import progress_bar
     from torchmar.pipeline.recipe import Recipe

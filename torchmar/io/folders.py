@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,11 +16,28 @@ from torchmar.support.files import atomic
 
 VERSION = 1
 UNFINISHED, RECORD, FAILURES, EVENTS = ".unfinished", "run.json", "failures.txt", "events.out.tfevents.*.torchmar"
-IMAGE, METAL, NIFTI = "image.npy", "metal.npy", "image.nii"
-SERIES = DICOM, DICOM_METAL = "dicom", "metal-dicom"
+IMAGE, NIFTI = "image.npy", "image.nii"
+SERIES = DICOM, DICOM_METAL, DICOM_UNCERTAINTY = "dicom", "metal-dicom", "uncertainty-dicom"
 DICOM_FILES = tuple(f"{folder}/{'[0-9]' * 6}.dcm" for folder in SERIES)
 DICOM_MARK = "MAR torchmar"  # how the description of a series that torchmar wrote begins
-_RESULTS = (RECORD, IMAGE, METAL, "picture.png", NIFTI, "metal.nii", "image.nii.gz", FAILURES, *DICOM_FILES)
+_RESULTS = (RECORD, IMAGE, "picture.png", NIFTI, "image.nii.gz", FAILURES, *DICOM_FILES)
+
+
+class Map(NamedTuple):
+    """A result beside the image, on the same grid."""
+
+    name: str
+    title: str
+    dtype: str
+    unknown: float  # the value of a slice that has none
+
+    def file_for(self, image: str) -> str:
+        """Its file's name, from that of the image's."""
+        return image.replace("image", self.name, 1)
+
+
+METAL = Map("metal", "metal mask", "|u1", 0)
+UNCERTAINTY = Map("uncertainty", "uncertainty map", "<f4", np.nan)
 
 
 class Unwritten(Exception):
@@ -37,14 +54,10 @@ def is_run_folder(folder: Path) -> bool:
     return (folder / UNFINISHED).is_dir() or ((folder / RECORD).is_file() and any(folder.glob("events.out.*")))
 
 
-def of_metal(name: str) -> str:
-    """The name of the mask's file, from that of the image's."""
-    return name.replace("image", "metal", 1)
-
-
 def results_in(folder: Path, exports: Sequence[str] = ()) -> Iterator[Path]:
     """The files that a run would replace, ``run.json`` first."""
-    return (path for pattern in (*_RESULTS, *exports, *map(of_metal, exports)) for path in folder.glob(pattern))
+    maps = (kind.file_for(name) for kind in (METAL, UNCERTAINTY) for name in (IMAGE, NIFTI, *exports))
+    return (path for pattern in (*_RESULTS, *exports, *maps) for path in folder.glob(pattern))
 
 
 @contextlib.contextmanager

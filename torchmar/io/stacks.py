@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmar.io.descriptions.scanners import Tables
+from torchmar.io.folders import Map
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.preprocess.levels import Levels
 from torchmar.support.sampling import beside
@@ -57,8 +58,8 @@ class Stack(abc.ABC):
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:  # noqa: B027
         """Write the results in the input's format, if it is a format for images."""
 
-    def export_metal(self, folder: Path, metal: Corrected, method: str) -> None:  # noqa: B027
-        """Write the metal masks likewise, as 0 and 1."""
+    def export_map(self, folder: Path, kind: Map, values: Corrected, method: str) -> None:  # noqa: B027
+        """Write the metal mask or the uncertainty likewise. Many readers take NaN for 0, so it becomes the top value."""
 
     def heights_mm(self) -> np.ndarray | None:
         """How far towards the head each slice lies, if the input says. No two are equal."""

@@ -1,7 +1,7 @@
 """The pipeline for arrays in memory. What the commands print about a scan is raised here as Python warnings."""
 
 import logging
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torchmar.pipeline.images import solve_slice
 from torchmar.pipeline.memory import MemoryBudget
 from torchmar.pipeline.recipe import Context, Recipe, Solution
 from torchmar.pipeline.scans import check_geometry, solve_scan
+from torchmar.pipeline.uncertainty import Extent, warnings_on
 from torchmar.preprocess import scans
 from torchmar.preprocess.levels import doubt_of_hu, find_levels
 from torchmar.solvers import Callback
@@ -22,6 +23,24 @@ from torchmar.support.sampling import beside, spread
 from torchmar.support.tensors import as_mask
 
 
+@overload
+def reconstruct(
+    scan: Scan,
+    *,
+    device: torch.device | str = ...,
+    callback: Callback | None = ...,
+    return_uncertainty: Literal[False] = ...,
+    **settings: Any,
+) -> np.ndarray: ...
+@overload
+def reconstruct(
+    scan: Scan,
+    *,
+    device: torch.device | str = ...,
+    callback: Callback | None = ...,
+    return_uncertainty: Literal[True],
+    **settings: Any,
+) -> tuple[np.ndarray, np.ndarray]: ...
 def reconstruct(
     scan: Scan,
     *,
@@ -29,8 +48,9 @@ def reconstruct(
     callback: Callback | None = None,
     metal_mask: Any = None,
     ignore_rays: Any = None,
+    return_uncertainty: bool = False,
     **settings: Any,
-) -> np.ndarray:
+) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
     """The image or volume of a scan in HU, float32, with its metal. With ``uncalibrated=True`` it is in 1/cm.
 
     The readings are checked and repaired as the command does it. A fault in them, a scanner that does not fit them and
@@ -39,6 +59,7 @@ def reconstruct(
     Args:
         device: ``"auto"`` takes a CUDA GPU if it works and has room, and else the CPU.
         metal_mask, ignore_rays: those of :meth:`Method.run`.
+        return_uncertainty: return ``(image, uncertainty)``, with the map of docs/uncertainty.md. ``auto`` gives one.
         settings: those of :func:`make_method`.
     """
     modules = {name: module for name in ("spectrum", "penalty") if (module := settings.pop(name, None)) is not None}
@@ -56,10 +77,32 @@ def reconstruct(
     levels = survey.levels_of(_sample(scan, ignored), chosen) if chosen.uncalibrated else None
     recipe = Recipe(chosen, str(device), modules=modules)
     solution = solve_scan(scan, Context(metal_mask, ignored, levels), recipe, callback)
-    warn(*_messages(solution))
-    return solution.result.image.cpu().numpy()
+    slice_mm = getattr(scan.scanner.image, "slice_mm", None)
+    warn(*_messages(solution), *warnings_on(dict(enumerate(solution.extents)), slice_mm))
+    image = solution.result.image.cpu().numpy()
+    return (image, _uncertainty(solution, chosen)) if return_uncertainty else image
 
 
+@overload
+def correct_image(
+    hu: np.ndarray,
+    pixel_mm: float,
+    *,
+    device: torch.device | str = ...,
+    callback: Callback | None = ...,
+    return_uncertainty: Literal[False] = ...,
+    **settings: Any,
+) -> np.ndarray: ...
+@overload
+def correct_image(
+    hu: np.ndarray,
+    pixel_mm: float,
+    *,
+    device: torch.device | str = ...,
+    callback: Callback | None = ...,
+    return_uncertainty: Literal[True],
+    **settings: Any,
+) -> tuple[np.ndarray, np.ndarray]: ...
 def correct_image(
     hu: np.ndarray,
     pixel_mm: float,
@@ -67,15 +110,16 @@ def correct_image(
     device: torch.device | str = "cpu",
     callback: Callback | None = None,
     metal_mask: Any = None,
+    return_uncertainty: bool = False,
     **settings: Any,
-) -> np.ndarray:
+) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
     """CT images ``(..., H, W)`` in HU with less metal artifact, as float32. A slice without metal is not changed.
 
     Three or more slices along the axis before H are a series, in which neighbours that look alike help each other.
     Clipped metal and padding need no preparation. What you should check raises a :class:`TorchmarWarning`.
 
     Args:
-        device: as in :func:`reconstruct`.
+        device, return_uncertainty: as in :func:`reconstruct`.
         metal_mask: not 0 where there is metal, in place of the mask that would be found.
         settings: those of docs/methods.md. With ``uncalibrated=True`` the images may be in any units, and keep
             them. ``neighbours=False`` corrects each slice alone.
@@ -98,6 +142,8 @@ def correct_image(
         warn(f"the images may not be in HU, as {doubt[0]}; if so, pass uncalibrated=True")
 
     corrected = np.empty(slices.shape, np.float32)
+    uncertainty = np.empty_like(corrected)
+    extents: dict[int, Extent] = {}
     messages = []
     series_length = len(slices) if images.ndim < 4 else images.shape[-3]
     for number, image in enumerate(slices):
@@ -105,9 +151,13 @@ def correct_image(
         context = Context(masks[number], levels=levels, neighbours=neighbours)
         solution = solve_slice(image, pixel_mm, context, recipe, callback)
         corrected[number] = solution.result.image.cpu()
+        if return_uncertainty:
+            uncertainty[number] = _uncertainty(solution, recipe.settings)
+        extents.update(enumerate(solution.extents, number))
         messages += _messages(solution)
-    warn(*messages)
-    return corrected.reshape(images.shape)
+    warn(*messages, *warnings_on(extents))
+    whole = corrected.reshape(images.shape)
+    return (whole, uncertainty.reshape(images.shape)) if return_uncertainty else whole
 
 
 def _sample(scan: Scan, ignored: np.ndarray | None) -> survey.Sample:
@@ -117,6 +167,14 @@ def _sample(scan: Scan, ignored: np.ndarray | None) -> survey.Sample:
     for each in sample:
         scans.repair_readings(*each)
     return sample
+
+
+def _uncertainty(solution: Solution, settings: Settings) -> np.ndarray:
+    if solution.result.uncertainty is None:
+        raise InputError(
+            f'{settings.method} gives no uncertainty map; use method="auto", or leave return_uncertainty out'
+        )
+    return solution.result.uncertainty.cpu().numpy()
 
 
 def _messages(solution: Solution) -> list[str]:

@@ -9,6 +9,7 @@ import torch
 from torchmar.methods.image.method import correct_slice
 from torchmar.pipeline.devices import on_best_device
 from torchmar.pipeline.recipe import Context, Recipe, Solution
+from torchmar.pipeline.uncertainty import extents_of
 from torchmar.solvers import Callback, converting
 from torchmar.support.errors import InputError
 from torchmar.support.threads import shares_cores
@@ -47,8 +48,9 @@ def _solve(
     )
     as_patient_mm = _SMALLEST_MM / max(image.shape)
     if levels is None:
-        pixel_mm = max(pixel_mm, min(as_patient_mm, _FINEST_MM))
-        return Solution(correct((image, context.metal), context.neighbours, pixel_mm, callback), [], device)
+        taken_mm = max(pixel_mm, min(as_patient_mm, _FINEST_MM))
+        result = correct((image, context.metal), context.neighbours, taken_mm, callback)
+        return Solution(result, [], device, extents_of(result, pixel_mm, None))
 
     hu = levels.to_hu(image)
     neighbours = [(levels.to_hu(each), mask) for each, mask in context.neighbours]
@@ -58,4 +60,5 @@ def _solve(
     corrected = result.image.cpu().numpy()
     restored = np.where(corrected == hu, image, levels.from_hu(corrected))  # an unchanged pixel keeps its bits
     uncertainty = None if result.uncertainty is None else result.uncertainty * levels.per_hu
-    return Solution(dataclasses.replace(result, image=torch.from_numpy(restored), uncertainty=uncertainty), [], device)
+    result = dataclasses.replace(result, image=torch.from_numpy(restored), uncertainty=uncertainty)
+    return Solution(result, [], device, extents_of(result, pixel_mm, levels))

@@ -9,6 +9,7 @@ import torch
 
 from torchmar.methods.base import Result
 from torchmar.methods.settings import Settings
+from torchmar.pipeline.uncertainty import Extent
 from torchmar.preprocess.levels import Levels
 
 
@@ -37,3 +38,4 @@ class Solution(NamedTuple):
     result: Result  # in HU, or in the data's own units if the context has levels
     messages: list[str]  # the pipeline's warnings and notes; the method's are in the result
     device: torch.device
+    extents: tuple[Extent, ...]  # of the uncertainty in each slice; a series gets one warning for all of its own

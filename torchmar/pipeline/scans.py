@@ -21,6 +21,7 @@ from torchmar.pipeline.devices import CPU, is_automatic, on_best_device
 from torchmar.pipeline.large_fdk import fdk_in_blocks
 from torchmar.pipeline.memory import MemoryBudget
 from torchmar.pipeline.recipe import Context, Recipe, Solution
+from torchmar.pipeline.uncertainty import extents_of
 from torchmar.preprocess import scans
 from torchmar.preprocess.levels import Levels
 from torchmar.projection import Projector
@@ -53,13 +54,13 @@ def _solve(scan: Scan, context: Context, callback: Callback | None, recipe: Reci
     if context.levels is not None:
         scan = scans.as_water(scan, ignored, context.levels)
     settings = recipe.settings.on_scale(context.levels)
+    scanner = scan.scanner
 
     if settings.method == "fbp" and scan.sinogram.ndim == len(scan.scanner.geometry.shape) == 3:
         result = _only_fdk(scan, ignored, settings, recipe, device, context.levels)
     else:
         method = method_for(scan.scanner, settings, device, recipe.backend, **recipe.modules)
         data = method.measure(torch.as_tensor(scan.sinogram, device=device), context.metal, ignored)
-        scanner = scan.scanner
         del scan  # a cone's projections are large
         to_units = _converter(method, context.levels)
         result = method.solve_in(method.field_for(data), data, None, converting(callback, to_units))
@@ -71,7 +72,7 @@ def _solve(scan: Scan, context: Context, callback: Callback | None, recipe: Reci
         messages += diagnosis.of_units(
             (result.image if result.uncorrected is None else result.uncorrected).cpu().numpy()
         )
-    return Solution(result, messages, device)
+    return Solution(result, messages, device, extents_of(result, scanner.image.pixel_mm, context.levels))
 
 
 def check_geometry(scanner: Scanner, settings: Settings) -> None:

@@ -15,12 +15,12 @@ class Packed(NamedTuple):
     step_hu: int
 
 
-def pack(images: Sequence[np.ndarray], most_bytes: int) -> Packed:
-    """The first image, and the others' differences from it, in the finest steps of 2^n HU that fit."""
+def pack(images: Sequence[np.ndarray], most_bytes: int, masks: Sequence[np.ndarray] = ()) -> Packed:
+    """The first image, and the others' differences from it, in the finest steps of 2^n HU that fit. Then the masks."""
     values = np.nan_to_num(np.stack(images), nan=-1000).clip(-_LARGEST_HU, _LARGEST_HU)
     values[1:] -= values[0]
     step = 1
-    while len(text := _encoded(values / step)) > most_bytes and step <= 4 * _LARGEST_HU:
+    while len(text := _encoded(np.stack([*values / step, *masks]))) > most_bytes and step <= 4 * _LARGEST_HU:
         step *= 2
     return Packed(text, step)
 

@@ -40,15 +40,17 @@ class Panel(NamedTuple):
     scores: Mapping[str, float]
     seconds: float | None
     curves: Mapping[str, Sequence[float]]
+    uncertain: np.ndarray | None = None
 
 
 class Shown(NamedTuple):
-    """A slice of a series: the images of ``names``, shrunk by ``factor`` and packed."""
+    """A slice of a series: the images of ``names``, then where the ``marked`` are uncertain, shrunk and packed."""
 
     number: int
     height_mm: float
     factor: int
     names: list[str]
+    marked: list[str]
     text: str
     step_hu: int
 
@@ -65,12 +67,14 @@ class ShownSeries(NamedTuple):
 def write_page(path: Path, about: About, panels: Sequence[Panel], truth: np.ndarray | None) -> None:
     """The first panel is the uncorrected image."""
     images = {panel.name: panel.hu for panel in panels} | ({} if truth is None else {"truth": truth})
+    masks = {f"{panel.name} uncertain": panel.uncertain for panel in panels if panel.uncertain is not None}
     _render(
         path,
         "slice.html",
         about,
         names=list(images),
-        images={name: _packed(hu) for name, hu in images.items()},
+        images={name: _packed(hu) for name, hu in (images | masks).items()},
+        has_maps=bool(masks),
         shape=panels[0].hu.shape,
         reference=panels[0].name if truth is None else "truth",
         last=panels[-1].name,
@@ -83,6 +87,7 @@ def write_series_page(path: Path, about: About, series: ShownSeries, panels: Seq
     names = series.slices[0].names if panels else ["uncorrected", *series.seconds]
     reference, last = "truth" if "truth" in names else names[0], list(series.seconds)[-1]
     values = series._asdict() | {"slices": [shown._asdict() for shown in series.slices]}
+    values["has_maps"] = any(shown.marked for shown in series.slices)
     _render(path, "series.html", about, names=names, reference=reference, last=last, **values, **_figures(panels))
 
 

@@ -14,8 +14,9 @@ from tensorboard.compat.proto import event_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchmar.metrics.truth import Truth
+from torchmar.pipeline.uncertainty import Extent
 from torchmar.report.iterations import figures
-from torchmar.report.pictures import SOFT_TISSUE_HU, side_by_side, window
+from torchmar.report.pictures import SOFT_TISSUE_HU, side_by_side, uncertainty_panels, window
 from torchmar.report.planes import Cut
 from torchmar.solvers import Iteration
 from torchmar.support.files import writing
@@ -68,11 +69,13 @@ class TensorBoardLog:
         """What each slice came to. The step is the slice's number."""
         for number, each in facts.items():
             scalars = {"seconds": each["seconds"], "metal_pixels": each["metal_pixels"], **each["errors"]}
+            if extents := each.get("extents"):
+                scalars["uncertain_share"] = Extent(*np.sum(extents, 0)).share
             for name, value in scalars.items():
                 if value is not None:
                     self._add(f"result/{name}", number, simple_value=value)
 
-    def pictures(self, images: Mapping[str, np.ndarray]) -> None:
+    def pictures(self, images: Mapping[str, np.ndarray], uncertainty_hu: np.ndarray | None = None) -> None:
         cut = self._cut
         if images["image"].ndim == 3 and self._threshold is not None:
             cut = cut.through(images["metal"] if "metal" in images else images["image"] > self._threshold)
@@ -80,17 +83,22 @@ class TensorBoardLog:
             own = Cut(image.shape).through(image) if name == "trace" and image.ndim == 3 else cut
             grey = _grey(image, (0, 1) if name in _MASKS else self._limits, own)
             self._add_picture(f"result/{name}", grey, 0)
+        if uncertainty_hu is not None:
+            panels = uncertainty_panels(
+                images["image"], uncertainty_hu, self._limits, cut if uncertainty_hu.ndim == 3 else None
+            )
+            self._add_picture("result/uncertainty", side_by_side(list(panels.values())), 0)
 
     def _add_text(self, tag: str, text: str) -> None:
         encoded = text.encode(errors="backslashreplace")
         tensor = {"dtype": "DT_STRING", "tensor_shape": {"dim": [{"size": 1}]}, "string_val": [encoded]}
         self._add(f"{tag}/text_summary", 0, tensor=tensor, metadata={"plugin_data": {"plugin_name": "text"}})
 
-    def _add_picture(self, tag: str, grey: np.ndarray, step: int) -> None:
-        """In grey and lightly compressed, which is several times faster than three colours compressed hard."""
-        Image.fromarray(grey).save(png := io.BytesIO(), "PNG", compress_level=1)
-        height, width = grey.shape
-        image = {"height": height, "width": width, "colorspace": 1, "encoded_image_string": png.getvalue()}
+    def _add_picture(self, tag: str, pixels: np.ndarray, step: int) -> None:
+        """Lightly compressed, which is several times faster."""
+        Image.fromarray(pixels).save(png := io.BytesIO(), "PNG", compress_level=1)
+        height, width, colours = np.atleast_3d(pixels).shape
+        image = {"height": height, "width": width, "colorspace": colours, "encoded_image_string": png.getvalue()}
         self._add(tag, step, image=image)
 
     def _add(self, tag: str, step: int, **value: Any) -> None:

@@ -9,9 +9,11 @@ from torchmar.io.images.slices import read_truth
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
+from torchmar.metrics.protocols import UNCERTAIN_HU
 from torchmar.metrics.truth import Truth
 from torchmar.pipeline.memory import MemoryBudget
 from torchmar.pipeline.recipe import Recipe
+from torchmar.pipeline.uncertainty import in_hu, warnings_on
 from torchmar.preprocess.levels import WINDOW_HU
 from torchmar.report.iterations import figures
 from torchmar.report.page import About, Panel, write_page
@@ -37,6 +39,11 @@ class Opened:
 
     def shown(self, image: np.ndarray) -> np.ndarray:
         return self.stack.upright(self.to_hu(image))
+
+    def uncertain(self, outcome: work.Outcome) -> np.ndarray | None:
+        """Where it is, as the page shows it."""
+        values = outcome.uncertainty
+        return None if values is None else self.stack.upright(in_hu(values, self.levels) > UNCERTAIN_HU)
 
     def about(self, recipe: Recipe, notes: list[str]) -> About:
         tables = results.configuration(self.stack, recipe) | {"versions": results.versions()}
@@ -71,8 +78,10 @@ class Comparison:
         if not self._panels:
             self._panels.append(self._panel("uncorrected", outcome.uncorrected))
         panel = self._panel(recipe.settings.method, outcome.image)
-        self._panels.append(panel._replace(seconds=outcome.facts["seconds"], curves=curves))
-        self._notes = [*self._notes, *outcome.facts["warnings"], *outcome.facts["notes"]]
+        uncertain = self._opened.uncertain(outcome)
+        self._panels.append(panel._replace(seconds=outcome.facts["seconds"], curves=curves, uncertain=uncertain))
+        doubts = warnings_on(dict(enumerate(outcome.facts["extents"])), work.slice_mm(self._opened.stack))
+        self._notes = [*self._notes, *outcome.facts["warnings"], *doubts, *outcome.facts["notes"]]
         return outcome
 
     def write(self, path: Path) -> None:

@@ -147,7 +147,8 @@ class Job:
             facts["beside"] = opened.beside(number)
         if opened.cone:
             announce("writing")
-        arrays = {name: getattr(outcome, name) for name in ("image", "metal", *["uncorrected"] * (method != "fbp"))}
+        names = ("image", "metal", "uncertainty", *["uncorrected"] * (method != "fbp"))
+        arrays = {name: getattr(outcome, name) for name in names}
         self._ledger.put(opened.keys[number], facts, **{k: v for k, v in arrays.items() if v is not None})
         if opened.cone:
             self._ledger.checkpoints(opened.keys[number], self._listener.tell).clear()

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torchmar.io.descriptions.scanners import to_tables
+from torchmar.io.folders import Map
 from torchmar.io.inputs import Item
 from torchmar.io.masks import metal_masks, ray_masks
 from torchmar.io.reader import Reader
@@ -96,8 +97,8 @@ class Surveyed(Stack):
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:
         return self._stack.export(folder, corrected, method)
 
-    def export_metal(self, folder: Path, metal: Corrected, method: str) -> None:
-        return self._stack.export_metal(folder, metal, method)
+    def export_map(self, folder: Path, kind: Map, values: Corrected, method: str) -> None:
+        return self._stack.export_map(folder, kind, values, method)
 
     def heights_mm(self) -> np.ndarray | None:
         return self._stack.heights_mm()

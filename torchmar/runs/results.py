@@ -15,14 +15,15 @@ import torchmar
 from torchmar.io import folders
 from torchmar.io.descriptions.scanners import Tables
 from torchmar.io.images.volumes import write_volume
-from torchmar.io.stacks import Stack
+from torchmar.io.stacks import Corrected, Stack
 from torchmar.pipeline.recipe import Recipe
-from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels, save_planes
+from torchmar.pipeline.uncertainty import Extent, in_hu, summary, warnings_on
+from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels, save_planes, uncertainty_panels
 from torchmar.report.planes import Cut
 from torchmar.report.tensorboard import TensorBoardLog
 from torchmar.runs import earlier
 from torchmar.runs.ledger import Ledger
-from torchmar.runs.work import volume_grid
+from torchmar.runs.work import slice_mm, volume_grid
 from torchmar.support.errors import InputError, notes_and_warnings
 
 _OF_A_SLICE = ("metal_pixels", "estimates", "errors")
@@ -81,6 +82,21 @@ def write_results(
             return ledger.array(keys[number], "metal")
         return _brightest(stack, number, ledger.array(keys[number], "image"), facts[number]["metal_pixels"] or 0)
 
+    def uncertainty(number: int) -> np.ndarray | None:
+        if number not in facts:
+            return None
+        return ledger.array(keys[number], "uncertainty") if number in mapped else np.full_like(image, np.nan)
+
+    def write_map(kind: folders.Map, values: Corrected) -> list[str]:
+        slices = (np.full_like(image, kind.unknown) if each is None else each for each in map(values, numbers))
+        folders.write_slices(staged / kind.file_for(folders.IMAGE), kind.dtype, shape, slices)
+        if grid is not None and (volume := values(0)) is not None:
+            write_volume(staged / kind.file_for(folders.NIFTI), volume, grid)
+        return _export(stack, kind.title, lambda: stack.export_map(staged, kind, values, method))
+
+    mapped = {number: each["extents"] for number, each in facts.items() if each.get("extents")}
+    extents = {at: Extent(*each) for number, some in mapped.items() for at, each in enumerate(some, number)}
+    shown_hu = in_hu(ledger.array(keys[shown], "uncertainty"), stack.levels) if shown in mapped else None
     shape, numbers = stack.leading + image.shape, range(len(keys))
     guessed = sum(bool(each["metal_pixels"]) and not ledger.holds(keys[n], "metal") for n, each in facts.items())
     panels = {} if method == "fbp" else {"uncorrected": ledger.array(keys[shown], "uncorrected")}
@@ -93,24 +109,25 @@ def write_results(
         folders.write_slices(staged / folders.IMAGE, "<f4", shape, slices)
         failures = _export(stack, "result", lambda: stack.export(staged, corrected, method))
         if masked := any(each["metal_pixels"] is not None for each in facts.values()):
-            masks = (np.zeros_like(image) if mask is None else mask for mask in map(metal, numbers))
-            folders.write_slices(staged / folders.METAL, "|u1", shape, masks)
-            failures += _export(stack, "metal mask", lambda: stack.export_metal(staged, metal, method))
+            failures += write_map(folders.METAL, metal)
+        if mapped:
+            failures += write_map(folders.UNCERTAINTY, uncertainty)
         if grid is None:
-            save_panels(staged / _PICTURE, [{label: stack.upright(each) for label, each in panels.items()}], limits)
+            row = {label: stack.upright(each) for label, each in panels.items()}
+            more = None if shown_hu is None else uncertainty_panels(*map(stack.upright, (image, shown_hu)), limits)
+            save_panels(staged / _PICTURE, [row], limits, more)
         else:
             write_volume(staged / folders.NIFTI, image, grid)
-            if (mask := metal(0) if masked else None) is not None:
-                write_volume(staged / folders.of_metal(folders.NIFTI), mask, grid)
-            cut = Cut.of(grid).through(image > metal_level(stack, recipe) if mask is None else mask)
-            save_planes(staged / _PICTURE, panels, cut, limits)
+            cut = Cut.of(grid).through(metal(0) if masked else image > metal_level(stack, recipe))
+            more = None if shown_hu is None else uncertainty_panels(image, shown_hu, limits, cut)
+            save_planes(staged / _PICTURE, panels, cut, limits, more)
         names = sorted(path.name for path in staged.iterdir() if path.is_file())
         make_room()
         failures += folders.publish(staged, folder)
     if not logged:
         log = TensorBoardLog(folder, tables, limits=limits, cut=cut)
         log.slices(facts)
-        log.pictures({"image": image})
+        log.pictures({"image": image}, shown_hu)
 
     solving = sum(each["seconds"] for each in facts.values())
     record = {
@@ -122,16 +139,18 @@ def write_results(
         "versions": versions(),
         "timings_s": {"reconstruction": round(solving, 3), "total": round(time.perf_counter() - started, 3)},
         **_by_slice(facts, len(keys), bool(stack.leading)),
+        **({"uncertain": summary(extents, slice_mm(stack))} if extents else {}),
         "files": names,
         "in_folder": in_folder,
     }
     unwritten = [f"{len(failures)} file(s) of the results could not be written"] if failures else []
     older = [f"an earlier version left {guessed} slice(s) without a mask, so their brightest pixels stand for it"]
+    unmapped = len(facts) - len(mapped) if mapped else 0
+    unknown = [f"an earlier version left {unmapped} slice(s) without an uncertainty map, so it is unknown there"]
     notes, warnings = notes_and_warnings(stack.notes)
     record["notes"] = notes + _messages(facts, "notes", bool(stack.leading))
-    record["warnings"] = (
-        warnings + _messages(facts, "warnings", bool(stack.leading)) + older * bool(guessed) + unwritten
-    )
+    warnings += _messages(facts, "warnings", bool(stack.leading)) + warnings_on(extents, slice_mm(stack))
+    record["warnings"] = warnings + older * bool(guessed) + unknown * bool(unmapped) + unwritten
     folders.write_record(folder, record)
     return Written(record, failures)
 

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from torchmar.io.stacks import Slice
 from torchmar.pipeline.recipe import Recipe
+from torchmar.pipeline.uncertainty import Extent, warnings_on
 from torchmar.report.packing import pack
 from torchmar.report.page import Shown, ShownSeries, write_series_page
 from torchmar.runs import thinning, work
@@ -40,6 +41,7 @@ class SeriesComparison:
             self._notes.append(f"{len(opened.damaged)} file(s) of the input are damaged or missing")
         self._warned: collections.Counter[str] = collections.Counter()
         self._seconds: dict[str, float] = {recipe.settings.method: 0.0 for recipe in recipes}
+        self._extents: dict[str, dict[int, Extent]] = collections.defaultdict(dict)  # of each method
         self._shown: list[Shown] = []
         self._most_metal, self._start = 0, (len(self._stack) // 2, self._size[0] // 2, self._size[1] // 2)
         self.failures: list[str] = []
@@ -71,6 +73,7 @@ class SeriesComparison:
         if failed := [shown.number for shown in self._shown if len(shown.names) <= len(self._recipes)]:
             notes.append(f"{len(failed)} slice(s) failed and are blank, the first of them slice {failed[0]}")
         notes += on_rounding(self._shown)
+        notes += [warning for extents in self._extents.values() for warning in warnings_on(extents)]
         notes += [f"{count} slice(s): {warning}" for warning, count in self._warned.most_common(_MOST_NOTES)]
         image = self._stack.tables["image"]
         series = ShownSeries(self._shown, len(self._stack), self._size, image["pixel_mm"], self._start, self._seconds)
@@ -109,19 +112,21 @@ class SeriesComparison:
         return bool((self._opened.shown(values) >= self._metal_hu).any())
 
     def _show(self, number: int, factor: int, budget: int) -> Shown:
-        images = self._solve(number)
-        small = [thinning.shrunk(image, factor) for image in images.values()]
+        images, masks = self._solve(number)
+        small, marks = ([thinning.shrunk(each, factor) for each in some.values()] for some in (images, masks))
         height_mm = round(float(self._heights[number]), 4)
-        return Shown(number, height_mm, factor, list(images), *(pack(small, budget) if small else ("", 1)))
+        packed = pack(small, budget, marks) if small else ("", 1)
+        return Shown(number, height_mm, factor, list(images), list(masks), *packed)
 
-    def _solve(self, number: int) -> dict[str, np.ndarray]:
-        """The uncorrected image first, then that of each method that did not fail."""
+    def _solve(self, number: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """The uncorrected image first, then that of each method that did not fail; and where those are uncertain."""
         try:
             subject, notes = self._stack.read(number)
         except InputError as error:
             self._fail(str(error))
-            return {}
+            return {}, {}
         images: dict[str, np.ndarray] = {}
+        masks: dict[str, np.ndarray] = {}
         warnings = dict.fromkeys(notes)
         for recipe in self._recipes:
             method = recipe.settings.method
@@ -132,6 +137,9 @@ class SeriesComparison:
                 continue
             images.setdefault("uncorrected", self._opened.shown(outcome.uncorrected))
             images[method] = self._opened.shown(outcome.image)
+            if (uncertain := self._opened.uncertain(outcome)) is not None:
+                masks[method] = uncertain
+                (self._extents[method][number],) = outcome.facts["extents"]
             self._seconds[method] += outcome.facts["seconds"]
             warnings |= dict.fromkeys(outcome.facts["warnings"] + outcome.facts["notes"])
             metal = images[method] >= self._metal_hu if outcome.metal is None else self._stack.upright(outcome.metal)
@@ -139,7 +147,7 @@ class SeriesComparison:
                 row, column = divmod(int(ndimage.distance_transform_edt(metal).argmax()), metal.shape[1])
                 self._most_metal, self._start = metal.sum(), (number, row, column)
         self._warned.update(list(warnings))
-        return images
+        return images, masks
 
     def _fail(self, message: str) -> None:
         """Messages name files, so they stay out of the page."""

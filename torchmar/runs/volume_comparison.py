@@ -41,7 +41,12 @@ class VolumeComparison(Comparison):
         truth = None if self._truth is None else self._truth.hu
         if (number := self._number) is not None:
             note = f"this is slice {number} of {self._grid.slices}; any scores are those of the whole volume"
-            panels = [panel._replace(hu=panel.hu[number]) for panel in self._panels]
+            panels = [
+                panel._replace(
+                    hu=panel.hu[number], uncertain=None if panel.uncertain is None else panel.uncertain[number]
+                )
+                for panel in self._panels
+            ]
             about = self._opened.about(self._recipe, [*self._notes, note])
             write_page(path, about, panels, None if truth is None else truth[number])
             return
@@ -64,8 +69,10 @@ class VolumeComparison(Comparison):
         factors = thinning.thinned(*groups, size, series_comparison.PIXELS // len(volumes))
         weights, shown = thinning.weights(groups, factors, size), []
         budget = series_comparison.PAGE_BYTES / sum(weights.values())
+        masks = {panel.name: panel.uncertain for panel in self._panels if panel.uncertain is not None}
         for number, factor in sorted(factors.items()):
             small = [thinning.shrunk(volume[number], factor) for volume in volumes.values()]
-            packed = pack(small, int(budget * weights[number]))
-            shown.append(Shown(number, heights[number], factor, list(volumes), *packed))
+            marks = [thinning.shrunk(mask[number], factor) for mask in masks.values()]
+            packed = pack(small, int(budget * weights[number]), marks)
+            shown.append(Shown(number, heights[number], factor, list(volumes), list(masks), *packed))
         return shown, [*thinning.notes_on(groups, factors, size), *series_comparison.on_rounding(shown)]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from torchmar.io.stacks import Stack
 from torchmar.pipeline.recipe import Recipe
+from torchmar.pipeline.uncertainty import in_hu
 from torchmar.report.planes import Cut
 from torchmar.report.tensorboard import TensorBoardLog
 from torchmar.runs import results, work
@@ -24,5 +25,6 @@ def watched(subject: Subject, recipe: Recipe, stack: Stack, folder: Path, progre
 
     outcome = work.solve(subject, recipe, report)
     log.slices({0: outcome.facts})
-    log.pictures({"image": outcome.image, **outcome.by_products})
+    uncertainty_hu = None if outcome.uncertainty is None else in_hu(outcome.uncertainty, stack.levels)
+    log.pictures({"image": outcome.image, **outcome.by_products}, uncertainty_hu)
     return outcome

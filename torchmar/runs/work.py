@@ -46,6 +46,7 @@ class Outcome:
     image: np.ndarray
     uncorrected: np.ndarray
     metal: np.ndarray | None
+    uncertainty: np.ndarray | None
     facts: dict[str, Any]
     by_products: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -72,6 +73,12 @@ def volume_grid(stack: Stack) -> VolumeGrid | None:
     return grid if isinstance(grid, VolumeGrid) else None
 
 
+def slice_mm(stack: Stack) -> float | None:
+    """The usual distance between its slices, if the input says."""
+    heights = stack.heights_mm() if (grid := volume_grid(stack)) is None else grid.heights_mm()
+    return None if heights is None or len(heights) < 2 else float(np.median(np.diff(np.sort(heights))))
+
+
 def values_of(subject: Subject) -> np.ndarray:
     """An image with NaN for its padding."""
     assert isinstance(subject, Slice)
@@ -86,11 +93,11 @@ def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) ->
     """The callback's iterates are in the stack's units."""
     started = time.perf_counter()
     if isinstance(subject, Scan):
-        result, messages, device = solve_scan(subject, context_of(subject), recipe, callback)
+        result, messages, device, extents = solve_scan(subject, context_of(subject), recipe, callback)
         assert result.uncorrected is not None
         image, uncorrected = result.image.cpu().numpy(), result.uncorrected.cpu().numpy()
     else:
-        result, messages, device = solve_slice(
+        result, messages, device, extents = solve_slice(
             values_of(subject), subject.pixel_mm, context_of(subject), recipe, callback
         )
         image, uncorrected = result.image.cpu().numpy(), subject.hu
@@ -103,6 +110,7 @@ def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) ->
         "threads": most_threads(),
         "seconds": round(time.perf_counter() - started, 3),
         "metal_pixels": None if result.metal is None else int(result.metal.count_nonzero()),
+        "extents": extents,
         "estimates": result.estimates,
         "errors": {} if truth is None else truth.errors(image),
         "notes": [*notes, *result.notes],
@@ -110,7 +118,8 @@ def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) ->
     }
     parts = {"prior": result.prior, "metal": result.metal, "trace": result.trace}
     by_products = {name: part.cpu().numpy() for name, part in parts.items() if part is not None}
-    return Outcome(image, uncorrected, by_products.get("metal"), facts, by_products)
+    uncertainty = None if result.uncertainty is None else result.uncertainty.cpu().numpy()
+    return Outcome(image, uncorrected, by_products.get("metal"), uncertainty, facts, by_products)
 
 
 def _projector(subject: Subject, recipe: Recipe) -> Projector:

@@ -7,7 +7,7 @@ from pydicom import Dataset, uid
 from torchmar.io.images.dicom.files import frame_value, values
 
 SCREENS, MASKS = "screen capture(s)", "metal mask(s)"
-MASK_TYPE = "METAL_MASK"  # in the image type of the masks that torchmar writes
+MASK_TYPE, UNCERTAINTY_TYPE = "METAL_MASK", "UNCERTAINTY"  # in the image types of the maps that torchmar writes
 _CT = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
 _CONE_BEAM = (*_CT, uid.XRay3DCraniofacialImageStorage)
 _CONE_BEAM_MODALITIES = ("CBCT", "DX", "PX", "OT")  # what dental scanners write in place of CT
@@ -28,6 +28,8 @@ def other_than_slices(header: Dataset) -> str | None:
         return "report(s) or other file(s) without an image"
     if "LOCALIZER" in _image_type(header):
         return "scout(s)"
+    if UNCERTAINTY_TYPE in _image_type(header):
+        return "uncertainty map(s)"
     if modality != "CT" and not (modality in _CONE_BEAM_MODALITIES and any(each in _CONE_BEAM for each in classes)):
         return "image(s) of another modality"
     if header.get("SamplesPerPixel", 1) != 1 or header.get("PhotometricInterpretation") == "PALETTE COLOR":

@@ -8,8 +8,8 @@ import numpy as np
 from pydicom import Dataset, uid
 from scipy import ndimage
 
-from torchmar.io.folders import DICOM, DICOM_METAL, Unwritten, cause_of
-from torchmar.io.images.dicom import derived, mask
+from torchmar.io.folders import DICOM, Map, Unwritten, cause_of
+from torchmar.io.images.dicom import derived, maps
 from torchmar.io.images.dicom.attributes import SeriesAttributes
 from torchmar.io.images.dicom.files import read_header, reading
 from torchmar.io.images.dicom.frames import PixelReader
@@ -67,29 +67,31 @@ class DicomSeries(Stack):
         return [other for other, step in steps.items() if SAME_MM < step <= _FARTHEST_MM]
 
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:
-        self._write(folder / DICOM, corrected, method, derived.CORRECTED)
+        self._write(folder / DICOM, corrected, method, None)
 
-    def export_metal(self, folder: Path, metal: Corrected, method: str) -> None:
-        self._write(folder / DICOM_METAL, metal, method, mask.MASK)
+    def export_map(self, folder: Path, kind: Map, values: Corrected, method: str) -> None:
+        self._write(folder / maps.SERIES[kind].folder, values, method, kind)
 
-    def _write(self, folder: Path, results: Corrected, method: str, product: derived.Product) -> None:
+    def _write(self, folder: Path, results: Corrected, method: str, kind: Map | None) -> None:
         """A file for each of the source's. One with a frame that failed is left out."""
         files: dict[Path, dict[int, int]] = {}
         for number, frame in enumerate(self._frames):
             files.setdefault(frame.path, {})[frame.place] = number
         folder.mkdir(exist_ok=True)
-        series_uid, failures, masked = uid.generate_uid(None), [], product is mask.MASK
+        series_uid, failures = uid.generate_uid(None), []
+        product = maps.SERIES[kind].product if kind else derived.CORRECTED
         for count, (path, numbers) in enumerate(files.items(), 1):
             if any(results(number) is None for number in numbers.values()):
                 continue
             try:
                 with atomic(folder / f"{count:06}.dcm") as temporary, derived.leniently():
                     file, header = self._file(path), derived.describe(read_header(path), series_uid, method, product)
-                    frames = (_stored(file, place, results(numbers[place]), masked) for place in range(file.count))
-                    header, trailer = (mask.relabel(header), Dataset()) if masked else (header, file.trailer())
-                    derived.write(temporary, header, frames, file.tag, trailer)
+                    frames = (_stored(file, at, results(numbers[at]), kind, header) for at in range(file.count))
+                    if kind:
+                        maps.relabel(header, kind, file)
+                    derived.write(temporary, header, frames, file.tag, Dataset() if kind else file.trailer())
             except Exception as error:  # whatever it is, the other files are still wanted
-                what = "metal mask" if masked else "result"
+                what = kind.title if kind else "result"
                 failures.append(f"{path}: its {what} could not be written as DICOM ({cause_of(error)})")
         if failures:
             raise Unwritten(*failures)
@@ -100,10 +102,10 @@ class DicomSeries(Stack):
         return found
 
 
-def _stored(file: PixelReader, place: int, result: np.ndarray | None, masked: bool) -> np.ndarray:
+def _stored(file: PixelReader, place: int, result: np.ndarray | None, kind: Map | None, header: Dataset) -> np.ndarray:
     assert result is not None
-    if masked:
-        return result.astype(np.float32 if file.tag in derived.FLOAT_VRS else np.uint8)
+    if kind:
+        return maps.stored(result, header, kind, file)
     return requantised(file.read(place), result, *file.rescales[place], file.bits)
 
 

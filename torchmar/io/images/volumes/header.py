@@ -7,7 +7,7 @@ from typing import IO, Self
 
 import numpy as np
 
-from torchmar.io.folders import of_metal
+from torchmar.io.folders import Map
 from torchmar.io.images.volumes.storage import Part
 
 LPS = np.array([-1.0, -1.0, 1.0])  # from DICOM's axes to NIfTI's
@@ -33,16 +33,16 @@ class Header(abc.ABC):
     def files(self) -> tuple[Path, ...]:
         return tuple(dict.fromkeys([self.path, *(part.path for part in self.parts)]))
 
-    def of_mask(self) -> Self:
-        """For writing plain bytes with the same geometry, under the mask's names."""
+    def of_map(self, kind: Map) -> Self:
+        """For writing a map's plain values with the same geometry, under its own names."""
         twin = copy.copy(self)
-        twin.dtype, twin.results = np.dtype("u1"), tuple(map(of_metal, self.results))
-        twin._to_bytes()
+        twin.dtype, twin.results = np.dtype(kind.dtype), tuple(map(kind.file_for, self.results))
+        twin._retype(floats=twin.dtype.kind == "f")
         return twin
 
     @abc.abstractmethod
-    def _to_bytes(self) -> None:
-        """Have `write` declare unsigned bytes, and nothing that scales them."""
+    def _retype(self, *, floats: bool) -> None:
+        """Have `write` declare float32 or unsigned bytes, and nothing that scales them."""
 
     @abc.abstractmethod
     def write(self, folder: Path, voxels: IO[bytes], words: str) -> None:

@@ -61,9 +61,12 @@ class MetaImageHeader(Header):
             with atomic(folder / self.results[0]) as temporary:
                 temporary.write_bytes(text)
 
-    def _to_bytes(self) -> None:
-        kept = [line for line in self._lines if not _key(line).startswith(_OF_VALUES)]
-        self._lines = [*kept, b"ElementType = MET_UCHAR\n"]
+    def _retype(self, *, floats: bool) -> None:
+        kept = [line for line in self._lines if not _key(line).startswith(_OF_VALUES) and "ByteOrder" not in _key(line)]
+        self._lines = [
+            *kept,
+            b"ElementByteOrderMSB = False\nElementType = MET_%b\n" % (b"FLOAT" if floats else b"UCHAR"),
+        ]
 
     def _locate(self) -> None:
         count, spacing = len(self.shape), self._numbers("ElementSpacing", "ElementSize")

@@ -28,6 +28,7 @@ _OF_BYTES = {
     "glmin": 0,
     "glmax": 1,
 }
+_OF_FLOATS = _OF_BYTES | {"datatype": 16, "bitpix": 32, "cal_max": 0, "glmax": 0}
 _STARTS = [size.to_bytes(4, order) for size in (348, 540) for order in ("little", "big")]
 
 
@@ -55,8 +56,10 @@ class NiftiHeader(Header):
         if (header["sform_code"] or header["qform_code"]) if nifti else image.file_map["mat"].filename:
             self.affine = image.affine
 
-    def _to_bytes(self) -> None:
-        self._changes = {name: value for name, value in _OF_BYTES.items() if name in self._fields}
+    def _retype(self, *, floats: bool) -> None:
+        changes = _OF_FLOATS if floats else _OF_BYTES
+        self._changes = {name: value for name, value in changes.items() if name in self._fields}
+        self.dtype = self.dtype.newbyteorder(self._fields["bitpix"][0].byteorder)  # that of the header
 
     def _signed(self, header: bytes, words: str) -> bytes:
         for name, value in {**self._changes, "descrip": words.encode()}.items():

@@ -33,7 +33,7 @@ _MM = {"m": 1000.0, "cm": 10.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "micron
 _OF_VOXELS = ("domain", "space", "time", "list", "none", "???", "scalar", "stub")
 _LIST = re.compile(rb"data ?file: *LIST\b", re.IGNORECASE)
 _DATA_FILE, _SKIP = (re.compile(name + rb":(?!=)", re.IGNORECASE) for name in (rb"data ?file", rb"(line|byte) ?skip"))
-_OF_VALUES = re.compile(rb"(type|content|(old ?)?(min|max)|sample ?units):|[^:]*:=", re.IGNORECASE)
+_OF_VALUES = re.compile(rb"(type|endian|content|(old ?)?(min|max)|sample ?units):|[^:]*:=", re.IGNORECASE)
 
 
 class NrrdHeader(Header):
@@ -74,9 +74,9 @@ class NrrdHeader(Header):
             with atomic(folder / self.results[0]) as temporary:
                 temporary.write_bytes(text + f"data file: {self.results[1]}\n".encode())
 
-    def _to_bytes(self) -> None:
+    def _retype(self, *, floats: bool) -> None:
         magic, *rest = (line for line in self._lines if not _OF_VALUES.match(line))
-        self._lines = [magic, b"type: unsigned char", *rest]
+        self._lines = [magic, b"type: float" if floats else b"type: unsigned char", b"endian: little", *rest]
 
     def _locate(self, fields: dict[str, Any]) -> None:
         unit_mm = _MM.get(next(filter(None, fields.get("spaceunits") or fields.get("units") or ()), ""), 1.0)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchmar.io.arrays.stored import Planes
+from torchmar.io.folders import Map
 from torchmar.io.images.pixels import requantised, rescaled
 from torchmar.io.images.volumes.header import Header
 from torchmar.io.images.volumes.orientation import axial_cut
@@ -15,6 +16,8 @@ from torchmar.io.limits import check_image_size
 from torchmar.io.registry import format_of
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.support.errors import InputError, blaming, parsing
+
+_MOST = float(np.finfo(np.float32).max)
 
 
 class Volume(Stack):
@@ -57,16 +60,17 @@ class Volume(Stack):
         ranks = np.arange(len(self)).reshape(*sides[:axis], *sides[axis + 1 :], sides[axis])
         return np.moveaxis(ranks, -1, axis).ravel() * spacing[across] * (-1 if self._cut.head_first else 1)
 
-    def export_metal(self, folder: Path, metal: Corrected, method: str) -> None:
-        """A slice that failed is empty."""
-        header = self._header.of_mask()
+    def export_map(self, folder: Path, kind: Map, values: Corrected, method: str) -> None:
+        header = self._header.of_map(kind)
         with tempfile.TemporaryFile(dir=folder) as file:
-            file.truncate(math.prod(header.shape))
+            file.truncate(math.prod(header.shape) * header.dtype.itemsize)
             for number in range(len(self)):
-                if (mask := metal(number)) is not None and mask.any():
+                if (plane := values(number)) is None:
+                    plane = np.full(self.tables["image"]["size"], kind.unknown, kind.dtype)
+                if plane.any():
                     voxels = np.memmap(file, header.dtype, "r+", 0, header.shape, "F")
-                    voxels[self._planes.index(number)] = self._planes.oriented(mask)
-            header.write(folder, file, f"Metal mask by torchmar {method}")
+                    voxels[self._planes.index(number)] = self._planes.oriented(np.nan_to_num(plane, nan=_MOST))
+            header.write(folder, file, f"{kind.title.capitalize()} by torchmar {method}")
 
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:
         """A copy of the file, with its header and scaling, in which only the changed voxels are replaced.
