@@ -59,7 +59,7 @@ class Stack(abc.ABC):
         """Write the results in the input's format, if it is a format for images."""
 
     def export_map(self, folder: Path, kind: Map, values: Corrected, method: str) -> None:  # noqa: B027
-        """Write the metal mask or the uncertainty likewise. Many readers take NaN for 0, so it becomes the top value."""
+        """Write the metal mask or the uncertainty likewise. Many readers take NaN for 0, so it becomes the maximum."""
 
     def heights_mm(self) -> np.ndarray | None:
         """How far towards the head each slice lies, if the input says. No two are equal."""

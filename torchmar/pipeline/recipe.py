@@ -38,4 +38,4 @@ class Solution(NamedTuple):
     result: Result  # in HU, or in the data's own units if the context has levels
     messages: list[str]  # the pipeline's warnings and notes; the method's are in the result
     device: torch.device
-    extents: tuple[Extent, ...]  # of the uncertainty in each slice; a series gets one warning for all of its own
+    extents: tuple[Extent, ...] = ()  # of the uncertainty in each slice, for one warning about the whole input

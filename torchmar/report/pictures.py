@@ -53,7 +53,7 @@ def save_planes(
 def uncertainty_panels(
     image: np.ndarray, uncertainty_hu: np.ndarray, limits: tuple[float, float], cut: Cut | None = None
 ) -> dict[str, np.ndarray]:
-    """The map in colour on the dimmed image, with its outline and a scale. A volume needs a ``cut``, and gives three."""
+    """The map in colour on the dimmed image, with its outline and a scale. A volume's ``cut`` gives three."""
     if cut is None:
         return {"uncertainty": _with_scale(_coloured(_enlarged(window(image, limits)), _enlarged(uncertainty_hu)))}
     maps = cut.planes(uncertainty_hu)

@@ -100,7 +100,8 @@ def write_results(
     shape, numbers = stack.leading + image.shape, range(len(keys))
     guessed = sum(bool(each["metal_pixels"]) and not ledger.holds(keys[n], "metal") for n, each in facts.items())
     panels = {} if method == "fbp" else {"uncorrected": ledger.array(keys[shown], "uncorrected")}
-    panels[f"{method}, slice {shown}" if stack.leading else method] = image
+    title = f"{method}, slice {shown}" if stack.leading else method
+    panels[title] = image
     panels |= {} if truth_hu is None else {"truth": truth_hu}
     grid, limits, cut = volume_grid(stack), stack.window or SOFT_TISSUE_HU, None
     earlier.remove(folder, earlier.half_written(folder), folder)
@@ -114,7 +115,7 @@ def write_results(
             failures += write_map(folders.UNCERTAINTY, uncertainty)
         if grid is None:
             row = {label: stack.upright(each) for label, each in panels.items()}
-            more = None if shown_hu is None else uncertainty_panels(*map(stack.upright, (image, shown_hu)), limits)
+            more = None if shown_hu is None else uncertainty_panels(row[title], stack.upright(shown_hu), limits)
             save_panels(staged / _PICTURE, [row], limits, more)
         else:
             write_volume(staged / folders.NIFTI, image, grid)

@@ -4,5 +4,5 @@ Finding     ``recognition`` tells the files, ``kinds`` tells slices from scouts 
             what sorts them, ``survey`` groups them into series, and ``study`` picks one. ``directory`` (DICOMDIR)
             and ``missing`` tell what is lost.
 Reading     ``series`` is the stack, in the ``order`` of its slices. ``files`` reads headers, ``frames`` pixels.
-Writing     ``derived`` writes a result and ``mask`` its metal, after ``mending`` the source's header.
+Writing     ``derived`` writes a result and ``maps`` its metal and uncertainty, after ``mending`` the source's header.
 """
