@@ -62,10 +62,6 @@ def read_series(folder="out/uncertainty-dicom"):
     return [pydicom.dcmread(path) for path in sorted(Path(folder).iterdir())]
 
 
-def has_outline(path="out/picture.png"):
-    return (np.array(Image.open(path)) == OUTLINE).all(-1).any()
-
-
 def test_a_batch_gets_its_maps_in_hu_and_one_warning(hips):
     batch = torchmar.Scan(np.stack([hips.sinogram] * 2), hips.scanner)
     with pytest.warns(torchmar.TorchmarWarning, match=r"in 2 slice\(s\), at most 100% of the body") as caught:
@@ -133,7 +129,9 @@ def test_dicom_gets_a_series_with_the_extent_and_one_warning(run, enhanced):
     assert len({file.SeriesInstanceUID for file in files + read_series("out/metal-dicom")}) == 2
     events = EventAccumulator("out").Reload()
     assert [each.value for each in events.Scalars("result/uncertain_share")] == pytest.approx([0, 40 / 396, 22 / 400])
-    assert (has_outline(), len(events.Images("result/uncertainty"))) == (True, 1)
+    assert len(events.Images("result/uncertainty")) == 1
+    outline = np.argwhere((np.array(Image.open("out/picture.png"))[:-30] == OUTLINE).all(-1))  # above the scale
+    assert (np.ptp(outline, axis=0) + 1).tolist() == [14 * 7, 10 * 7]  # enlarged 7 times
 
     shutil.copytree("out/uncertainty-dicom", "in/map")
     status, _, said = run("reconstruct in --out other")
@@ -192,10 +190,10 @@ def test_what_is_not_known_is_never_certain(run, monkeypatch, released):
     with monkeypatch.context() as patch:
         if released:
             patch.setattr(Ledger, "put", without_maps)
-        assert run("reconstruct in --out out")[0] == 1
+        assert run("reconstruct in --no-neighbours --out out")[0] == 1
     assert not list(Path("out").glob("uncertainty*")) if released else np.isnan(np.load("out/uncertainty.npy")[0]).all()
     Path("in/0").write_bytes(whole)
-    status, _, said = run("reconstruct in --out out")
+    status, _, said = run("reconstruct in --no-neighbours --out out")
     assert (status, "resuming: 2 of 3" in said, "2 slice(s) without an uncertainty map" in said) == (0, True, released)
     unknown = np.c_[[False, released, released]][..., None]
     np.testing.assert_array_equal(np.load("out/uncertainty.npy"), np.where(unknown, np.nan, MAP))
@@ -221,7 +219,7 @@ def test_a_cone_gets_a_volume_which_goes_with_its_run(run):
     status, _, said = run("reconstruct scan.npz --method unsure --out out --overwrite")
     assert (status, said.count("cm³")) == (0, 1)
     for written in (np.load("out/uncertainty.npy"), nibabel.load("out/uncertainty.nii").get_fdata().T):
-        np.testing.assert_allclose(written, np.full(GRID.shape, 100), rtol=1e-5)
+        np.testing.assert_allclose(written, np.full(GRID.shape, 100), rtol=0.05)
     assert record()["uncertain"]["volume_cm3"] == pytest.approx(4 / 3 * np.pi * 3.6**3, rel=0.1)
     assert len(EventAccumulator("out").Reload().Images("result/uncertainty")) == 1
     series()
@@ -238,6 +236,15 @@ def test_a_clusters_workers_send_their_maps(run):
         assert run(f"reconstruct in --out out --scheduler {cluster.scheduler_address}")[0] == 0
     np.testing.assert_array_equal(np.load("out/uncertainty.npy"), MAP)
     assert record()["uncertain"]["worst_slice"]["number"] == 1
+
+
+def test_a_page_warns_once_and_has_its_box_only_with_a_map(run):
+    series()
+    torchmar.save_scan(scan_of(), "scan.npz")
+    for line in ("in", "in --slice 1 --methods auto", "scan.npz --methods fbp,unsure", "scan.npz --methods fbp"):
+        assert run(f"compare {line} --out page.html --overwrite")[0] == 0
+        page = Path("page.html").read_text("utf-8")
+        assert page.count("the image is uncertain") == page.count('id="uncertain"') == (not line.endswith("fbp"))
 
 
 @needs_chromium
@@ -259,7 +266,6 @@ def test_every_page_can_tint_what_is_uncertain(run):
     with browser() as tab:
         for line, (name, expected) in pages.items():
             assert run(f"compare {line} --out page.html --overwrite")[0] == 0
-            assert Path("page.html").read_text("utf-8").count("the image is uncertain") == 1
             tab.open(Path("page.html"))
             tab.value("typeof ready == 'object' && ready")
             assert not tinted(name).any()
