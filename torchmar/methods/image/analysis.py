@@ -2,6 +2,7 @@
 
 import collections
 import hashlib
+import math
 import os
 import threading
 from collections.abc import Sequence
@@ -33,6 +34,7 @@ class Analysis(NamedTuple):
     warnings: tuple[str, ...] = ()
     streaks: Streaks | None = None
     correction: Correction | None = None
+    evidence: float = math.inf  # that the metal is metal: the darkness of its streaks over that of faint ones
 
     def as_neighbour(self, options: Options) -> Neighbour:
         if self.streaks is not None and self.correction is not None:
@@ -58,20 +60,18 @@ def segmented(given: MaskedSlice, options: Options) -> Analysis:
 
 
 def with_streaks(given: MaskedSlice, options: Options) -> Analysis:
-    """The first two steps. The streaks may show that what was segmented is no metal."""
+    """The first two steps."""
     found = segmented(given, options)
     if not found.metal.any():
         return found
     found = found._replace(streaks=Streaks(found.scale, found.metal, options))
-    if given[1] is None and _is_enamel_or_contrast(found, options):
-        return Analysis(found.scale, np.zeros_like(found.metal), (_NOT_METAL,))
-    return found
+    return found._replace(evidence=_evidence(found, options)) if given[1] is None else found
 
 
 def with_correction(
     own: MaskedSlice, neighbours: Sequence[MaskedSlice], options: Options, callback: Callback | None
 ) -> list[Analysis]:
-    """All three steps, up to the coarse correction: for a slice, and for its neighbours if it has metal.
+    """All three steps, up to the coarse correction: for a slice, and for its neighbours if it may have metal.
 
     A result is the same whether or not it was kept, so the order of slices does not matter. A thread first works on
     all that no other has begun, and only then waits for the rest.
@@ -80,6 +80,19 @@ def with_correction(
     if first.done() and first.result().streaks is None:
         return [first.result()]
     return [each.result() for each in (first, *(_begun(given, options, None) for given in neighbours))]
+
+
+def judged(own: Analysis, neighbours: Sequence[Analysis], options: Options) -> Analysis:
+    """The slice, without its metal if that is enamel or contrast.
+
+    An object that goes on into a neighbour gets one verdict. It is metal if that is clear in one of its slices, and
+    else it is not if its streaks are faint in one.
+    """
+    same = [each for each in neighbours if each.metal.shape == own.metal.shape and (each.metal & own.metal).any()]
+    evidence = [each.evidence for each in (own, *same)]
+    if max(evidence) >= options.tuning.doubtful_streaks or min(evidence) >= 1:
+        return own
+    return Analysis(own.scale, np.zeros_like(own.metal), (_NOT_METAL,))
 
 
 def _begun(given: MaskedSlice, options: Options, callback: Callback | None) -> Future[Analysis]:
@@ -105,15 +118,15 @@ def _begun(given: MaskedSlice, options: Options, callback: Callback | None) -> F
     return future
 
 
-def _is_enamel_or_contrast(found: Analysis, options: Options) -> bool:
-    """They barely reach the level. So their peak is low, or if that is clipped, their rim is nearly as bright."""
+def _evidence(found: Analysis, options: Options) -> float:
+    """Enamel and contrast barely reach the level: their peak is low, or if that is clipped, their rim is bright."""
     assert found.streaks is not None
     tuning = options.tuning
     hu = found.scale.values
     clipped = bool((hu == hu.max()).sum() >= tuning.clipped_share * found.metal.sum())
-    if found.streaks.darkness_hu >= tuning.faint_streaks_hu[clipped]:
-        return False
-    if not clipped:
-        return bool(hu.max() < tuning.low_peak * options.level_hu)
-    rim = ndimage.binary_dilation(found.metal, iterations=2) & ~found.metal
-    return bool(rim.any() and np.median(hu[rim]) > tuning.bright_rim * options.level_hu)
+    if clipped:
+        rim = ndimage.binary_dilation(found.metal, iterations=2) & ~found.metal
+        barely = rim.any() and np.median(hu[rim]) > tuning.bright_rim * options.level_hu
+    else:
+        barely = hu.max() < tuning.low_peak * options.level_hu
+    return found.streaks.darkness_hu / tuning.faint_streaks_hu[clipped] if barely else math.inf

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmar.kernels.filters import blur, dilate, ramp
 from torchmar.methods.image import error_model
+from torchmar.methods.image.aliasing import without_aliasing
 from torchmar.methods.image.iteration import Estimate, SliceOnGrid, Stage, iterate
 from torchmar.methods.image.scale import AIR_HU
 from torchmar.methods.image.streaks import Streaks
@@ -35,6 +36,7 @@ class Correction:
             shrinkage=tuning.shrinkage,
             bone_hu_mm=tuning.coarse_bone_hu_mm,
             bone_edge_hu=tuning.last_strength_hu / 2 + self.error_hu * (self.error_hu / tuning.severe_hu) ** 2,
+            streak_edge_share=tuning.streak_edge_shares[0],
         )
         self._grid = SliceOnGrid(streaks.coarse, streaks.trace, tuning, basis)
         self._coarse = iterate(self._grid, start, self._stage, callback)
@@ -65,7 +67,9 @@ class Correction:
         while times > 2:
             times //= 2
             estimate = self._on_finer(estimate, times, 2, None)[0]
-        estimate, tissue, least = self._on_finer(estimate, 1, times, callback)
+        estimate, grid, least = self._on_finer(estimate, 1, times, callback)
+        contrast = error_model.lost_contrast(grid.trace, streaks.metal, estimate.prior * grid.clear, tuning)
+        tissue = grid.tissue(estimate.artifact - contrast, estimate.prior)
 
         near = 1 - ramp(streaks.distance_mm, tuning.near_mm / 2, tuning.near_mm)
         removed = blur(estimate.artifact.abs().masked_fill(streaks.fine.covered, 0), 2.0)
@@ -73,7 +77,8 @@ class Correction:
         severity = min(self.error_hu / tuning.severe_hu, 1) ** 0.5
         loss = severity * removed / tuning.lost_hu + undershoot / tuning.lost_undershoot_hu
         tissue = smooth.lerp(tissue, 1 / (1 + loss.square()))
-        return tissue.lerp(tissue.maximum(least), near)
+        tissue = tissue.lerp(tissue.maximum(least), near)
+        return without_aliasing(tissue, (streaks.fine.hu - tissue) * (grid.clear & ~streaks.fine.ceiling), tuning)
 
     def _modelled(self) -> tuple[Tensor, Estimate]:
         """The basis of error_model.py, and the estimate that its fit gives."""
@@ -92,8 +97,8 @@ class Correction:
 
     def _on_finer(
         self, coarse: Estimate, times: int, factor: int, callback: Callback | None
-    ) -> tuple[Estimate, Tensor, Tensor]:
-        """A few steps on a grid ``factor`` times as fine. Returns the tissue too, and a lower bound for it."""
+    ) -> tuple[Estimate, SliceOnGrid, Tensor]:
+        """A few steps on a grid ``factor`` times as fine. Returns that grid too, and a lower bound for the tissue."""
         options = self._streaks.options
         tuning = self._tuning
         observed = self._streaks.fine.coarser(times)
@@ -114,6 +119,7 @@ class Correction:
             first_hu=max(self.error_hu / 3, tuning.least_error_hu + deepest),
             momentum=tuning.fine_momentum,
             bone_hu_mm=tuning.fine_bone_hu_mm,
+            streak_edge_share=tuning.streak_edge_shares[1],
         )
         estimate = iterate(grid, Estimate(artifact.new_zeros(len(grid.trace)), artifact, prior), stage, callback)
-        return estimate, grid.tissue(estimate.artifact, estimate.prior), least
+        return estimate, grid, least

@@ -80,5 +80,16 @@ def fit(hu: Tensor, streaks: Tensor, usable: Tensor, pixel_mm: float, tuning: Tu
     return coefficients
 
 
+def lost_contrast(trace: Trace, metal: Tensor, tissue: Tensor, tuning: Tuning) -> Tensor:
+    """The image of what hardening has taken from the bone in ``tissue``, on the rays through ``metal``.
+
+    Behind metal the beam is harder, and bone differs less from water. The share is fixed, since a fit to the flattest
+    image would leave no bone at all. The level across the trace is left out, as the fit has settled it.
+    """
+    path, bone = trace.project(torch.stack([metal.float(), (tissue - tuning.bone_hu[0]).clamp_min(0)]))
+    share = tuning.hardened_share * (1 - (-trace.on_rays(path) / tuning.hardening_mm).exp())
+    return trace.image(share * trace.excess(bone))
+
+
 def solve_with_ridge(normal: Tensor, right: Tensor) -> Tensor:
     return solve_or_zero(normal + torch.diag(_RIDGE * normal.diagonal() + 1e-30), right)

@@ -61,6 +61,7 @@ class Stage(NamedTuple):
     shrinkage: float
     bone_hu_mm: float  # what bone can add to a ray
     bone_edge_hu: float  # TV spares a higher step at something bright
+    streak_edge_share: float  # of the excess over steep_streak_hu, that is added to β
     adjust_prior: Callable[[Tensor], Tensor] | None = None  # maps z to the image that stands for it in the data step
 
 
@@ -71,6 +72,7 @@ class SliceOnGrid:
         self.trace = trace
         self.tuning = tuning
         self.basis = basis
+        self.clear = ~dilate(observed.covered > 0, 1)
         self._hu = observed.hu
         self._no_upper = (observed.ceiling > 0) | (observed.covered > tuning.covered_share)
         self._no_lower = (observed.floor > tuning.covered_share) | (observed.covered > tuning.covered_share)
@@ -87,10 +89,13 @@ def iterate(grid: SliceOnGrid, start: Estimate, stage: Stage, callback: Callback
     from_coarser_grid = artifact if grid.basis is None else 0
     strengths = falling(prior.new_tensor(stage.first_hu), grid.tuning.last_strength_hu, stage.steps)
     tv = TVPrior(lowest=AIR_HU)
+    # A slight error in the outline shifts a streak's edge, and leaves a thin line there that would pass for bone.
+    steepness = blur(torch.hypot(*differences(artifact)) * grid.clear, 1.0)
+    on_streak_edges = stage.streak_edge_share * (steepness - grid.tuning.steep_streak_hu).clamp_min(0)
 
     def data_step(step: int, ahead: Tensor, _: Tensor) -> Tensor:
         nonlocal prior
-        weights = _edge_weights(prior, strengths[step], stage.bone_edge_hu, grid.tuning)
+        weights = _edge_weights(prior, strengths[step], stage.bone_edge_hu, grid.tuning) + on_streak_edges
         prior = tv(grid.tissue(artifact, prior)[None], weights[None])[0]
         target = prior if stage.adjust_prior is None else stage.adjust_prior(prior)
         return ahead + trace.excess(trace.project(grid.tissue(artifact, target) - target))

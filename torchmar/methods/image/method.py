@@ -11,7 +11,7 @@ from torchmar.kernels.filters import dilate
 from torchmar.methods.ablation import in_effect
 from torchmar.methods.base import Result
 from torchmar.methods.factory import build_method
-from torchmar.methods.image.analysis import MaskedSlice, segmented, with_correction, with_streaks
+from torchmar.methods.image.analysis import MaskedSlice, judged, segmented, with_correction, with_streaks
 from torchmar.methods.image.neighbours import toward_neighbours
 from torchmar.methods.image.scale import USUAL_FLOOR_HU
 from torchmar.methods.image.streaks import Options
@@ -56,6 +56,7 @@ def correct_slice(
         own, *others = with_correction(given, neighbours if settings.neighbours else (), options, callback)
     else:
         own, others = with_streaks(given, options), []
+    own = judged(own, others, options)
     if own.streaks is None:
         return Result(tensor(hu), tensor(own.metal), warnings=own.warnings)
 

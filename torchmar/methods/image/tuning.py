@@ -22,13 +22,13 @@ class Tuning(NamedTuple):
 
     # Enamel and contrast (analysis.py)
     faint_streaks_hu: tuple[float, float] = (250.0, 100.0)  # theirs stay under this; the second if the peak is clipped
+    doubtful_streaks: float = 2.0  # times that: up to here a slice follows the verdict on its neighbours
     clipped_share: float = 0.2  # of the mask at the image's greatest value: from there on the peak counts as clipped
     low_peak: float = 1.5  # times the level: their peak stays under this; dark spots in metal get this value
     bright_rim: float = 0.5  # times the level: their rim stays over this
 
     # The streaks' strength (streaks.py, coarse_to_fine.py)
-    bloom_pixels: tuple[float, float] = (1.5, 3.5)  # the rim that goes with the metal; the second with many clipped
-    many_clipped: float = 0.3  # the clipped area that is not metal, over the metal's
+    bloom_pixels: tuple[float, float] = (1.5, 9.0)  # the rim that goes with the metal; the second where it is clipped
     streak_rings_mm: tuple[float, ...] = (2.0, 20.0, 45.0)  # the bounds of two rings; the inner may be all bone
     lung_hu: float = -250.0  # what is darker even after interpolation across the trace is no streak
     unmodelled_share: float = 0.8  # in the error: of the darkness after the model, against that before it
@@ -43,6 +43,8 @@ class Tuning(NamedTuple):
     step_scale_hu: float = 40.0  # a larger difference between pixels is an edge
     soft_scale_hu: float = 140.0  # a pixel that is further from water is not soft tissue
     soft_weight: float = 6.0  # of that prior, against the differences
+    hardened_share: float = 0.45  # of bone's contrast, that a ray through thick metal has lost
+    hardening_mm: float = 4.0  # the path through metal over which that loss sets in
 
     # The iteration (iteration.py, coarse_to_fine.py)
     coarse_steps: int = 19
@@ -52,6 +54,8 @@ class Tuning(NamedTuple):
     fine_momentum: float = 0.3  # more would amplify aliasing
     last_strength_hu: float = 45.0  # TV's last β
     edge_height: float = 2.5  # times β: a step of this height halves TV's weight
+    steep_streak_hu: float = 150.0  # from one pixel to the next: a steeper edge of a streak raises β there,
+    streak_edge_shares: tuple[float, float] = (0.3, 1.5)  # by this share of its excess, on the coarse and the fine grid
     bone_hu: tuple[float, float] = (150.0, 300.0)  # a pixel's share of bone rises from 0 to 1, above any soft tissue
     covered_share: float = 0.3  # a pixel with more metal gives no value; with more at the floor, an upper bound
     shrinkage: float = 0.35  # of a ray's difference from the model, in each step
@@ -62,6 +66,11 @@ class Tuning(NamedTuple):
     undershoot_hu: float = 100.0  # what is this much darker than the coarse prior is a streak
     lost_hu: float = 900.0  # under so much artifact, half of the fine detail is error
     lost_undershoot_hu: float = 30.0  # and under so much undershoot
+
+    # Moiré (aliasing.py)
+    finest_band: tuple[float, float] = (0.37, 0.47)  # it begins between these, in cycles per pixel
+    full_rise: float = 1.15  # of its amplitude over that of the band below, from which all of it goes
+    moire_share: float = 0.7  # its variance, over that of the fine streaks
 
     # The neighbours (neighbours.py)
     same_hu: float = 300.0  # a larger difference is anatomy, unless this slice's streaks were that much worse
