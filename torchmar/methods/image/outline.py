@@ -7,7 +7,8 @@ slowly, while metal ends within a pixel, so the slopes at the clipped region's e
     height(x) = min over edge pixels e of (|x - e| + 1/2) / run(e)
 
 where run(e) is the distance over which the image rises from the slope's foot to e. The metal lies in discs around the
-summits of that height.
+summits of that height. Along a screw the bloom is so wide that those are too thin. There the dark streaks show the
+metal: it fills each long, clipped line that runs into a black streak at both ends.
 """
 
 import itertools
@@ -18,6 +19,7 @@ from scipy import ndimage
 from torchmar.methods.image.tuning import Tuning
 
 _NEAREST = 48  # of the edge's pixels enter the minimum, which bounds the time
+_MOST_ENDS = 150  # of lines, likewise
 
 
 def find_metal(hu: np.ndarray, level_hu: float, pixel_mm: float, tuning: Tuning) -> np.ndarray:
@@ -34,8 +36,10 @@ def find_metal(hu: np.ndarray, level_hu: float, pixel_mm: float, tuning: Tuning)
         peaks = ndimage.maximum_filter(hu, 2 * max(round(tuning.edge_mm / pixel_mm), 2) + 1)
         kept = (hu > tuning.edge_shares[blooms] * peaks) & (hu > blooms * tuning.streak_share * hu.max())
         metal[box] = bright & ndimage.binary_fill_holes(bright & kept)
+    elif blooms:
+        metal[box] = _by_slopes(hu, bright, level_hu, tuning) | _by_streaks(hu, bright, pixel_mm, tuning)
     else:
-        metal[box] = _by_slopes(hu, bright, level_hu, tuning) if blooms else bright
+        metal[box] = bright
     return metal
 
 
@@ -75,3 +79,21 @@ def _by_slopes(hu: np.ndarray, bright: np.ndarray, level_hu: float, tuning: Tuni
     pieces, count = ndimage.label(bright, np.ones((3, 3)))
     mostly = np.bincount(pieces[metal], minlength=count + 1) > tuning.mostly_metal * np.bincount(pieces.ravel())
     return metal | (mostly[pieces] & (height > tuning.least_height / 2))
+
+
+def _by_streaks(hu: np.ndarray, bright: np.ndarray, pixel_mm: float, tuning: Tuning) -> np.ndarray:
+    black = hu < tuning.dark_hu[0]
+    ends = np.argwhere(bright & ndimage.binary_dilation(black, np.ones((3, 3)), iterations=2))
+    ends = ends[:: len(ends) // _MOST_ENDS + 1]
+    first, last = (ends[each].T[..., None] for each in np.triu_indices(len(ends), 1))  # (2, lines, 1)
+    length = np.hypot(*(last - first))
+    beyond = (last - first) / length * np.arange(3, 7)  # pixels past an end, which must be black
+
+    def all_in(mask: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return ndimage.map_coordinates(mask, points, order=0).all(-1)
+
+    chosen = (length[:, 0] * pixel_mm > tuning.line_mm) & all_in(black, first - beyond) & all_in(black, last + beyond)
+    points = first[:, chosen] + (last - first)[:, chosen] * np.linspace(0, 1, int(length.max(initial=0)) + 2)
+    metal = np.zeros_like(bright)
+    metal[tuple(points[:, all_in(bright, points)].round().astype(int))] = True
+    return metal

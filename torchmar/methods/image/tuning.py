@@ -18,6 +18,7 @@ class Tuning(NamedTuple):
     foot_share: float = 0.3  # of the level: where the slope up to a clipped region begins
     summit_share: float = 0.72  # of the greatest height within the outer ring's distance
     least_height: float = 0.9  # of metal, in rises from the foot to the level
+    line_mm: float = 25.0  # a shorter line between two black streaks may be the bloom between two fillings
     mostly_metal: float = 0.4  # the share of a connected piece from which all of it counts
 
     # Enamel and contrast (analysis.py)
@@ -28,7 +29,7 @@ class Tuning(NamedTuple):
     bright_rim: float = 0.5  # times the level: their rim stays over this
 
     # The streaks' strength (streaks.py, coarse_to_fine.py)
-    bloom_pixels: tuple[float, float] = (1.5, 9.0)  # the rim that goes with the metal; the second where it is clipped
+    bloom_pixels: tuple[float, float] = (1.5, 6.0)  # the rim that goes with the metal; the second where it is clipped
     streak_rings_mm: tuple[float, ...] = (2.0, 20.0, 45.0)  # the bounds of two rings; the inner may be all bone
     lung_hu: float = -250.0  # what is darker even after interpolation across the trace is no streak
     unmodelled_share: float = 0.8  # in the error: of the darkness after the model, against that before it
@@ -58,7 +59,7 @@ class Tuning(NamedTuple):
     streak_edge_shares: tuple[float, float] = (0.3, 1.5)  # by this share of its excess, on the coarse and the fine grid
     bone_hu: tuple[float, float] = (150.0, 300.0)  # a pixel's share of bone rises from 0 to 1, above any soft tissue
     covered_share: float = 0.3  # a pixel with more metal gives no value; with more at the floor, an upper bound
-    shrinkage: float = 0.35  # of a ray's difference from the model, in each step
+    shrinkage: float = 0.42  # of a ray's difference from the model, in each step
     coarse_bone_hu_mm: float = 5000.0  # what bone can add to a ray; a larger difference is not shrunk
     fine_bone_hu_mm: float = 1000.0  # the same for fine detail
     local_rays: float = 2.0  # the Gaussian over which that difference is measured, in views and bins
