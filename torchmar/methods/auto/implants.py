@@ -100,15 +100,17 @@ class Implants:
     def on_pixels(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
         """The metal's mask and its excess. A pixel is metal if its share is over half the greatest within two pixels.
 
-        The shapes go from the last fitted ones to the last solid ones as ``misfit`` rises to ``poor_fit``. No ray can
-        tell how dense opaque metal is, so the excess is capped at FBP's.
+        The shapes go from the last fitted ones to the last solid ones as ``misfit`` rises to ``poor_fit``. Those come
+        out too large, so that half rises too. No ray can tell how dense opaque metal is, so the excess is capped at
+        FBP's.
         """
         poor = (misfit.flatten() / self._tuning.poor_fit).clamp_max(1)
         shapes = [patch.shape.lerp(patch.outline, per_item(poor, patch.shape)) for patch in self.patches]
         densities = [patch.per_pixel(self.excess_per_cm[patch.numbers]) for patch in self.patches]
         share = self._on_image(shapes).clamp_max(1)
         excess = self._on_image([shape * density for shape, density in zip(shapes, densities, strict=True)])
-        return share > dilate(share, 2, self._dims) / 2, excess.minimum(self._fbp_excess.clamp_min(self._lightest))
+        level = per_item(0.5 + self._tuning.edge_bias * poor, share)
+        return share > level * dilate(share, 2, self._dims), excess.minimum(self._fbp_excess.clamp_min(self._lightest))
 
     def _by_implant(self, parts: list[Tensor], dim: int) -> Tensor:
         """The sum of what each patch has for its own implants along ``dim``."""

@@ -1,4 +1,4 @@
-"""The steps of ``auto``: NMAR for a start, the loop of iteration.py, texture, and the metal drawn in."""
+"""The steps of ``auto``: NMAR for a start, the loop of iteration.py, texture, uncertainty, and the metal drawn in."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -11,6 +11,7 @@ from torchmar.completion import FoundMetal, with_metal
 from torchmar.kernels.filters import blur, dilate
 from torchmar.methods.auto import cones
 from torchmar.methods.auto.data_term import DataTerm
+from torchmar.methods.auto.guesses import uncertainty
 from torchmar.methods.auto.iteration import iterate
 from torchmar.methods.auto.summary import summarise
 from torchmar.methods.auto.texture import with_texture
@@ -49,7 +50,8 @@ class Auto(Method):
         axes = len(problem.projector.space.dims)
         batch = batch_shape(readings, problem.prior, axes=axes)
         if not batch.numel():
-            return Result(readings.new_zeros(*batch, *problem.projector.image_shape))
+            nothing = readings.new_zeros(*batch, *problem.projector.image_shape)
+            return Result(nothing, uncertainty=nothing)
 
         def flat(tensor: Tensor) -> Tensor:
             return tensor.expand(*batch, *tensor.shape[-axes:]).reshape(-1, *tensor.shape[-axes:])
@@ -79,7 +81,8 @@ class Auto(Method):
         penalty = TotalVariation(aspect=problem.projector.space.aspect) if self.penalty is None else self.penalty
         tissue = iterate(term, update, penalty, start, self.settings, problem.callback)
         announce("restoring texture")
-        tissue, residual_estimates = with_texture(tissue, term, update)
+        tissue, residual_estimates, weights = with_texture(tissue, term, update)
+        error = uncertainty(tissue, start, weights, found, term, update)
 
         metal, excess = term.drawn_metal(start)
         if len(problem.projector.space.dims) == 3:
@@ -88,7 +91,7 @@ class Auto(Method):
         drawn = found._replace(uncorrected=tissue + excess, mask=metal)
         image = with_metal(self._without_dark_rim(tissue, found._replace(mask=metal), tuning), drawn)
         estimates, notes, warnings = summarise(term, residual_estimates, self.settings, self.calibration)
-        return Result(image, metal, found.trace, prior, {"items": estimates}, warnings, found.uncorrected, notes)
+        return Result(image, metal, found.trace, prior, {"items": estimates}, warnings, found.uncorrected, notes, error)
 
     def _without_dark_rim(self, tissue: Tensor, found: FoundMetal, tuning: Tuning) -> Tensor:
         """A dark gap beside the metal could be read as a loose implant.

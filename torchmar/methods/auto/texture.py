@@ -21,13 +21,16 @@ from torchmar.support.tensors import divide, item_median, per_item
 _THROUGH_METAL = 0.5  # the least shadow of the rays whose weight is reported; the trace also holds those that pass by
 
 
-def with_texture(image: Tensor, term: DataTerm, update: FilteredStep) -> tuple[Tensor, dict[str, Tensor]]:
-    """Images ``(N, ...)`` in 1/cm, and for each the estimates that the last residual gives. Volumes go by slices."""
-    residual, weight = _last_residual(image, term, update)
+def with_texture(image: Tensor, term: DataTerm, update: FilteredStep) -> tuple[Tensor, dict[str, Tensor], Tensor]:
+    """Images ``(N, ...)`` in 1/cm, the last residual's estimates, and its weights in the first block of views.
+
+    Volumes go by slices.
+    """
+    residual, weight, weights = _last_residual(image, term, update)
     size = blur(residual.detach(), 2.0).abs().flatten(2)
     estimates = {"misfit": item_median(size, term.measured.expand_as(size)), "metal_ray_weight": weight}
     if residual.shape[1] < 2 or min(image.shape[-2:]) < 2:
-        return image.clamp_min(0), estimates | {"texture_share": image.new_zeros(len(image), 1, 1)}
+        return image.clamp_min(0), estimates | {"texture_share": image.new_zeros(len(image), 1, 1)}, weights
     halves = torch.stack([update.fbp(residual[:, first::2], views=slice(first, None, 2)) for first in (0, 1)])
     del residual, size
 
@@ -36,23 +39,27 @@ def with_texture(image: Tensor, term: DataTerm, update: FilteredStep) -> tuple[T
         share, least = _least_gain(image, halves, term.one_hu, term.tuning)
         window = term.tuning.texture_pixels
         gain = blur(halves[0] * halves[1], window) / (blur(mean**2, window) + 1e-20)
-    return (image + mean * gain.clamp_max_(1).maximum(least)).clamp_min(0), estimates | {"texture_share": share}
+    textured = (image + mean * gain.clamp_max_(1).maximum(least)).clamp_min(0)
+    return textured, estimates | {"texture_share": share}, weights
 
 
-def _last_residual(image: Tensor, term: DataTerm, update: FilteredStep) -> tuple[Tensor, Tensor]:
-    """Of all views, smoothed by weight; and ``mean(√min(w, 1))²`` over the weights w of the rays through metal.
+def _last_residual(image: Tensor, term: DataTerm, update: FilteredStep) -> tuple[Tensor, Tensor, Tensor]:
+    """Of all views, smoothed by weight; ``mean(√min(w, 1))²`` over the weights w through metal; and a block's w.
 
     A quiet scan's TV is weak, so a small weight does more there. Its w are raised to those that would do as much in a
-    scan whose rays have weight 1.
+    scan whose rays have weight 1. A noisy scan's typical ray is not smoothed, or its edges would stay blurred.
     """
     tuning = term.tuning
     rays = term.project(image, ALL_VIEWS, bone_from=image)
     through = rays.trace & (rays.readings.detach() - rays.hardened > _THROUGH_METAL)
     residual = term.residual(rays, with_drift=update.anchored)
     del rays
-    weights = residual.weights.flatten(2) * (tuning.unit_weight_std / term.ray_noise).clamp_min(1).square()
+    noisiness = (term.ray_noise / tuning.unit_weight_std).square()
+    weights = residual.weights.flatten(2) / noisiness.clamp_max(1)
     total = (through * weights.clamp_max(1).sqrt()).sum((-2, -1))
-    return update.smooth(*residual), divide(total, through.sum((-2, -1))).square()
+    relative = residual.weights * per_item(noisiness.clamp_min(1), residual.weights)
+    smooth = update.smooth(residual.values, relative, residual.drift)
+    return smooth, divide(total, through.sum((-2, -1))).square(), residual.weights[:, update.block(0)].clone()
 
 
 def _least_gain(image: Tensor, halves: Tensor, one_hu: float, tuning: Tuning) -> tuple[Tensor, Tensor]:
@@ -63,7 +70,7 @@ def _least_gain(image: Tensor, halves: Tensor, one_hu: float, tuning: Tuning) ->
     share = item_median(signal.flatten(1, -2), body[..., :-1, :-1].flatten(1, -2)).clamp_min(0)
     pixels, power = (each.flatten(1, -2).sum((-2, -1), keepdim=True) for each in (body, noise.square() * body))
     allowed = tuning.most_noise_hu * one_hu * divide(pixels, power).sqrt()
-    least = ramp(share, *tuning.textured_shares).minimum(allowed)
+    least = (tuning.most_gain * ramp(share, *tuning.textured_shares)).minimum(allowed)
     return share, per_item(least, image)
 
 

@@ -91,6 +91,7 @@ class Tuning(NamedTuple):
     most_patches: int = 1  # boxes that hold the implants; each costs calls of the projector
     other_metal: float = math.inf  # a part that is so many times as bright in FBP is another implant
     poor_fit: float = 0.15  # the typical residual from which only the last solid shapes are drawn
+    edge_bias: float = 0.15  # in the share of a pixel at the metal's edge, where the fit is that poor
     rim_pixels: int = 2  # the reach of the blur at the edge of metal
     rim_gain: float = 2.0  # times the brightest tissue nearby: no pixel of that rim is raised higher
 
@@ -122,8 +123,13 @@ class Tuning(NamedTuple):
 
     # Texture (texture.py)
     texture_pixels: float = 8.0  # the Gaussian of the Wiener filter's local means
-    textured_shares: tuple[float, float] = (0.07, 0.45)  # between these the least gain rises from 0 to 1
+    textured_shares: tuple[float, float] = (0.07, 0.45)  # between these the least gain rises from 0
+    most_gain: float = 1.25  # to this; it is above 1 because FBP itself dulls the finest detail
     most_noise_hu: float = 18.0  # that the least gain may add
+
+    # The uncertainty map (guesses.py)
+    half_missing_weight: float = 0.03  # a ray of this weight counts as half missing
+    error_gains: tuple[float, float] = (1.3, 0.85)  # of structure and of change
 
     # Only for cones (cones.py)
     narrowing_rounds: int = 0  # each narrows the trace, and makes a better NMAR with it

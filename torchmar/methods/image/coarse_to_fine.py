@@ -12,6 +12,7 @@ from torchmar.methods.image.iteration import Estimate, SliceOnGrid, Stage, itera
 from torchmar.methods.image.scale import AIR_HU
 from torchmar.methods.image.streaks import Streaks
 from torchmar.methods.image.virtual_scan import Trace, coarser, finer
+from torchmar.methods.uncertainty import Guessed, expected_error
 from torchmar.solvers import Callback
 
 
@@ -39,6 +40,7 @@ class Correction:
             streak_edge_share=tuning.streak_edge_shares[0],
         )
         self._grid = SliceOnGrid(streaks.coarse, streaks.trace, tuning, basis)
+        self._modelled_hu = start.prior
         self._coarse = iterate(self._grid, start, self._stage, callback)
 
     def coarse_tissue(self) -> Tensor:
@@ -79,6 +81,16 @@ class Correction:
         tissue = smooth.lerp(tissue, 1 / (1 + loss.square()))
         tissue = tissue.lerp(tissue.maximum(least), near)
         return without_aliasing(tissue, (streaks.fine.hu - tissue) * (grid.clear & ~streaks.fine.ceiling), tuning)
+
+    def uncertainty(self, tissue: Tensor) -> Tensor:
+        """The map of methods/uncertainty.py in whole HU, for the finished ``tissue``."""
+        streaks = self._streaks
+        hu = coarser(tissue, streaks.times)
+        clear = streaks.coarse.covered < 1
+        change = (hu - self._modelled_hu) * clear
+        guessed = Guessed(streaks.trace.share(), streaks.trace.part_of(hu) * clear, change)
+        error = expected_error(hu, guessed, self._tuning.error_gains, (-2, -1), streaks.times)
+        return finer(error, streaks.times, tissue.shape).round()
 
     def _modelled(self) -> tuple[Tensor, Estimate]:
         """The basis of error_model.py, and the estimate that its fit gives."""

@@ -58,7 +58,8 @@ def correct_slice(
         own, others = with_streaks(given, options), []
     own = judged(own, others, options)
     if own.streaks is None:
-        return Result(tensor(hu), tensor(own.metal), warnings=own.warnings)
+        certain = torch.zeros(hu.shape, device=device) if settings.method == "auto" else None
+        return Result(tensor(hu), tensor(own.metal), warnings=own.warnings, uncertainty=certain)
 
     values = tensor(own.scale.values)
     mask = tensor(own.metal)
@@ -68,7 +69,9 @@ def correct_slice(
         adjust_prior = toward_neighbours(
             own.as_neighbour(options), [each.as_neighbour(options) for each in others], tuning
         )
-        found = Result(own.correction.finish(callback, adjust_prior))
+        finished = own.correction.finish(callback, adjust_prior)
+        error = own.correction.uncertainty(finished).masked_fill(tensor(own.scale.padding), 0)
+        found = Result(finished, uncertainty=error)
 
     # A new dark gap beside the metal could be read as a loose implant.
     tissue = torch.where(dilate(mask, 1), found.image.maximum(values.clamp_max(0)), found.image)

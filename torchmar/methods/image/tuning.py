@@ -35,7 +35,7 @@ class Tuning(NamedTuple):
     unmodelled_share: float = 0.8  # in the error: of the darkness after the model, against that before it
     clipped_hu: float = 300.0  # in the error: for each metal's area of clipped streaks
     least_error_hu: float = 60.0  # that of a slice without streaks
-    severe_hu: float = 500.0  # from this error on, TV spares no edge of bone
+    severe_hu: float = 380.0  # from this error on, TV spares no edge of bone
 
     # The model of the error (error_model.py)
     other_implants: int = 2  # so many besides the largest get terms of their own
@@ -71,7 +71,10 @@ class Tuning(NamedTuple):
     # Moiré (aliasing.py)
     finest_band: tuple[float, float] = (0.37, 0.47)  # it begins between these, in cycles per pixel
     full_rise: float = 1.15  # of its amplitude over that of the band below, from which all of it goes
-    moire_share: float = 0.7  # its variance, over that of the fine streaks
+    moire_share: float = 0.55  # its variance, over that of the fine streaks
+
+    # The uncertainty map (coarse_to_fine.py)
+    error_gains: tuple[float, float] = (2.0, 1.5)  # of structure and of change
 
     # The neighbours (neighbours.py)
     same_hu: float = 300.0  # a larger difference is anatomy, unless this slice's streaks were that much worse

@@ -11,6 +11,7 @@ from torchmar.geometry import ImageGrid, ParallelBeam
 from torchmar.kernels.filters import enlarge
 from torchmar.projection import FBP, Projector
 from torchmar.projection.filling import gap_ends
+from torchmar.support.tensors import divide
 
 SUBPIXEL_BLUR = 0.7  # pixels: a Gaussian that turns a step between two pixels into a slope
 _VIEWS_PER_PIXEL = 1.4  # of the image's side; near Nyquist's π / 2. With 0.9 the iteration amplifies aliasing
@@ -70,6 +71,12 @@ class Trace:
     def image(self, values: Tensor) -> Tensor:
         """``FBP(values)``: the streaks that errors of these rays make."""
         return self._fbp(self.sinogram(values / self.pixel_mm))
+
+    def share(self) -> Tensor:
+        """Of the rays through each pixel, those that belong to the trace."""
+        few = slice(0, None, 4)
+        rays = self.rays[few].float()
+        return divide(*self._fbp.projector.adjoint(torch.stack([rays, torch.ones_like(rays)]), views=few))
 
     def part_of(self, image: Tensor) -> Tensor:
         """``FBP((1 - LI) A image)``: the part of an image that these rays account for."""
