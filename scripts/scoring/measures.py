@@ -1,6 +1,7 @@
 """Running the methods on a case, and scoring their images with ``torchmar.metrics``."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +35,9 @@ def from_readings(case: Case, settings: Settings) -> Outcome:
     methods: dict[str, Settings] = {"fbp": {"method": "fbp"}, "nmar": {"method": "nmar"}}
     if scan.sinogram.ndim == 2:
         methods["ignore"] = settings | {"metal_rays": "ignore"}
-    methods["auto"] = settings
-    return _scored(case, {name: torchmar.reconstruct(scan, **each) for name, each in methods.items()})
+    images = {name: torchmar.reconstruct(scan, **each) for name, each in methods.items()}
+    images["auto"], uncertainty = _with_map(torchmar.reconstruct, scan, **settings)
+    return _scored(case, images, uncertainty)
 
 
 def from_image(case: Case, settings: Settings) -> Outcome:
@@ -43,17 +45,23 @@ def from_image(case: Case, settings: Settings) -> Outcome:
     image = case.image_hu
     if image is None:
         image = torchmar.reconstruct(case.scan, method="fbp").clip(*_CLIPPED_HU)
-    corrected = torchmar.correct_image(image, case.scan.scanner.image.pixel_mm, **settings)
-    return _scored(case, {"input": image, "auto": corrected})
+    corrected, uncertainty = _with_map(torchmar.correct_image, image, case.scan.scanner.image.pixel_mm, **settings)
+    return _scored(case, {"input": image, "auto": corrected}, uncertainty)
 
 
 def against_fbp(case: Case, settings: Settings) -> Outcome:
     """For a scan without metal, where ``nmar`` is FBP too."""
-    plain, ours = torchmar.reconstruct(case.scan, method="fbp"), torchmar.reconstruct(case.scan, **settings)
-    return _scored(case, {"fbp": plain, "auto": ours})
+    ours, uncertainty = _with_map(torchmar.reconstruct, case.scan, **settings)
+    return _scored(case, {"fbp": torchmar.reconstruct(case.scan, method="fbp"), "auto": ours}, uncertainty)
 
 
-def _scored(case: Case, images: dict[str, np.ndarray]) -> Outcome:
+def _with_map(method: Callable[..., Any], *arguments: Any, **settings: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    if settings.get("method", "auto") != "auto":
+        return method(*arguments, **settings), None
+    return method(*arguments, return_uncertainty=True, **settings)
+
+
+def _scored(case: Case, images: dict[str, np.ndarray], uncertainty: np.ndarray | None = None) -> Outcome:
     truth, metal, grid = case.scan.truth_hu, case.scan.truth_metal, case.scan.scanner.image
     assert truth is not None
     scores: Scores = {}
@@ -64,6 +72,8 @@ def _scored(case: Case, images: dict[str, np.ndarray]) -> Outcome:
             scores[name] |= metrics.syndeeplesion(to_per_cm(image), to_per_cm(truth), mask)
             challenge = metrics.aapm(image, truth, metal, grid.pixel_mm)
             scores[name] |= {f"aapm_{figure}": value for figure, value in challenge.items()}
+    if uncertainty is not None:
+        scores["auto"] |= metrics.flags(images["auto"], truth, metal, uncertainty)
     pictures = images | {"truth": truth}
     if truth.ndim == 3 and metal is not None:
         pictures = {name: volume[metal.sum((1, 2)).argmax()] for name, volume in pictures.items()}

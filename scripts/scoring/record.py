@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -18,6 +19,7 @@ Record = dict[str, Cases]  # by source
 RIVALS = ("input", "fbp", "nmar", "ignore")
 BEHIND = 1.03  # times the best rival's error: up to this, auto counts as level with it
 _CASE_NOISE = 3  # times its source's: what one case may lose
+_MAP_NOISE, _MAP_PIXELS = 1.3, 500  # counts of pixels over a threshold move more than an RMSE does
 _HIGHER_IS_BETTER = ("dice", "sharpness", "cortex_hu")
 _NEGLIGIBLE = {"difference": 10.0, "dark_pixels": 100.0}  # added to figures that can be near 0, before their ratio
 
@@ -64,6 +66,24 @@ def over_best_rival(scores: Scores, figure: str) -> float:
     return max((error_ratio(figure, ours[figure], each) for each in rivals), default=math.nan)
 
 
+def flag_counts(cases: Iterable[dict[str, Any]]) -> tuple[float, float, float]:
+    """The wrong, the flagged and the caught pixels of ``auto``'s uncertainty map, summed over the cases."""
+    ours = [case["scores"].get("auto", {}) for case in cases]
+    wrong, flagged, caught = (sum(each.get(name, 0) for each in ours) for name in ("wrong", "flagged", "caught"))
+    return wrong, flagged, caught
+
+
+def _worse_map(measured: Cases, recorded: Cases) -> list[str]:
+    both = measured.keys() & recorded.keys()
+    now, before = (flag_counts(cases[key] for key in both) for cases in (measured, recorded))
+    counts = {"flags": (now[1], before[1]), "misses": (now[0] - now[2], before[0] - before[2])}
+    return [
+        f"the uncertainty map {verb} {count:.0f} pixels, and not {earlier:.0f}"
+        for verb, (count, earlier) in counts.items()
+        if count > _MAP_NOISE * (earlier + _MAP_PIXELS)
+    ]
+
+
 def regressions(source: Source, measured: Cases, recorded: Cases) -> list[str]:
     """What has got worse by more than the source's noise, in words."""
     found = [f"case {key} has no recorded figures" for key in measured if key not in recorded]
@@ -85,4 +105,4 @@ def regressions(source: Source, measured: Cases, recorded: Cases) -> list[str]:
             found.append(f"{method}'s {figure} is {mean - 1:.0%} worse on average, and most so in case {worst}")
         elif by_case[worst] > 1 + _CASE_NOISE * source.noise:
             found.append(f"{method}'s {figure} is {by_case[worst] - 1:.0%} worse in case {worst}")
-    return found
+    return found + _worse_map(measured, recorded)

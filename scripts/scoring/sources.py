@@ -41,7 +41,7 @@ def _of(load: Callable[[Data, Any], Case], measure: Callable[[Case, Settings], O
 
 
 _XCIST = [0, 1, 2, 3, 5, 6, 8, 10, 14, 16, 17, 18, 20, 21, 33, "hips", "spine", "dental", "shoulder"]
-_NEW_XCIST, _CONES, _TEN = range(401, 407), [0, 1, 2, 3, 6, 8], range(10)
+_NEW_XCIST, _CONES, _TEN = range(401, 413), [0, 1, 2, 3, 6, 8], range(10)
 _CLEAN = ["hips", "spine", "dental", "shoulder", "syndeeplesion"]
 _REDRAWN = 0.05  # XCIST draws other noise each time that it makes a scan
 

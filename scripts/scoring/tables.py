@@ -1,7 +1,7 @@
 """Markdown tables of the figures, and their places in the docs.
 
 A page has a table between the lines ``<!-- scorecard NAME -->`` and ``<!-- end -->``. NAME is a source's, or
-``summary`` and perhaps the sources to show, or ``aapm`` and one source, or ``means`` and one source.
+``summary`` and perhaps the sources to show, or ``flags`` and some sources, or ``aapm`` or ``means`` and one source.
 """
 
 import math
@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from statistics import fmean, geometric_mean
 
-from scoring.record import RIVALS, Cases, Record, over_best_rival
+from scoring.record import RIVALS, Cases, Record, flag_counts, over_best_rival
 from scoring.sources import SOURCES
 
 ROOT = Path(__file__).parents[2]
@@ -68,6 +68,17 @@ def of_source(name: str, cases: Cases, *, each_case: bool = True) -> str:
     return _table([" / ".join(_NAMES.get(figure, figure) for figure in figures), *methods], rows)
 
 
+def flags(record: Record, names: Sequence[str]) -> str:
+    """How well the uncertainty map finds the errors of each source."""
+    rows = []
+    for name in names:
+        source = SOURCES[name]
+        wrong, flagged, caught = flag_counts(record[name].values())
+        shares = (f"{each / wrong:.2f}" if wrong else "–" for each in (caught, flagged))
+        rows.append([source.title, "tuned on" if source.tuned else "unseen", f"{wrong:,.0f}", *shares])
+    return _table(["Source", "Cases", "Wrong pixels", "Share caught", "Flagged, over wrong"], rows)
+
+
 def aapm(cases: Cases) -> str:
     methods = _methods(cases)
     figures = dict.fromkeys(name for case in cases.values() for name in case["scores"]["auto"] if "aapm_" in name)
@@ -85,6 +96,8 @@ def pages(record: Record) -> dict[Path, str]:
         kind, *names = place[2].split()
         if kind == "summary":
             table = summary(record, names)
+        elif kind == "flags":
+            table = flags(record, names)
         elif kind == "aapm":
             table = aapm(record[names[0]])
         elif kind == "means":
