@@ -64,7 +64,7 @@ def read_series(folder="out/uncertainty-dicom"):
 
 def test_a_batch_gets_its_maps_in_hu_and_one_warning(hips):
     batch = torchmar.Scan(np.stack([hips.sinogram] * 2), hips.scanner)
-    with pytest.warns(torchmar.TorchmarWarning, match=r"in 2 slice\(s\), at most 100% of the body") as caught:
+    with pytest.warns(torchmar.TorchmarWarning, match=r"in 1 slice\(s\), at most 100% of the body") as caught:
         image, uncertainty = torchmar.reconstruct(batch, method="unsure", return_uncertainty=True)
     water = torchmar.make_method(projector_of(hips.scanner), hips.scanner.data).calibration.water_per_cm
     assert (len(caught), uncertainty.shape, uncertainty.dtype) == (1, image.shape, np.float32)
@@ -96,7 +96,7 @@ def test_images_get_one_warning_and_only_for_much_of_the_body():
     assert len(caught) == 1
     np.testing.assert_array_equal([image, uncertainty], [HU, MAP])
     little = HU[0].copy()
-    little[8:10, 10:19], little[20:24, 10:20] = 200, 3071  # 5 % of the body without its metal
+    little[8:12, 10:19], little[20:24, 10:20] = 200, 3071  # 10 % of the body without its metal
     with warnings.catch_warnings(action="error"):
         torchmar.correct_image(little, PIXEL_MM)
 

@@ -11,7 +11,7 @@ from torchmar.metrics.protocols import UNCERTAIN_HU
 from torchmar.preprocess.levels import Levels
 
 _BODY_HU = -500.0
-_MUCH = 0.05  # of the body in a slice
+_MUCH = 0.1  # of the body in a slice
 
 
 class Extent(NamedTuple):

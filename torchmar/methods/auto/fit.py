@@ -160,8 +160,10 @@ class Fit:
         offsets = (self._mean - self._vector) / self._std
         precisions = torch.ones_like(offsets)
         of_scatter = offsets[:, scatter, None].unbind(1)
-        precisions[:, :1], precisions[:, scatter] = _heavy_tails(offsets[:, :1], of_scatter, tuning)
-        to_alloy, of_alloy = _alloy(self.implants.excess_per_cm.T, self.model.spectral.excess_per_cm[0], tuning)
+        heavy = self._steps >= tuning.gaussian_steps
+        precisions[:, :1], precisions[:, scatter] = _heavy_tails(offsets[:, :1], of_scatter, heavy, tuning)
+        lighter = self.model.spectral.excess_per_cm[0]
+        to_alloy, of_alloy = _alloy(self.implants.excess_per_cm.T, lighter, heavy, tuning)
         return (
             torch.cat([offsets, to_alloy, torch.zeros_like(to_alloy)], dim=1),
             torch.cat([precisions, of_alloy, torch.ones_like(to_alloy)], dim=1),
@@ -174,19 +176,21 @@ def _as_far_as_good(prior: Tensor, fitted: Tensor, misfit: Tensor, tuning: Tunin
 
 
 @fused
-def _heavy_tails(of_filter: Tensor, of_scatter: tuple[Tensor, ...], tuning: Tuning) -> tuple[Tensor, Tensor]:
+def _heavy_tails(
+    of_filter: Tensor, of_scatter: tuple[Tensor, ...], heavy: bool, tuning: Tuning
+) -> tuple[Tensor, Tensor]:
     """Λ from the offsets d: ``1 / (1 + d² / 4)`` for the filter, and ``1 / (least² + mean d²)`` for the scatter."""
     power = weighted_sum(of_scatter, of_scatter) / len(of_scatter)
     least = tuning.least_scatter / tuning.scatter_std
-    scatter = 1 / (least**2 + power.clamp_max(1))
+    scatter = 1 / (least**2 + power.clamp_max(1)) if heavy else torch.zeros_like(power) + 1
     return 1 / (1 + of_filter.square() / 4), scatter
 
 
 @fused
-def _alloy(excess_per_cm: Tensor, lighter_per_cm: float, tuning: Tuning) -> tuple[Tensor, Tensor]:
+def _alloy(excess_per_cm: Tensor, lighter_per_cm: float, heavy: bool, tuning: Tuning) -> tuple[Tensor, Tensor]:
     """μ - u and Λ for each implant's attenuation: a Cauchy prior about the lighter metal, and the damping."""
     offset = (lighter_per_cm / excess_per_cm).log() / LOG_ATTENUATION_UNIT
-    precision = 2 / ((tuning.alloy_std / LOG_ATTENUATION_UNIT) ** 2 + offset.square())
+    precision = 2 * heavy / ((tuning.alloy_std / LOG_ATTENUATION_UNIT) ** 2 + offset.square())
     return offset * precision / (1 + precision), 1 + precision
 
 

@@ -76,6 +76,7 @@ class Tuning(NamedTuple):
     shape_views: int = 110  # for a step of the shapes
     fit_views: int = 50  # for a Gauss-Newton step
     independent_views: float = 7.0  # errors in the tissue are shared by neighbouring views, so all weigh as this many
+    gaussian_steps: int = 4  # before the priors of scatter and alloy get heavy tails, which could trap a poor start
     alloy_std: float = 0.04  # of the logarithm of the attenuation, among the alloys of one metal
     good_fit: float = 0.03  # the typical residual at which bone's filter is halfway from the prior's to the fitted one
     overfull: float = 0.5  # by which a pixel's share of metal may pass 1 in a perfect fit; at good_fit it is 0
@@ -91,7 +92,7 @@ class Tuning(NamedTuple):
     most_patches: int = 1  # boxes that hold the implants; each costs calls of the projector
     other_metal: float = math.inf  # a part that is so many times as bright in FBP is another implant
     poor_fit: float = 0.15  # the typical residual from which only the last solid shapes are drawn
-    edge_bias: float = 0.15  # in the share of a pixel at the metal's edge, where the fit is that poor
+    edge_bias: float = 0.1  # in the share of a pixel at the metal's edge, where the fit is that poor
     rim_pixels: int = 2  # the reach of the blur at the edge of metal
     rim_gain: float = 2.0  # times the brightest tissue nearby: no pixel of that rim is raised higher
 

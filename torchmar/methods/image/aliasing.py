@@ -4,8 +4,8 @@ Views and pixels sample those edges too coarsely, and the error lands outside th
 scanner's own noise, which is kept:
 
 - The spectra of anatomy and of noise fall toward the finest detail. If the image's rises instead, that band goes.
-- Moiré comes with fine streaks. So a local Wiener filter takes ``d · min(share · <d'²> / <d²>, 1)`` from the image, for
-  its fine detail d, the fine detail d' of the streaks that were removed, and a local mean <·>.
+- Moiré comes with fine streaks. So a local Wiener filter takes ``d · v / (v + <d²>)`` from the image, for its fine
+  detail d, a local mean <·>, and a multiple v of the local power in the fine streaks that were removed.
 """
 
 import torch
@@ -23,7 +23,8 @@ def without_aliasing(tissue: Tensor, removed: Tensor, tuning: Tuning) -> Tensor:
     for _ in range(2):  # one pass would leave much of a small lesion in the detail
         details = details - blur(details, SUBPIXEL_BLUR)
     power, of_streaks = blur(details.square(), 3.0)
-    return tissue - details[0] * divide(tuning.moire_share * of_streaks, power).clamp_max(1)
+    variance = tuning.moire_gain * of_streaks
+    return tissue - details[0] * divide(variance, variance + power)
 
 
 def _without_rising_band(image: Tensor, tuning: Tuning) -> Tensor:

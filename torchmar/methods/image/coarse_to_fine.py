@@ -89,7 +89,7 @@ class Correction:
         clear = streaks.coarse.covered < 1
         change = (hu - self._modelled_hu) * clear
         guessed = Guessed(streaks.trace.share(), streaks.trace.part_of(hu) * clear, change)
-        error = expected_error(hu, guessed, self._tuning.error_gains, (-2, -1), streaks.times)
+        error = expected_error(hu, guessed, self._tuning.map_gains, (-2, -1), streaks.times)
         return finer(error, streaks.times, tissue.shape).round()
 
     def _modelled(self) -> tuple[Tensor, Estimate]:

@@ -87,7 +87,7 @@ def lost_contrast(trace: Trace, metal: Tensor, tissue: Tensor, tuning: Tuning) -
     image would leave no bone at all. The level across the trace is left out, as the fit has settled it.
     """
     path, bone = trace.project(torch.stack([metal.float(), (tissue - tuning.bone_hu[0]).clamp_min(0)]))
-    share = tuning.hardened_share * (1 - (-trace.on_rays(path) / tuning.hardening_mm).exp())
+    share = tuning.lost_contrast * (1 - (-trace.on_rays(path) / tuning.hardening_mm).exp())
     return trace.image(share * trace.excess(bone))
 
 

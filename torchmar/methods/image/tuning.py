@@ -44,11 +44,11 @@ class Tuning(NamedTuple):
     step_scale_hu: float = 40.0  # a larger difference between pixels is an edge
     soft_scale_hu: float = 140.0  # a pixel that is further from water is not soft tissue
     soft_weight: float = 6.0  # of that prior, against the differences
-    hardened_share: float = 0.45  # of bone's contrast, that a ray through thick metal has lost
+    lost_contrast: float = 0.5  # of bone's contrast, that a ray through thick metal has lost
     hardening_mm: float = 4.0  # the path through metal over which that loss sets in
 
     # The iteration (iteration.py, coarse_to_fine.py)
-    coarse_steps: int = 19
+    coarse_steps: int = 21
     neighbour_steps: int = 8
     fine_steps: int = 3
     coarse_momentum: float = 0.7
@@ -59,7 +59,7 @@ class Tuning(NamedTuple):
     streak_edge_shares: tuple[float, float] = (0.3, 1.5)  # by this share of its excess, on the coarse and the fine grid
     bone_hu: tuple[float, float] = (150.0, 300.0)  # a pixel's share of bone rises from 0 to 1, above any soft tissue
     covered_share: float = 0.3  # a pixel with more metal gives no value; with more at the floor, an upper bound
-    shrinkage: float = 0.42  # of a ray's difference from the model, in each step
+    shrinkage: float = 0.35  # of a ray's difference from the model, in each step
     coarse_bone_hu_mm: float = 5000.0  # what bone can add to a ray; a larger difference is not shrunk
     fine_bone_hu_mm: float = 1000.0  # the same for fine detail
     local_rays: float = 2.0  # the Gaussian over which that difference is measured, in views and bins
@@ -69,12 +69,12 @@ class Tuning(NamedTuple):
     lost_undershoot_hu: float = 30.0  # and under so much undershoot
 
     # Moiré (aliasing.py)
-    finest_band: tuple[float, float] = (0.37, 0.47)  # it begins between these, in cycles per pixel
+    finest_band: tuple[float, float] = (0.43, 0.5)  # it begins between these, in cycles per pixel
     full_rise: float = 1.15  # of its amplitude over that of the band below, from which all of it goes
-    moire_share: float = 0.55  # its variance, over that of the fine streaks
+    moire_gain: float = 2.0  # its variance, over that of the fine streaks
 
     # The uncertainty map (coarse_to_fine.py)
-    error_gains: tuple[float, float] = (2.0, 1.5)  # of structure and of change
+    map_gains: tuple[float, float] = (2.0, 1.5)  # of structure and of change
 
     # The neighbours (neighbours.py)
     same_hu: float = 300.0  # a larger difference is anatomy, unless this slice's streaks were that much worse
