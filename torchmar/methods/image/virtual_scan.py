@@ -20,9 +20,9 @@ _FEWEST_PIXELS = 128  # a smaller image is its own coarse grid
 
 
 def virtual_projector(shape: tuple[int, ...], pixel_mm: float, backend: str) -> Projector:
-    """Every line through the image."""
+    """Every line through the image. The views lie symmetrically about its axes and diagonals."""
     views = 4 * math.ceil(_VIEWS_PER_PIXEL * max(shape) / 4)
-    beam = ParallelBeam(views=views, bins=math.ceil(math.hypot(*shape)) + 8, bin_mm=pixel_mm)
+    beam = ParallelBeam(views=views, start_deg=90 / views, bins=math.ceil(math.hypot(*shape)) + 8, bin_mm=pixel_mm)
     return Projector(beam, ImageGrid(size=(shape[0], shape[1]), pixel_mm=pixel_mm), backend=backend)
 
 
@@ -70,7 +70,15 @@ class Trace:
 
     def image(self, values: Tensor) -> Tensor:
         """``FBP(values)``: the streaks that errors of these rays make."""
-        return self._fbp(self.sinogram(values / self.pixel_mm))
+        sinogram = self.sinogram(values / self.pixel_mm)
+        height, width = self._fbp.projector.image_shape
+        if height != width or values.ndim > 1:
+            return self._fbp(sinogram)
+        # The four mirror images of the first 45° have the same weights. As a batch they take half the time.
+        quarters = sinogram.chunk(4)
+        mirrored = torch.stack([quarters[0], quarters[1].flip(0), quarters[2], quarters[3].flip(0)])
+        first, second, third, fourth = self._fbp(mirrored, views=slice(0, len(quarters[0])))
+        return (first + fourth.flip(0) + (second + third.flip(1)).T) / 4
 
     def share(self) -> Tensor:
         """Of the rays through each pixel, those that belong to the trace."""
