@@ -1,6 +1,7 @@
 """The data step of the proximal gradient method for readings: on blocks of views, and preconditioned by FBP."""
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torchmar.geometry import FanBeam
@@ -14,6 +15,7 @@ _ANCHORED_RATE = 0.7  # with momentum, a step is stable up to a gain of 1.36, an
 _DIRECTIONS_PER_PIXEL = 0.6  # of the image's side: with fewer, a full step of FBP overshoots along the rays
 _MOST_BLOCKS = 4
 _FEWEST_DIRECTIONS = 8  # in each block
+_LEVEL_BINS = 3.5  # the Gaussian that parts a residual's level from its fine detail
 _BLUR_PIXELS = 0.35  # G is at least this wide, since detail finer than the grid would alias
 _BLUR_BINS = 0.55  # and this wide, since detail finer than the rays is noise
 
@@ -24,6 +26,9 @@ class FilteredStep(nn.Module):
     The update is ``rate · FBP(G u)``, with ``u = (W + DᵀD)⁻¹ W r``, for a residual r, weights W, differences D along
     the detector and a narrow Gaussian G. So a ray of little weight is replaced by its neighbours, where ``W r`` alone
     would leave a hole for the ramp filter to turn into a streak.
+
+    Such a ray may be wrong only in its level. With a weight v for its fine detail, u gains ``v · (r - <v r> / <v>)``,
+    for a mean <·> along the detector.
 
     In a cone beam the neighbours lie along both axes of the detector. A ray that takes its residual from other rows
     gets no feedback from its own slice, whose projection would drift. So it is anchored: for a drift d from some
@@ -50,15 +55,22 @@ class FilteredStep(nn.Module):
         self.rate = min(sampling / self._blocks, longest)
         self._blur_bins = max(_BLUR_PIXELS * projector.grid.pixel_mm / ray_spacing_mm(beam), _BLUR_BINS)
 
-    def forward(self, residual: Tensor, weights: Tensor, views: slice, drift: Tensor | None = None) -> Tensor:
+    def forward(
+        self, residual: Tensor, weights: Tensor, views: slice, drift: Tensor | None = None, detail: Tensor | None = None
+    ) -> Tensor:
         """The update, from the residuals and weights ``(N, views, *detector)`` of a block."""
-        return self.fbp(self.rate * self.smooth(residual, weights, drift), views=views)
+        return self.fbp(self.rate * self.smooth(residual, weights, drift, detail), views=views)
 
-    def smooth(self, residual: Tensor, weights: Tensor, drift: Tensor | None = None) -> Tensor:
+    def smooth(
+        self, residual: Tensor, weights: Tensor, drift: Tensor | None = None, detail: Tensor | None = None
+    ) -> Tensor:
         """``G u``."""
         smooth = self._space.smooth(residual, weights)
         if drift is not None:
             smooth = smooth.addcdiv(drift, weights + _ANCHOR_WEIGHT, value=-_ANCHOR * _ANCHOR_WEIGHT)
+        if detail is not None:
+            total, weight = blur(torch.stack([detail * residual, detail]), _LEVEL_BINS, dims=(-1,))
+            smooth = smooth.addcmul(detail, residual.addcdiv(total, weight + 1e-6, value=-1))
         return blur(smooth, self._blur_bins, dims=(-1,))
 
     def block(self, step: int) -> slice:

@@ -34,11 +34,12 @@ _RAYS_AT_ONCE = 1 << 21  # of one scan, since the model keeps dozens of numbers 
 
 
 class Residual(NamedTuple):
-    """Each is ``(N, views, *detector)``. The ``drift`` is for :class:`FilteredStep`."""
+    """Each is ``(N, views, *detector)``. The last two are for :class:`FilteredStep`."""
 
     values: Tensor
     weights: Tensor
     drift: Tensor | None
+    detail: Tensor | None
 
 
 class DataTerm:
@@ -136,20 +137,24 @@ class DataTerm:
         tracked = rays
         rays = rays.detached()
         if (groups := _groups_of_views(rays.tissue)) == 1:
-            values, weights = self._compare(rays)
+            values, weights, detail = self._compare(rays)
         else:
             values = torch.empty_like(rays.tissue)
             weights = torch.empty_like(rays.tissue)
+            detail = torch.empty_like(rays.tissue) if self.tuning.detail_share else None
             for first in range(groups):
                 some = rays.every(groups, first)
-                values[:, first::groups], weights[:, first::groups] = self._compare(some)
+                values[:, first::groups], weights[:, first::groups], of_some = self._compare(some)
+                if detail is not None:
+                    detail[:, first::groups] = of_some
         if torch.is_grad_enabled() and (tracked.readings.requires_grad or tracked.tissue.requires_grad):
             difference = tracked.readings - tracked.tissue
             values = values + (difference - difference.detach()) * self.measured
         drift = None
         if with_drift and self.fit is not None:
             drift = (rays.tissue - rays.reference).mul_(rays.trace).unflatten(-1, self._detector)
-        return Residual(values.unflatten(-1, self._detector), weights.unflatten(-1, self._detector), drift)
+        detail = detail if self.tuning.detail_share and self.fit is not None else None
+        return Residual(values.unflatten(-1, self._detector), weights.unflatten(-1, self._detector), drift, detail)
 
     def under_implants(self, image: Tensor, fill: Tensor | float) -> Tensor:
         """``image + s · (fill - image)``, for the implants' share s of each pixel."""
@@ -190,21 +195,22 @@ class DataTerm:
         self.ray_noise = item_median(self._variance, self.clean | none_clean).sqrt()
         self.image_noise = self.ray_noise * image_noise(self.projector.geometry, self.projector.grid)
 
-    def _compare(self, rays: Rays) -> tuple[Tensor, Tensor]:
-        """r and w."""
+    def _compare(self, rays: Rays) -> tuple[Tensor, Tensor, Tensor]:
+        """r, w, and the weight of the fine detail that w leaves out."""
         scans = self.with_metal
         noise = self._variance[:, rays.views]
         if self.fit is None or not scans.all:
-            plain = *_without_metal(rays.readings, rays.hardened, noise), noise
+            residual, none = _without_metal(rays.readings, rays.hardened, noise)
+            plain = residual, none, noise, none
         if self.fit is None:
-            residual, error, noise = plain
+            residual, error, noise, detail = plain
         else:
             correlated = self._settings.metal_rays != "use"
             modelled = self.fit.compare(rays.of_scans(scans.index), noise[scans.index], correlated=correlated)
-            residual, error, noise = modelled if scans.all else map(scans.merged, plain, modelled)
+            residual, error, noise, detail = modelled if scans.all else map(scans.merged, plain, modelled)
         trust = 0.0 if self.fit is None or self._settings.metal_rays == "ignore" else self.trust
         masks = self._has_signal[:, rays.views], rays.trace, self.measured
-        return residual * self.measured, _weights(noise, error, trust, *masks, self.tuning)
+        return _weighted(residual, noise, error, detail, trust, *masks, self.tuning)
 
     def _unfitted(self, reference: Tensor) -> Fit:
         scans = self.with_metal.index
@@ -244,14 +250,18 @@ def _without_metal(readings: Tensor, hardened: Tensor, noise: Tensor) -> tuple[T
 
 
 @fused
-def _weights(
+def _weighted(
+    residual: Tensor,
     noise: Tensor,
     error: Tensor,
+    detail: Tensor,
     trust: Tensor | float,
     has_signal: Tensor,
     trace: Tensor,
     measured: Tensor,
     tuning: Tuning,
-) -> Tensor:
+) -> tuple[Tensor, Tensor, Tensor]:
     weights = has_signal * (tuning.unit_weight_std**2 / (noise + error))
-    return torch.where(measured, torch.where(trace, weights * trust, weights), tuning.unmeasured_weight)
+    detail = (has_signal & trace & measured) * detail * trust / (1 + weights / tuning.half_missing_weight)
+    weights = torch.where(measured, torch.where(trace, weights * trust, weights), tuning.unmeasured_weight)
+    return residual * measured, weights, detail

@@ -18,7 +18,7 @@ from torchmar.methods.auto.model import Model, Prediction
 from torchmar.methods.auto.rays import Band, Rays
 from torchmar.methods.auto.scanner import SOFTEST_MM, Parameters, prior_of_parameters
 from torchmar.methods.auto.tuning import Tuning
-from torchmar.methods.auto.variance import ModelErrors
+from torchmar.methods.auto.variance import ModelErrors, for_detail
 from torchmar.physics.noise import log_bias
 from torchmar.solvers.checkpoints import State
 from torchmar.support.tensors import item_median, solve_or_zero
@@ -67,8 +67,8 @@ class Fit:
         self._gauss_newton(self._few(rays, self._fit_views), fullest)
         self._steps += 1
 
-    def compare(self, rays: Rays, noise: Tensor, *, correlated: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """For whole views, in units of the tissue's line integral: the residual, τ² and σ².
+    def compare(self, rays: Rays, noise: Tensor, *, correlated: bool) -> tuple[Tensor, ...]:
+        """For whole views, in units of the tissue's line integral: the residual, τ², σ² and the weight of fine detail.
 
         ``noise`` is σ² without the model. ``correlated`` is :meth:`ModelErrors.for_tissue`'s.
         """
@@ -80,8 +80,9 @@ class Fit:
         if self._tuning.narrowing_rounds:  # a narrowed trace holds every ray that meets metal
             band = band._replace(occupied=band.occupied & band.take(rays.trace))
         far = _far_residual(rays.readings, rays.hardened, near.far_scatter(), noise)
-        whole = band.put_(torch.stack([residual, error, variance]), torch.stack([far, torch.zeros_like(far), noise]))
-        return whole[0], whole[1], whole[2]
+        none = torch.zeros_like(far)
+        in_band = torch.stack([residual, error, variance, for_detail(found, self._tuning)])
+        return band.put_(in_band, torch.stack([far, none, noise, none])).unbind()
 
     def bone_filter_mm(self) -> Tensor:
         """Bone's values in the whole image depend on the filter, so there only a good fit replaces the prior's."""

@@ -59,7 +59,8 @@ def iterate(
         progress.measure(residual)
         if step in checked:
             check.judge(image, ahead, residual, views)
-        moved = ahead + update(residual.values, residual.weights, views, residual.drift)
+        detail = residual.detail if step > first_stage + tuning.solid_steps else None  # once the shapes have settled
+        moved = ahead + update(residual.values, residual.weights, views, residual.drift, detail)
         # No ray sees the tissue under an implant, so nothing there would undo what the anchor does.
         return term.under_implants(moved, ahead) if update.anchored else moved
 

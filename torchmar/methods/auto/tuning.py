@@ -36,6 +36,7 @@ class Tuning(NamedTuple):
 
     # The data term (data_term.py)
     unit_weight_std: float = 0.016  # a ray with this error has weight 1; noisier ones are averaged over 1/√w bins
+    half_missing_weight: float = 0.03  # with this the level of a ray counts as half missing
     unmeasured_weight: float = 3e-4  # past the detector's end, so that the last residual fades over 60 bins
     body_share: float = 0.3  # of the greatest line integral: the rays above it give the typical noise
     clinical_gain: float = 1.5  # the most that Hardening.apparent is in a clinical scanner
@@ -116,6 +117,11 @@ class Tuning(NamedTuple):
     lasting_edge_error: bool = False  # whether an edge's error stays however close the fit is
     area_outlier: float = math.inf  # a discrepancy that also counts against a ray's eight neighbours
 
+    # The fine detail of rays whose level is not trusted (variance.py)
+    detail_share: float = 0.5  # of a full step; a whole one diverges
+    detail_std: float = 0.08  # a ray with this error counts half
+    detail_errors: tuple[float, float] = (0.5, 0.15)  # the square roots of the components of edges and of scatter there
+
     # The self-check (self_check.py)
     check_every_steps: int = 3
     pooled_bins: int = 6  # residuals are averaged over so many, which keeps a streak and loses much of the noise
@@ -129,7 +135,6 @@ class Tuning(NamedTuple):
     most_noise_hu: float = 18.0  # that the least gain may add
 
     # The uncertainty map (guesses.py)
-    half_missing_weight: float = 0.03  # a ray of this weight counts as half missing
     error_gains: tuple[float, float] = (1.3, 0.85)  # of structure and of change
 
     # Only for cones (cones.py)
@@ -151,6 +156,7 @@ CONE = SLICE._replace(
     rim_gain=1.0,
     lasting_edge_error=True,  # voxels follow an edge less well than pixels
     area_outlier=0.3,
+    detail_share=0.0,  # not tried
     narrowing_rounds=2,
 )
 

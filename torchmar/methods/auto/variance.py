@@ -54,7 +54,7 @@ class ModelErrors:
         for _ in range(3):
             terms = _likelihood(stacked, errors, BySource(*self.components), noise, residual)
             observed, expected = (each.sum((-2, -1), keepdim=True) for each in terms)
-            self.components = (self.components * observed / expected.clamp_min(1e-20)).maximum(self._least)
+            self.components = _rescaled(self.components, observed, expected, self._least)
 
     def fit_weights(self, rays: Prediction) -> Tensor:
         """For the Gauss-Newton steps."""
@@ -84,6 +84,22 @@ class ModelErrors:
         scan = _OfScan(BySource(*estimated), components, misfit, shadow, self._quietness)
         error = _inflated(rays.errors, found, rays.shadow, distances, scan, tuning)
         return error + _beside_outliers(rays, tuning.area_outlier) if tuning.area_outlier < math.inf else error
+
+
+@fused
+def for_detail(found: Comparison, tuning: Tuning) -> Tensor:
+    """The weight of a ray's fine detail, within a trace. The error from hardening is smooth, so it does not count."""
+    of_edge, of_scatter = tuning.detail_errors
+    errors = of_edge**2 * found.edge_error + of_scatter**2 * found.scatter_error
+    outlier = (2 * found.discrepancy / tuning.outlier).clamp_max(10) ** 8
+    variance = dilate((found.noise + errors) / found.sensitivity.square() + outlier, 2, dims=(-1,))
+    inside = ~dilate(~found.through_metal, tuning.neighbour_bins, dims=(-1,))
+    return inside * tuning.detail_share / (1 + variance / tuning.detail_std**2)
+
+
+@fused
+def _rescaled(components: Tensor, observed: Tensor, expected: Tensor, least: Tensor) -> Tensor:
+    return (components * observed / expected.clamp_min(1e-20)).maximum(least)
 
 
 @fused
