@@ -64,7 +64,7 @@ def read_series(folder="out/uncertainty-dicom"):
 
 def test_a_batch_gets_its_maps_in_hu_and_one_warning(hips):
     batch = torchmar.Scan(np.stack([hips.sinogram] * 2), hips.scanner)
-    with pytest.warns(torchmar.TorchmarWarning, match=r"in 1 slice\(s\), at most 100% of the body") as caught:
+    with pytest.warns(torchmar.TorchmarWarning, match=r"in 2 slice\(s\), at most 100% of the body") as caught:
         image, uncertainty = torchmar.reconstruct(batch, method="unsure", return_uncertainty=True)
     water = torchmar.make_method(projector_of(hips.scanner), hips.scanner.data).calibration.water_per_cm
     assert (len(caught), uncertainty.shape, uncertainty.dtype) == (1, image.shape, np.float32)
@@ -91,7 +91,7 @@ def test_uncalibrated_data_keep_their_units_and_are_judged_in_hu(hips):
 
 
 def test_images_get_one_warning_and_only_for_much_of_the_body():
-    with pytest.warns(torchmar.TorchmarWarning, match=r"in 2 slice\(s\), at most 10% .* in slice 1;") as caught:
+    with pytest.warns(torchmar.TorchmarWarning, match=r"in 1 slice\(s\), at most 10% .* in slice 1;") as caught:
         image, uncertainty = torchmar.correct_image(HU, PIXEL_MM, return_uncertainty=True)
     assert len(caught) == 1
     np.testing.assert_array_equal([image, uncertainty], [HU, MAP])
