@@ -15,6 +15,7 @@ from torchmar.methods.auto.model import Prediction
 from torchmar.methods.auto.scanner import Parameters
 from torchmar.methods.auto.tuning import SLICE, BySource
 from torchmar.methods.auto.variance import ModelErrors
+from torchmar.solvers.preconditioner import FilteredStep
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +77,17 @@ def test_the_variance_components_are_recovered(spoilt):
     for _ in range(20):
         errors.estimate(BySource(*terms), torch.where(valid, residual, 9), quantum, valid)
     torch.testing.assert_close(errors.components.sqrt(), true, rtol=0.06, atol=0)
+
+
+def test_a_ray_without_weight_gives_its_fine_detail_and_not_its_level(hips):
+    update = FilteredStep(projector_of(hips.scanner))
+    detail = torch.zeros(1, 2, 150)
+    detail[..., 50:100] = 0.5
+    weights, ripple = 1e-9 + (detail == 0), torch.arange(150.0).sin() * (detail > 0)
+    assert update.smooth(3.0 * (detail > 0), weights, detail=detail).abs().max() < 1e-3
+    assert update.smooth(ripple, weights).abs().max() < 1e-3
+    inside = (..., slice(60, 90))
+    assert relative_error(update.smooth(ripple, weights, detail=detail)[inside], ripple[inside] / 2) < 0.2
 
 
 def test_a_penalty_takes_the_place_of_tv_and_is_trained(hips):

@@ -3,11 +3,15 @@ import dataclasses
 import numpy as np
 import pydicom
 import pytest
+import torch
 from scipy import ndimage
 
 import torchmar
 from tests.dicom import PIXEL_MM, pelvis
-from tests.helpers import DATA, beam, corrected_slice, needs_data, small_scanner, xcist_scan
+from tests.helpers import DATA, beam, corrected_slice, needs_data, noise, relative_error, small_scanner, xcist_scan
+from torchmar.methods.image.aliasing import without_aliasing
+from torchmar.methods.image.tuning import Tuning
+from torchmar.methods.image.virtual_scan import Trace
 from torchmar.metrics import rmse
 from torchmar.metrics.truth import Truth
 from torchmar.simulation.acquisition import default_scanner
@@ -132,6 +136,48 @@ def test_contrast_in_a_vein_is_not_metal():
         result = corrected_slice(image, 1.0)
         assert "contrast" in result.warnings[0]
         np.testing.assert_array_equal(result.image, image)
+
+
+def test_a_vein_gets_one_verdict_in_all_its_slices():
+    """A dark streak beside the vein makes the middle slice doubtful. Alone, it would count as metal."""
+    x = np.arange(128) - 63.5
+    vein = 3400 * np.exp(-((np.hypot(x[:, None] - 20, x) / 6) ** 4))
+    plain = scanned(hu=np.where(np.hypot(x[:, None], x) > 58, -1000, 30 + vein))[0]
+    doubtful = plain - 450 * np.exp(-(((x[:, None] - 20) / 4) ** 2)) * (abs(x) > 9) * (abs(x) < 30)
+    assert corrected_slice(doubtful, 1.0).metal.any()
+    series = np.stack([plain, doubtful, plain]).astype(np.float32)
+    with pytest.warns(torchmar.TorchmarWarning, match="contrast"):
+        np.testing.assert_array_equal(torchmar.correct_image(series, 1.0), series)
+
+
+def test_steel_screws_keep_their_width():
+    hu, truth = scanned(implant(-14, 0, (22, 3), "steel", 80), implant(14, 0, (22, 3), "steel", 100))
+    assert truth.benchmark(torchmar.correct_image(hu.clip(-1024, 3071), 1))["dice"] > 0.75
+
+
+def test_no_bright_line_stays_between_two_rods():
+    x = np.arange(128) - 63.5
+    soft = np.where(np.hypot(x[:, None], x) > 58, -1000.0, 30.0)
+    hu = scanned(implant(-10, 0, (3, 3), "steel"), implant(10, 0, (3, 3), "steel"), hu=soft)[0].clip(-1024, 3071)
+    between = np.s_[56:72, 60:68]
+    assert hu[between].max() > 700
+    assert torchmar.correct_image(hu, 1)[between].max() < 250
+
+
+def test_moire_goes_and_a_scanners_noise_stays():
+    white = np.random.default_rng(0).normal(0, 40, (96, 96)).astype(np.float32)
+    grain = torch.tensor(ndimage.gaussian_filter(white, 0.6))
+    moire = torch.tensor(np.diff(np.diff(np.pad(white, (1, 0)), axis=0), axis=1))
+    torch.testing.assert_close(without_aliasing(grain, 0 * grain, Tuning()), grain)
+    assert without_aliasing(moire, 0 * moire, Tuning()).std() < 0.6 * moire.std()
+
+
+def test_the_mirrored_backprojection_is_the_plain_one():
+    metal = torch.zeros(50, 50)
+    metal[10:14, 28:37] = 1
+    trace = Trace(metal, 0.8, "auto")
+    errors = noise(len(trace)).float()
+    assert relative_error(trace.image(errors), trace.image(errors[None])[0]) < 1e-4
 
 
 def test_neighbours_without_metal_help_and_strangers_change_nothing(corrected):

@@ -55,6 +55,11 @@ def test_falling_behind_another_method_fails():
     assert "in case 3, auto has" in changed("xcist", "ignore", "near", lambda value: value / 10, ["3"])[0]
 
 
+def test_a_map_that_flags_or_misses_more_fails():
+    assert "the uncertainty map flags" in changed("xcist", "auto", "flagged", lambda value: 2 * value)[0]
+    assert "the uncertainty map misses" in changed("xcist", "auto", "caught", lambda value: value / 2)[0]
+
+
 def test_an_image_that_is_not_finite_fails():
     cases = copy.deepcopy(RECORD["xcist"])
     cases["3"]["scores"] = record.rounded({"auto": {"near": float("nan")}})

@@ -5,7 +5,7 @@ scanner's own noise, which is kept:
 
 - The spectra of anatomy and of noise fall toward the finest detail. If the image's rises instead, that band goes.
 - Moiré comes with fine streaks. So a local Wiener filter takes ``d · v / (v + <d²>)`` from the image, for its fine
-  detail d, a local mean <·>, and a multiple v of the local power in the fine streaks that were removed.
+  detail d, a local mean <·>, and the local power v of the fine streaks that were removed.
 """
 
 import torch
@@ -19,12 +19,12 @@ from torchmar.support.tensors import divide
 
 def without_aliasing(tissue: Tensor, removed: Tensor, tuning: Tuning) -> Tensor:
     """``removed`` is what the correction took from the image, with 0 where it was clipped."""
-    details = torch.stack([tissue := _without_rising_band(tissue, tuning), removed])
-    for _ in range(2):  # one pass would leave much of a small lesion in the detail
+    tissue = _without_rising_band(tissue, tuning)
+    details = torch.stack([tissue, removed])
+    for _ in range(4):  # fewer passes would leave much of a small lesion in the detail
         details = details - blur(details, SUBPIXEL_BLUR)
     power, of_streaks = blur(details.square(), 3.0)
-    variance = tuning.moire_gain * of_streaks
-    return tissue - details[0] * divide(variance, variance + power)
+    return tissue - details[0] * divide(of_streaks, of_streaks + power)
 
 
 def _without_rising_band(image: Tensor, tuning: Tuning) -> Tensor:

@@ -71,7 +71,6 @@ class Tuning(NamedTuple):
     # Moiré (aliasing.py)
     finest_band: tuple[float, float] = (0.43, 0.5)  # it begins between these, in cycles per pixel
     full_rise: float = 1.15  # of its amplitude over that of the band below, from which all of it goes
-    moire_gain: float = 2.0  # its variance, over that of the fine streaks
 
     # The uncertainty map (coarse_to_fine.py)
     map_gains: tuple[float, float] = (2.0, 1.5)  # of structure and of change
