@@ -136,6 +136,7 @@ class DataTerm:
         """For autograd, ``r = y - A x + constant``."""
         tracked = rays
         rays = rays.detached()
+        detail: Tensor | None
         if (groups := _groups_of_views(rays.tissue)) == 1:
             values, weights, detail = self._compare(rays)
         else:
