@@ -47,6 +47,7 @@ class Fit:
         self.misfit = torch.ones_like(ray_noise)
         self._tuning = tuning = model.tuning
         self._band = band
+        self._ray_noise = ray_noise
         self._steps = 0
         self._mean, self._std = ray_noise.new_tensor(prior_of_parameters(filter_mm, tuning)).unbind(-1)
         self._bounds = self._mean - _MOST_STDS * self._std, self._mean + _MOST_STDS * self._std
@@ -81,7 +82,7 @@ class Fit:
             band = band._replace(occupied=band.occupied & band.take(rays.trace))
         far = _far_residual(rays.readings, rays.hardened, near.far_scatter(), noise)
         none = torch.zeros_like(far)
-        in_band = torch.stack([residual, error, variance, for_detail(found, self._tuning)])
+        in_band = torch.stack([residual, error, variance, for_detail(found, self._ray_noise, self._tuning)])
         return band.put_(in_band, torch.stack([far, none, noise, none])).unbind()
 
     def bone_filter_mm(self) -> Tensor:

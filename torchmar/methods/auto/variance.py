@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmar.kernels.filters import dilate
+from torchmar.kernels.filters import dilate, ramp
 from torchmar.kernels.fusion import fused
 from torchmar.methods.auto.detector import Comparison, weighted_sum
 from torchmar.methods.auto.model import Prediction
@@ -87,14 +87,14 @@ class ModelErrors:
 
 
 @fused
-def for_detail(found: Comparison, tuning: Tuning) -> Tensor:
+def for_detail(found: Comparison, ray_noise: Tensor, tuning: Tuning) -> Tensor:
     """The weight of a ray's fine detail, within a trace. The error from hardening is smooth, so it does not count."""
     of_edge, of_scatter = tuning.detail_errors
     errors = of_edge**2 * found.edge_error + of_scatter**2 * found.scatter_error
     outlier = (2 * found.discrepancy / tuning.outlier).clamp_max(10) ** 8
     variance = dilate((found.noise + errors) / found.sensitivity.square() + outlier, 2, dims=(-1,))
     inside = ~dilate(~found.through_metal, tuning.neighbour_bins, dims=(-1,))
-    return inside * tuning.detail_share / (1 + variance / tuning.detail_std**2)
+    return inside * tuning.detail_share * ramp(ray_noise, *tuning.detail_noise) / (1 + variance / tuning.detail_std**2)
 
 
 @fused
