@@ -100,9 +100,9 @@ class Implants:
     def on_pixels(self, misfit: Tensor) -> tuple[Tensor, Tensor]:
         """The metal's mask and its excess. A pixel is metal if its share is over half the greatest within two pixels.
 
-        The shapes go from the last fitted ones to the last solid ones as ``misfit`` rises to ``poor_fit``. Those come
-        out too large, so that half rises too. No ray can tell how dense opaque metal is, so the excess is capped at
-        FBP's.
+        The shapes go from the last fitted ones to the last solid ones as ``misfit`` rises to ``poor_fit``. Solid ones
+        come out too large, so the threshold then rises by up to ``edge_bias``. No ray can tell how dense opaque metal
+        is, so the excess is capped at FBP's.
         """
         poor = (misfit.flatten() / self._tuning.poor_fit).clamp_max(1)
         shapes = [patch.shape.lerp(patch.outline, per_item(poor, patch.shape)) for patch in self.patches]

@@ -36,7 +36,7 @@ class Tuning(NamedTuple):
 
     # The data term (data_term.py)
     unit_weight_std: float = 0.016  # a ray with this error has weight 1; noisier ones are averaged over 1/√w bins
-    half_missing_weight: float = 0.03  # with this the level of a ray counts as half missing
+    half_missing_weight: float = 0.03  # a ray of this weight counts as half missing, for the map and for fine detail
     unmeasured_weight: float = 3e-4  # past the detector's end, so that the last residual fades over 60 bins
     body_share: float = 0.3  # of the greatest line integral: the rays above it give the typical noise
     clinical_gain: float = 1.5  # the most that Hardening.apparent is in a clinical scanner
@@ -93,7 +93,7 @@ class Tuning(NamedTuple):
     most_patches: int = 1  # boxes that hold the implants; each costs calls of the projector
     other_metal: float = math.inf  # a part that is so many times as bright in FBP is another implant
     poor_fit: float = 0.15  # the typical residual from which only the last solid shapes are drawn
-    edge_bias: float = 0.1  # in the share of a pixel at the metal's edge, where the fit is that poor
+    edge_bias: float = 0.1  # added to the share of 0.5 from which a pixel is drawn as metal, at poor_fit
     rim_pixels: int = 2  # the reach of the blur at the edge of metal
     rim_gain: float = 2.0  # times the brightest tissue nearby: no pixel of that rim is raised higher
 
@@ -105,8 +105,8 @@ class Tuning(NamedTuple):
     shape_std: float = 0.2  # a ray with this error counts half for the shapes
     tissue_std: float = 0.025  # the least error of the tissue's projection, while the model is fitted
     interior_bins: float = 160.0  # this and the next ten are in the formula of variance._inflated
-    sharp_edge: float = 1 / 6  # a shadow's second difference
-    large_error: float = 0.08
+    sharp_edge: float = 1 / 6  # the second difference of a shadow, at which the edge's variance is doubled
+    large_error: float = 0.08  # the variance of so large an error is doubled
     weak_signal_variance: float = 3.0  # times σ²: what a scanner's treatment of a weak ray may add
     close_fit: float = 0.045  # a typical residual of the rays through metal
     deep_shadow: float = 1.5  # times the mean shadow: deeper rays get no credit for a close fit
@@ -157,7 +157,7 @@ CONE = SLICE._replace(
     rim_gain=1.0,
     lasting_edge_error=True,  # voxels follow an edge less well than pixels
     area_outlier=0.3,
-    detail_share=0.0,  # not tried
+    detail_share=0.0,  # off, since it has not been tested on cones
     narrowing_rounds=2,
 )
 

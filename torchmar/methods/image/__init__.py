@@ -10,5 +10,6 @@ slices ``(H, W)`` in HU.
     virtual_scan     the projector that stands for the scanner, and the trace in it
     streaks          how strong the streaks are
     coarse_to_fine   the estimate of e: by ``error_model``, then by ``iteration``, with a prior from the ``neighbours``
+    aliasing         the filter for moiré
     tuning           the constants that the scorecard can ablate
 """

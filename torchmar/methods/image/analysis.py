@@ -34,7 +34,7 @@ class Analysis(NamedTuple):
     warnings: tuple[str, ...] = ()
     streaks: Streaks | None = None
     correction: Correction | None = None
-    evidence: float = math.inf  # that the metal is metal: the darkness of its streaks over that of faint ones
+    evidence: float = math.inf  # the streaks' darkness over faint_streaks_hu; under 1 suggests enamel or contrast
 
     def as_neighbour(self, options: Options) -> Neighbour:
         if self.streaks is not None and self.correction is not None:
@@ -85,8 +85,8 @@ def with_correction(
 def judged(own: Analysis, neighbours: Sequence[Analysis], options: Options) -> Analysis:
     """The slice, without its metal if that is enamel or contrast.
 
-    An object that goes on into a neighbour gets one verdict. It is metal if that is clear in one of its slices, and
-    else it is not if its streaks are faint in one.
+    An object that goes on into a neighbour gets one verdict. It is metal if its ``evidence`` reaches
+    ``doubtful_streaks`` in any of these slices, or 1 in all of them.
     """
     same = [each for each in neighbours if each.metal.shape == own.metal.shape and (each.metal & own.metal).any()]
     evidence = [each.evidence for each in (own, *same)]

@@ -19,7 +19,7 @@ from scipy import ndimage
 from torchmar.methods.image.tuning import Tuning
 
 _NEAREST = 48  # of the edge's pixels enter the minimum, which bounds the time
-_MOST_ENDS = 150  # of lines, likewise
+_MOST_ENDS = 150  # edge pixels that are tried as the ends of such lines, which bounds the time
 
 
 def find_metal(hu: np.ndarray, level_hu: float, pixel_mm: float, tuning: Tuning) -> np.ndarray:

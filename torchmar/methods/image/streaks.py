@@ -49,7 +49,7 @@ class Streaks:
         self.clipped = min((scale.ceiling & ~metal).sum() / metal.sum(), _MOST_CLIPPED)
         distance = tensor(ndimage.distance_transform_edt(~metal).astype(np.float32))
         self.distance_mm = distance * options.pixel_mm
-        # Metal that the outline has missed is clipped, and to leave its rays out of the trace would spoil all.
+        # Clipped pixels near the outline may be metal too. An error on rays outside the trace is never corrected.
         bloom = distance <= torch.where(tensor(scale.ceiling), tuning.bloom_pixels[1], tuning.bloom_pixels[0])
         hu = tensor(scale.values.clip(USUAL_FLOOR_HU, options.level_hu))
         self.fine = Observed(hu, tensor(scale.ceiling), tensor(scale.floor), bloom)

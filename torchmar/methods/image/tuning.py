@@ -69,8 +69,8 @@ class Tuning(NamedTuple):
     lost_undershoot_hu: float = 30.0  # and under so much undershoot
 
     # Moiré (aliasing.py)
-    finest_band: tuple[float, float] = (0.43, 0.5)  # it begins between these, in cycles per pixel
-    full_rise: float = 1.15  # of its amplitude over that of the band below, from which all of it goes
+    finest_band: tuple[float, float] = (0.43, 0.5)  # in cycles per pixel: a high-pass filter rises from 0 to 1
+    full_rise: float = 1.15  # that band is removed whole if its amplitude is so many times that of the band below
 
     # The uncertainty map (coarse_to_fine.py)
     map_gains: tuple[float, float] = (2.0, 1.5)  # of structure and of change

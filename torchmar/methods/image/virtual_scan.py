@@ -81,7 +81,7 @@ class Trace:
         return (first + fourth.flip(0) + (second + third.flip(1)).T) / 4
 
     def share(self) -> Tensor:
-        """Of the rays through each pixel, those that belong to the trace."""
+        """An image of the fraction of each pixel's rays that belong to the trace."""
         few = slice(0, None, 4)
         rays = self.rays[few].float()
         return divide(*self._fbp.projector.adjoint(torch.stack([rays, torch.ones_like(rays)]), views=few))
