@@ -27,6 +27,7 @@ _ROOMS = {  # __init__.pyi repeats this for type checkers
     "methods.factory": ["make_method"],
     "methods.registry": ["register_method"],
     "pipeline.arrays": ["correct_image", "reconstruct"],
+    "pipeline.calibration": ["calibrate"],
     "simulation": ["Implant", "simulate"],
     "io.descriptions.scanners": ["load_scanner"],
     "io.user_formats": ["register_reader"],

@@ -16,6 +16,7 @@ from torchmar.physics.scan import Scan, Scanner
 from torchmar.physics.spectrum import Spectrum
 from torchmar.physics.water import WaterCorrection
 from torchmar.pipeline.arrays import correct_image, reconstruct
+from torchmar.pipeline.calibration import calibrate
 from torchmar.projection import FBP, Projector
 from torchmar.simulation import Implant, simulate
 from torchmar.solvers import BlockSART, Iteration, PriorImagePenalty, Superiorization, TotalVariation
@@ -56,6 +57,7 @@ __all__ = [
     "WaterCorrectedProjector",
     "WaterCorrection",
     "attenuation",
+    "calibrate",
     "correct_image",
     "load_scan",
     "load_scanner",

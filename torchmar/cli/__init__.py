@@ -17,6 +17,7 @@ from torchmar.support.errors import InputError
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _NO_MEMORY = "out of memory|can't allocate memory|not enough memory"  # as torch says it, on a GPU or a CPU
 _COMMANDS = {
+    "calibrate": "Find a cone scan's geometry from its views, and write a scanner file.",
     "compare": "Run several methods on a scan, and write a page that shows them.",
     "demo": "Simulate a scan of a spine with screws, and correct it.",
     "reconstruct": "Turn sinograms, DICOM or CT volumes into images with less metal artifact.",
