@@ -8,8 +8,8 @@ import pytest
 
 import torchmar
 from tests.helpers import beam, small_scanner
+from torchmar.preprocess.alignment.center import find_center
 from torchmar.preprocess.detector.air import find_air
-from torchmar.preprocess.detector.center import find_center
 from torchmar.preprocess.detector.repair import repair
 
 

@@ -1,6 +1,6 @@
 """A scanner, and one scan from it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ class Scanner:
     """The three tables of a scanner file. ``find_center`` stands for ``center_bin = "auto"``.
 
     ``binning`` is applied to a cone's ``geometry`` and its projections as they are read, so a :class:`Scan`'s is 1.
+    Its ``unbinned`` is then the scanner that the file described, in whose units advice is given.
     """
 
     geometry: Beam
@@ -21,9 +22,20 @@ class Scanner:
     data: DataFormat
     find_center: bool = field(default=False, kw_only=True)
     binning: int = field(default=1, kw_only=True, repr=False)
+    unbinned: "Scanner | None" = field(default=None, kw_only=True, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         Layout(self.geometry, self.image)  # refuses a source inside the image
+
+
+def as_stated(scanner: Scanner) -> Scanner:
+    """In the units of its file, with any centre that has been found since."""
+    if (stated := scanner.unbinned) is None:
+        return scanner
+    if not stated.find_center or scanner.find_center:
+        return stated
+    centre = round((scanner.geometry.central_bin + 0.5) * stated.binning - 0.5, 2)
+    return replace(stated, geometry=stated.geometry.replace(center_bin=centre), find_center=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,21 +12,19 @@ from torchmar.methods.image.method import settings_read_for_images
 from torchmar.methods.registry import method_class
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import USUAL_KVP, Calibration, DataFormat
-from torchmar.physics.scan import Scan
-from torchmar.preprocess.detector import center
-from torchmar.preprocess.detector.area import Projections
+from torchmar.physics.scan import Scan, Scanner, as_stated
+from torchmar.preprocess.alignment import review
+from torchmar.preprocess.alignment.center import centre_of_mass, has_opposites
+from torchmar.preprocess.alignment.coarse import coarse_scan, is_comparable
+from torchmar.preprocess.alignment.coverage import Coverage, coverage, is_full_turn
+from torchmar.preprocess.alignment.opposites import Correction
 from torchmar.preprocess.scans import each_scan
 from torchmar.projection.filling import along_bins_and_views
 from torchmar.support.errors import Note
 from torchmar.support.sampling import spread
 
 _TISSUE_HU = (-350.0, 600.0)
-_OVERLAP = 0.6  # of the rays have an opposite in a scan of about 260°
-_NEGLIGIBLE = 0.004  # these three are mismatches
-_GOOD = 0.03  # at a local minimum, it needs no search
-_POOR = 0.12
-_CLEARLY_BETTER = 0.6  # another geometry's mismatch, over that of the given one
-_SAME_BINS = 0.75  # two centres that are nearer than this give the same image
+_FEW_LINES = 0.01  # a smaller share of unmeasured lines does not show
 _ADVICE = "check [geometry], or the image will be blurred or doubled"
 
 
@@ -52,15 +50,14 @@ def of_assumptions(data: DataFormat, settings: Settings) -> list[str]:
 
 
 def of_scan(scan: Scan, ignored: np.ndarray | None) -> list[str]:
-    """:func:`of_geometry` for the middle scan of a batch. A cone is judged by its middle plane, if it has one."""
+    """:func:`of_geometry` for the middle scan of a batch."""
     if not (every := each_scan(scan, ignored)):
         return []
     scan, ignored = every[len(every) // 2]
-    beam = scan.scanner.geometry
+    beam, data = scan.scanner.geometry, scan.scanner.data
     if isinstance(beam, ConeBeam):
-        plane = Projections.of(scan, ignored).middle_plane()
-        return [] if plane is None else of_geometry(plane, beam.fan())
-    lines = Calibration(scan.scanner.data)(torch.from_numpy(scan.sinogram)).corrected
+        return of_geometry(scan.sinogram, beam, ignored, counts=data.kind == "counts", stated=as_stated(scan.scanner))
+    lines = Calibration(data)(torch.from_numpy(scan.sinogram)).corrected
     if ignored is not None:
         lines = along_bins_and_views(lines, torch.tensor(ignored))
     return of_geometry(lines.numpy(), beam)
@@ -86,27 +83,63 @@ def of_units(hu: np.ndarray) -> list[str]:
     ]
 
 
-def of_geometry(lines: np.ndarray, beam: Beam) -> list[str]:
-    """Whether line integrals ``(views, bins)`` agree with themselves, as the beam says that they should."""
-    if min(beam.shape) < 32 or not lines.mean() > 0.01:
+def of_geometry(
+    readings: np.ndarray,
+    beam: Beam,
+    ignored: np.ndarray | None = None,
+    *,
+    counts: bool = False,
+    stated: Scanner | None = None,
+) -> list[str]:
+    """Whether line integrals or ``counts`` agree with themselves as the beam says, and cover the object.
+
+    Advice is in the units of the ``stated`` scanner, which is the beam before binning.
+    """
+    if not np.ptp(beam.view_angles()) or (is_full_turn(beam) and not is_comparable(beam)):
         return []
-    if center.overlap(beam) < _OVERLAP:
-        found = center.centre_of_mass(lines, beam)
-        if found is None or abs(found - beam.central_bin) < max(2.0, 0.01 * beam.bins):  # hardening moves it a little
-            return []
-        return [f"the object turns about center_bin = {found:.1f}, not {beam.central_bin:g}; {_ADVICE}"]
-    smooth = center.smoothed(lines)
-    centre = beam.central_bin
-    own = center.mismatch(smooth, beam, centre)
-    if own < _NEGLIGIBLE:
+    scan = coarse_scan(readings, beam, ignored, counts=counts, most=review.MOST)
+    if not np.ptp(scan.lines):
         return []
-    mirrored = beam.replace(reverse_bins=not beam.reverse_bins)
-    rivals = {"the opposite sign of arc_deg, or of reverse_bins": center.mismatch(smooth, mirrored, centre)}
-    at_minimum = all(center.mismatch(smooth, beam, centre + side * _SAME_BINS) > own for side in (-1, 1))
-    found = None if at_minimum and own < _GOOD else center.find_center(lines, beam)
-    if found is not None and abs(found - centre) > _SAME_BINS:
-        rivals[f'center_bin = {found:.1f}, which "auto" would find'] = center.mismatch(smooth, beam, found)
-    words = min(rivals, key=rivals.__getitem__)
-    if rivals[words] < _CLEARLY_BETTER * own:
-        return [f"opposite rays agree better with {words}; {_ADVICE}"]
-    return [f"opposite rays differ by {own:.0%}; {_ADVICE}"] if own > _POOR else []
+    messages = _of_coverage(coverage(scan))
+    if not is_comparable(beam):
+        return messages
+    if has_opposites(beam):
+        checked = review.Review(scan)
+        if (better := checked.better()) is not None:
+            changes = _changes(better, *((beam, 1) if stated is None else (stated.geometry, stated.binning)))
+            messages.append(f"opposite rays agree better with {changes}; {_ADVICE}")
+        elif checked.is_poor():
+            messages.append(f"opposite rays do not agree, so the angles or distances may be wrong; {_ADVICE}")
+    elif not counts and (found := centre_of_mass(readings, beam)) is not None:
+        if abs(found - beam.central_bin) > max(2.0, 0.01 * beam.bins):  # beam hardening moves it a little
+            messages.append(f"the object turns about center_bin = {found:.1f}, not {beam.central_bin:g}; {_ADVICE}")
+    return messages
+
+
+def _of_coverage(covered: Coverage) -> list[str]:
+    if covered.missing < _FEW_LINES:
+        return []
+    need = "a detector so far off centre needs a full turn"
+    if covered.needed_deg < 360:
+        need = f"fbp, li and nmar need half a turn plus the fan, here {covered.needed_deg:.0f}°"
+    return [
+        f"the arc of {covered.arc_deg:.0f}° leaves {covered.missing:.0%} of the lines through the object unmeasured; "
+        f"{need}, so expect shading and streaks, which iterative methods only lessen"
+    ]
+
+
+def _changes(better: Correction, beam: Beam, binning: int) -> str:
+    """As keys of a scanner file."""
+    posed, changes = isinstance(beam, ConeBeam) and beam.poses is not None, []
+    if better.stretch < 0:
+        changes.append("the other direction of rotation (the opposite sign of arc_deg, or of reverse_bins)")
+    if abs(better.stretch) != 1:
+        listed = f"angles that lie {abs(better.stretch):.3f} times as far apart"
+        changes.append(listed if beam.angles_deg else f"arc_deg = {beam.arc_deg * better.stretch:.1f}")
+    if better.shift:
+        own = f", where the poses give {beam.central_bin:.1f}" * posed
+        changes.append(f"center_bin = {beam.central_bin + better.shift * binning:.1f}{own}")
+    if better.tilt_deg and isinstance(beam, ConeBeam):
+        further = f"the detector tilted by a further {better.tilt_deg:.2f}°"
+        changes.append(further if posed else f"tilt_deg = {beam.tilt_deg + better.tilt_deg:.2f}")
+    return " and ".join(changes)

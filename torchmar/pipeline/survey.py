@@ -1,5 +1,6 @@
 """What is found once for a whole stack, from a sample of its slices: the centre of rotation, and the scale."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,8 +13,8 @@ from torchmar.physics.scan import Scan, Scanner
 from torchmar.pipeline.devices import CPU
 from torchmar.pipeline.scans import method_for
 from torchmar.preprocess import scans
-from torchmar.preprocess.detector.area import Projections
-from torchmar.preprocess.detector.center import find_center
+from torchmar.preprocess.alignment.center import find_center
+from torchmar.preprocess.alignment.coarse import FEWEST
 from torchmar.preprocess.detector.repair import repair
 from torchmar.preprocess.levels import Levels, find_levels
 from torchmar.projection import Projector
@@ -21,28 +22,26 @@ from torchmar.support.errors import InputError
 from torchmar.support.sampling import spread
 
 Sample = Sequence[tuple[Scan, np.ndarray | None]]  # some slices of a stack, or cone scans, with their ignored rays
-_MIDDLE_ROWS = (-2, -1, 0, 1, 2)  # from center_row: so near the plane of the source, a row is a fan beam
 _SURVEYED_SIDE = 192  # voxels across a volume whose levels are looked for
 
 
 def centred(sample: Sample, settings: Settings) -> Scanner:
-    """The scanner with the ``center_bin`` that most of the slices give, or most of a cone's middle rows."""
-    scanner = planar = sample[0][0].scanner
-    sinograms = [(scan.sinogram, ignored) for scan, ignored in sample]
-    if isinstance(beam := scanner.geometry, ConeBeam):
-        data = scanner.data.replace(kind="log") if scanner.data.kind == "counts" else scanner.data
-        planar = Scanner(beam.fan(), scanner.image.plane(), data)  # type: ignore[attr-defined]
-        rows = (cone.middle_plane(row) for cone in (Projections.of(*each) for each in sample) for row in _MIDDLE_ROWS)
-        sinograms = [(lines, None) for lines in rows if lines is not None]
-    repaired = (repair(sinogram, planar, ignored, **settings.repairs()).lines for sinogram, ignored in sinograms)
-    if not (centres := [centre for lines in repaired if (centre := find_center(lines, planar.geometry)) is not None]):
-        where = "" if planar is scanner else " in the rows at center_row"
+    """The scanner with the ``center_bin`` that most of the slices or cone scans give."""
+    scanner = sample[0][0].scanner
+    beam = scanner.geometry
+
+    def centre_of(scan: Scan, ignored: np.ndarray | None) -> float | None:
+        if isinstance(beam, ConeBeam):
+            return find_center(scan.sinogram, beam, ignored, counts=scanner.data.kind == "counts")
+        return find_center(repair(scan.sinogram, scanner, ignored, **settings.repairs()).lines, beam)
+
+    if not (centres := [centre for each in sample if (centre := centre_of(*each)) is not None]):
         raise InputError(
-            f'center_bin = "auto" needs half a turn or more of an object{where}, the right angles, '
-            "and at least 32 views and bins; set it"
+            'center_bin = "auto" needs half a turn or more of an object, the right angles, '
+            f"and at least {FEWEST} views and bins; set it"
         )
-    geometry = scanner.geometry.replace(center_bin=round(float(np.median(centres)), 2))
-    return Scanner(geometry, scanner.image, scanner.data)
+    geometry = beam.replace(center_bin=round(float(np.median(centres)), 2))
+    return dataclasses.replace(scanner, geometry=geometry, find_center=False)
 
 
 @torch.no_grad()

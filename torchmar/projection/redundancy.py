@@ -19,6 +19,11 @@ def is_off_centre(beam: Beam) -> bool:
     return abs(beam.central_bin - (beam.bins - 1) / 2) > _OFF_CENTRE * beam.bins
 
 
+def scanned_arc(beam: Beam) -> float:
+    """In radians, and at most a full turn."""
+    return float(_coverage(beam.view_angles(), 2 * np.pi)[2])
+
+
 def ray_weights(beam: Beam) -> np.ndarray:
     """``(views, bins)``: the angle that a view stands for, in radians, times each ray's share of its line."""
     angles, fan = beam.view_angles(), beam.fan_angles()

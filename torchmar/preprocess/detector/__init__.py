@@ -8,5 +8,4 @@ central bin. An area detector is searched row by row with the same code.
     bins, pixels    dead, stuck and hot elements, likewise
     rings           uneven gains
     air             a flat field that differs from the scan's air
-    center          the centre of rotation
 """

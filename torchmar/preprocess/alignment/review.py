@@ -1,0 +1,77 @@
+"""The check of every run: is there a geometry that the data clearly prefer to the stated one?"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from torchmar.geometry import ConeBeam
+from torchmar.preprocess.alignment.coarse import CoarseScan
+from torchmar.preprocess.alignment.opposites import Correction, OppositeRays, lead
+from torchmar.preprocess.alignment.search import SHIFT, STRETCH, TILT, refined, stretches_to_try
+from torchmar.preprocess.alignment.table import best_guesses
+
+MOST = (24, 320)  # rows and bins of the coarse scan that is reviewed
+_PAIRS = 30_000
+_SAME_BINS = 0.75  # a change that moves no ray by more than this gives the same image
+_SAME_ARC_DEG = 2.0
+_CLEAR_GAIN, _CLEAR_SIGMAS = 0.15, 3.0
+_GOOD, _POOR = 1.6, 0.5  # agreements in the best row: mismatches of 0.2 and 0.6
+_MOVING = 0.7  # the correlation of neighbouring views, above which they show an object and not noise
+
+
+class Review:
+    """A geometry that agrees well, and better than its neighbours, costs eight comparisons. Any other is searched."""
+
+    def __init__(self, scan: CoarseScan) -> None:
+        self._scan, self._rays, beam = scan, OppositeRays(scan, pairs=_PAIRS), scan.beam
+        self._own = self._rays.agreement(Correction())
+        self._free = [SHIFT] + [TILT] * (scan.lines.shape[1] > 2) + [STRETCH]
+        self._arc_deg = math.degrees(np.ptp(scan.angles))
+        self._tolerances = np.array(
+            [_SAME_BINS, math.degrees(2 * _SAME_BINS / max(beam.shape[1:])), _SAME_ARC_DEG / self._arc_deg]
+        )
+
+    def better(self) -> Correction | None:
+        """With only those changes that the data ask for."""
+        steps = np.diag(self._tolerances)[self._free]
+        near = [Correction(*np.add(Correction(), step)) for step in (*steps, *-steps)] + [Correction(stretch=-1)]
+        is_peak = all(self._rays.agreement(each).mean() <= self._own.mean() for each in near)
+        if is_peak and self._own.mean(1).max() > _GOOD:
+            return None
+        guesses = [guess for _, guess in best_guesses(self._scan, stretches_to_try(self._arc_deg), 1)]
+        found = [refined(self._rays, start, self._free, 0.1) for start in (Correction(), near[-1], *guesses)]
+        best = self._plainest(max(found, key=lambda each: self._rays.agreement(each).mean()))
+        return best if self._is_clearly_better(best, Correction()) else None
+
+    def is_poor(self) -> bool:
+        """Whether opposite rays hardly agree, although they see an object in the plane of the orbit."""
+        scan, beam, row = self._scan, self._scan.beam, 0
+        if isinstance(beam, ConeBeam):
+            if beam.why_not_circular() or np.ptp(scan.heights_mm) > beam.row_mm * scan.steps[0]:
+                return False
+            row = math.floor((beam.central_row + 0.5) / scan.steps[0])
+        if self._own.mean(1).max() > _POOR or not 0 <= row < scan.lines.shape[1]:
+            return False
+        centre = beam.central_bin / scan.steps[1]
+        paired = np.abs(np.arange(scan.lines.shape[2]) - centre) < min(centre, scan.lines.shape[2] - 1 - centre)
+        slopes = ndimage.gaussian_filter1d(scan.lines[:, row], 1.0, order=1)[:, paired]
+        slopes -= slopes.mean(0)
+        return bool((slopes[1:] * slopes[:-1]).sum() > _MOVING * (slopes**2).sum() + 1e-6)
+
+    def _plainest(self, best: Correction) -> Correction:
+        """Each field in turn goes back to the stated value, unless that is clearly worse."""
+        free = list(self._free)
+        for field in reversed(self._free):
+            values = list(best)
+            values[field] = math.copysign(1.0, best.stretch) if field == STRETCH else 0.0
+            others = [each for each in free if each != field]
+            plain = refined(self._rays, Correction(*values), others, 0.05)
+            if abs(best[field] - values[field]) < self._tolerances[field] or not self._is_clearly_better(best, plain):
+                best, free = plain, others
+        forward = refined(self._rays, best._replace(stretch=abs(best.stretch)), free, 0.05)
+        return best if best.stretch < 0 and self._is_clearly_better(best, forward) else forward
+
+    def _is_clearly_better(self, one: Correction, other: Correction) -> bool:
+        gain, sigmas = lead(self._rays.agreement(one), self._rays.agreement(other))
+        return gain > _CLEAR_GAIN and sigmas > _CLEAR_SIGMAS
