@@ -1,5 +1,6 @@
 """Warnings for a scanner file that is probably wrong, and for settings that have no effect."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -101,17 +102,17 @@ def of_geometry(
     if not np.ptp(scan.lines):
         return []
     messages = _of_coverage(coverage(scan))
-    if not is_comparable(beam):
-        return messages
-    if has_opposites(beam):
+    if is_comparable(beam) and has_opposites(beam):
         checked = review.Review(scan)
         if (better := checked.better()) is not None:
             changes = _changes(better, *((beam, 1) if stated is None else (stated.geometry, stated.binning)))
-            messages.append(f"opposite rays agree better with {changes}; {_ADVICE}")
-        elif checked.is_poor():
+            covered = coverage(dataclasses.replace(scan, beam=better.applied(scan.beam)))
+            return [f"opposite rays agree better with {changes}; {_ADVICE}", *_of_coverage(covered)]
+        if checked.is_poor():
             messages.append(f"opposite rays do not agree, so the angles or distances may be wrong; {_ADVICE}")
-    elif not counts and (found := centre_of_mass(readings, beam)) is not None:
-        if abs(found - beam.central_bin) > max(2.0, 0.01 * beam.bins):  # beam hardening moves it a little
+    elif is_comparable(beam) and not counts and (found := centre_of_mass(readings, beam)) is not None:
+        tolerance = max(2.0, 0.01 * beam.bins)  # beam hardening moves it a little
+        if abs(found - beam.central_bin) > tolerance:
             messages.append(f"the object turns about center_bin = {found:.1f}, not {beam.central_bin:g}; {_ADVICE}")
     return messages
 

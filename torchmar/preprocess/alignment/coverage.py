@@ -35,5 +35,5 @@ def coverage(scan: CoarseScan) -> Coverage:
     twice = offsets <= min(beam.central_bin, beam.bins - 1 - beam.central_bin) + 0.5
     gaps = (np.pi + 2 * fan - arc).clip(0) + (np.pi - 2 * fan - arc).clip(0)
     missing = np.where(twice, gaps, 2 * np.pi - arc).mean() / (2 * np.pi)
-    needed = np.pi + 2 * fan.max() if twice.mean() > 0.9 else 2 * np.pi
+    needed = np.pi + 2 * fan.max() if twice.mean() > 0.9 and arc < np.pi + 2 * fan.max() else 2 * np.pi
     return Coverage(float(missing), float(np.degrees(arc)), float(np.degrees(needed)))

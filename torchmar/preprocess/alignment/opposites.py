@@ -23,6 +23,7 @@ from torchmar.preprocess.alignment.coarse import CoarseScan, without_pattern
 
 _SECTORS = 8  # blocks in each row
 _BANDS = 4  # of rows, which count as independent
+_CLEAR_SIGMAS = 3.0
 _PERFECT = 0.003  # a smaller mismatch is no better
 _FAINT = 0.003  # of the mean square slope: a block with less than this shows nothing
 
@@ -36,13 +37,23 @@ class Correction(NamedTuple):
 
     def applied(self, beam: Beam) -> Beam:
         """To a beam without poses. Its first view keeps its angle."""
-        changes: dict[str, object] = {"center_bin": beam.central_bin + self.shift}
+        changes: dict[str, object] = {"center_bin": min(max(beam.central_bin + self.shift, 0), beam.bins - 1)}
         if self.tilt_deg and isinstance(beam, ConeBeam):
             changes["tilt_deg"] = beam.tilt_deg + self.tilt_deg
         if beam.angles_deg is None:
             return beam.replace(**changes, arc_deg=beam.arc_deg * self.stretch)
         angles = np.degrees(np.unwrap(beam.view_angles()))
         return beam.replace(**changes, angles_deg=(angles[0] + (angles - angles[0]) * self.stretch).tolist())
+
+
+class Lead(NamedTuple):
+    """By how much one geometry agrees better than another, in the blocks where either agrees at all."""
+
+    gain: float  # the mismatch is exp(gain) times smaller
+    sigmas: float  # the gain over its standard error
+
+    def is_clear(self, least_gain: float = 0.0) -> bool:
+        return self.gain > least_gain and self.sigmas > _CLEAR_SIGMAS
 
 
 class OppositeRays:
@@ -58,7 +69,7 @@ class OppositeRays:
         profiles = max(pairs * blur / bins, _SECTORS)
         count = min(rows, math.ceil(profiles / _SECTORS / 2))
         each = int(np.clip(profiles / count / _SECTORS, 1, math.ceil(views / 2 / _SECTORS)))
-        self._rows = (np.linspace(0, rows, 2 * count + 1)[1::2].astype(int) + 0.5) * scan.steps[0] - 0.5
+        self.rows = (np.linspace(0, rows, 2 * count + 1)[1::2].astype(int) + 0.5) * scan.steps[0] - 0.5
         # Samples lie at random between the pixels, or interpolation, which lessens noise, would favour half bins.
         random = np.random.default_rng(0)
         shape = (count, _SECTORS * each, 1)
@@ -68,14 +79,17 @@ class OppositeRays:
 
     def agreement(self, correction: Correction) -> np.ndarray:
         """``(rows, sectors)``: of each block, with the corrected beam."""
-        here, there = self.slopes(correction)
+        here, there = self._slopes(correction)
         blocks = (len(here), _SECTORS, -1)
         faint = 2 * self._faint * here[0].size / _SECTORS
         differences = ((here - there) ** 2).reshape(blocks).sum(-1, dtype=float) + faint
         totals = (here**2 + there**2).reshape(blocks).sum(-1, dtype=float) + faint
         return np.log((1 + _PERFECT) / (differences / totals + _PERFECT))
 
-    def slopes(self, correction: Correction) -> tuple[np.ndarray, np.ndarray]:
+    def lead(self, better: Correction, worse: Correction) -> Lead:
+        return _lead(self.agreement(better), self.agreement(worse))
+
+    def _slopes(self, correction: Correction) -> tuple[np.ndarray, np.ndarray]:
         """``(rows, views, bins)``: a and b toward rising bins, both 0 where a ray was not measured."""
         scan, beam = self.scan, self.scan.beam
         centre = beam.central_bin + correction.shift
@@ -106,7 +120,7 @@ class OppositeRays:
         if isinstance(beam, ConeBeam):
             across = -beam.bin_mm if beam.reverse_bins else beam.bin_mm
             down = -beam.row_mm if beam.reverse_rows else beam.row_mm
-            u, v = offsets * across, (beam.central_row - self._rows[:, None, None]) * down + climb_mm
+            u, v = offsets * across, (beam.central_row - self.rows[:, None, None]) * down + climb_mm
             tilt = math.radians(beam.tilt_deg + correction.tilt_deg)
             offsets = (u * math.cos(tilt) + v * math.sin(tilt)) / across
             rows = (beam.central_row + (u * math.sin(tilt) - v * math.cos(tilt)) / down + 0.5) / steps[0] - 0.5
@@ -125,14 +139,7 @@ def fan_angles(beam: Beam, offsets: np.ndarray) -> np.ndarray:
     return np.arctan(ratio) if beam.detector == "flat" else ratio
 
 
-class Lead(NamedTuple):
-    """By how much one geometry agrees better than another, in the blocks where either agrees at all."""
-
-    gain: float  # the mismatch is exp(gain) times smaller
-    sigmas: float  # the gain over its standard error
-
-
-def lead(better: np.ndarray, worse: np.ndarray) -> Lead:
+def _lead(better: np.ndarray, worse: np.ndarray) -> Lead:
     """From the agreements of two geometries."""
     weights = np.maximum(better, worse).clip(0, 1)
     gains, weights = grouped(weights * (better - worse)), grouped(weights)
