@@ -14,6 +14,8 @@ from torchmar.io.images.dicom.recognition import is_dicom, is_dicomdir, may_be_d
 from torchmar.io.images.volumes.nifti import DATA as PAIR_DATA
 from torchmar.io.projections.described import names_views
 from torchmar.io.projections.finding import described_scans, scans_in
+from torchmar.io.projections.view_formats import is_only_a_view
+from torchmar.io.projections.views import check_not_views
 from torchmar.io.reader import Reader
 from torchmar.io.registry import array_suffixes, format_of, is_input, suffix_of
 from torchmar.io.stacks import Item, Stack
@@ -45,6 +47,8 @@ def contents(source: Path, reader: Reader) -> Contents:
     with blaming(source):
         listing, packing = is_dicomdir(source), archives.format_of(source)
         dicom = listing or is_dicom(source)
+        if dicom and reader.describes_cone and is_only_a_view(source):  # with a frame for each view
+            return _arrays(source, [source], reader)
         if dicom and reader.scanner:
             raise InputError(_NOT_SINOGRAMS)
         if not dicom and packing not in (None, "zip"):
@@ -74,17 +78,24 @@ def _folder(source: Path, reader: Reader) -> Contents:
         for path in found.dangling
         if path.is_symlink() and (missing.may_be_data(path) or (not dicom and is_input(path)))
     ]
-    if dicom and not reader.scanner:
+    views = list(filter(is_only_a_view, dicom + others)) if reader.describes_scanner else []
+    if dicom and not reader.scanner and not set(dicom) <= set(views):
         from torchmar.io.images.dicom.study import study_in
 
-        study = study_in(source, dicom, others, reader.series)
+        try:
+            study = study_in(source, dicom, others, reader.series)
+        except InputError:
+            check_not_views(source, dicom)
+            raise
         study.skipped["file(s) in other formats (--pattern picks those)"] += len(named)
         study.skipped["archive(s)"] += len(packed)
         return _dicom(study._replace(damaged=damaged + study.damaged), reader)
     if any(volumes.suffix(path) in PAIR_DATA for path in named):  # then one without its header is missing data
         named += [path for path in others if volumes.suffix(path) in PAIR_DATA]
-    if named:
-        return _arrays(source, named, reader)._replace(damaged=damaged)
+    if (named or views) and (held := _arrays(source, named + views, reader)).items:
+        return held._replace(damaged=damaged)
+    if not reader.describes_scanner:
+        check_not_views(source, others)
     if dicom or damaged:
         raise InputError(f"{source}: {_NOT_SINOGRAMS}" if dicom else damaged[0])
     if packed:
@@ -139,12 +150,12 @@ def _arrays(source: Path, named: list[Path], reader: Reader) -> Contents:
     owned = {folder for each in described for folder in (each.path.parent, each.files[0].parent)}
     named = [path for path in named if path.parent not in owned and path not in descriptions]
     images = [path for path in named if volumes.suffix(path)]
-    if by_rows and not named:
+    if by_rows and descriptions and not any(map(is_input, named)):
         raise InputError(f"{source}: holds {format_of(descriptions[0]).name} but no projections; check the path")
     if reader.describes_scanner and images:
         stacks = [path for path in images if format_of(path).holds_projections] if reader.describes_cone else []
         data = {path for stack in stacks for path in volumes.files_of(stack)[0]}
-        named = stacks + [path for path in named if format_of(path).arrays and path not in data]
+        named = stacks + [path for path in named if _may_be_scan(path) and path not in data]
         if not named and not described:
             raise InputError(
                 f"{images[0]}: is read as CT images ({format_of(images[0]).name}), not as sinograms; "
@@ -160,6 +171,10 @@ def _arrays(source: Path, named: list[Path], reader: Reader) -> Contents:
     alone = len(found) == 1 and (not source.is_dir() or found[0].path.is_dir() or bool(described))
     places = [Path()] if alone else _places(source, [each.path for each in found])
     return Contents([item._replace(place=place) for item, place in zip(found, places, strict=True)], [])
+
+
+def _may_be_scan(path: Path) -> bool:
+    return bool(format_of(path).arrays) or is_only_a_view(path)
 
 
 def _places(source: Path, found: list[Path]) -> list[Path]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from torchmar.support.plugins import load_plugins
 
 if TYPE_CHECKING:
-    from torchmar.io.arrays.stored import Arrays
+    from torchmar.io.arrays.stored import Arrays, StoredArray
     from torchmar.io.descriptions.foreign import Foreign
     from torchmar.io.images.volumes.header import Header
     from torchmar.io.projections.views import ViewSeries
@@ -25,6 +25,7 @@ class Format(NamedTuple):
     header: "Callable[[Path], Header] | None" = None  # of a volume of CT images
     geometry: "Callable[[Path], Foreign] | None" = None  # another program's description of a scanner
     views: "Callable[[Path], ViewSeries] | None" = None  # the files of the scan that its ``geometry`` describes
+    view: "Callable[[Path], StoredArray] | None" = None  # ``(pages, height, width)``, as one file of a folder of views
     reader: Callable[[Path], object] | None = None  # from ``register_reader``
     recognises: Callable[[Path], bool] | None = None  # where other formats use the suffix too
     stacked_last: bool = False  # slices are counted along the array's last axes
@@ -35,13 +36,16 @@ def _lazy(name: str) -> Callable[[Path], Any]:
     return lambda path: pkgutil.resolve_name(f"torchmar.io.{name}")(path)
 
 
-TIFF = Format("TIFF", arrays=_lazy("arrays.tiff:list_tiff"))
+TIFF = Format("TIFF", arrays=_lazy("arrays.tiff:list_tiff"), view=_lazy("arrays.tiff:own_pages"))
+DICOM = Format("DICOM", view=_lazy("projections.view_formats:radiograph"))  # slices are told by their contents
+_PICTURE, _VOLUME = _lazy("projections.view_formats:picture"), _lazy("projections.view_formats:volume")
 NIFTI = Format(
     "NIfTI volume",
     arrays=_lazy("images.volumes:list_volume"),
     header=_lazy("images.volumes.nifti:NiftiHeader"),
     stacked_last=True,
 )
+PICTURES = PNG, JPEG, BMP = tuple(Format(name, view=_PICTURE) for name in ("PNG", "JPEG", "BMP"))
 FORMATS: dict[str, Format] = {
     suffix: entry
     for suffixes, entry in {
@@ -57,9 +61,14 @@ FORMATS: dict[str, Format] = {
             header=_lazy("images.volumes.nifti:PairHeader"),
             recognises=_lazy("images.volumes.nifti:is_pair"),
         ),
-        ".nrrd .nhdr": Format("NRRD volume", header=_lazy("images.volumes.nrrd:NrrdHeader"), holds_projections=True),
+        ".nrrd .nhdr": Format(
+            "NRRD volume", header=_lazy("images.volumes.nrrd:NrrdHeader"), view=_VOLUME, holds_projections=True
+        ),
         ".mha .mhd": Format(
-            "MetaImage volume", header=_lazy("images.volumes.metaimage:MetaImageHeader"), holds_projections=True
+            "MetaImage volume",
+            header=_lazy("images.volumes.metaimage:MetaImageHeader"),
+            view=_VOLUME,
+            holds_projections=True,
         ),
         ".xtekct": Format(
             "Nikon's .xtekct",
@@ -67,8 +76,11 @@ FORMATS: dict[str, Format] = {
             views=_lazy("descriptions.nikon:nikon_views"),
         ),
         ".xml": Format("RTK's .xml", geometry=_lazy("descriptions.rtk:read_rtk")),
+        ".png": PNG,
+        ".jpg .jpeg": JPEG,
+        ".bmp": BMP,
+        ".dcm .ima": DICOM,
         # These are read elsewhere, and are listed so that no other reader takes their suffixes.
-        ".dcm .ima": Format("DICOM"),
         ".zip": Format("zip"),
         ".toml": Format("TOML"),
     }.items()

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchmar.io.arrays.stored import Arrays, Planes, in_memory
 from torchmar.io.limits import check_image_size
-from torchmar.io.registry import FORMATS, Format, format_of
+from torchmar.io.registry import FORMATS, PICTURES, Format, format_of
 from torchmar.io.stacks import Slice, Stack
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.support.errors import InputError, parsing
@@ -33,7 +33,7 @@ def register_reader(suffix: str) -> Callable[[ReadFunction], ReadFunction]:
     """
     if not isinstance(suffix, str) or not re.fullmatch(r"(\.[\w-]+){1,2}", suffix):
         raise InputError(f'{suffix!r:.60} is not a suffix; write @register_reader(".xyz")')
-    if (taken := FORMATS.get(suffix.lower())) and not taken.reader:
+    if (taken := FORMATS.get(suffix.lower())) and not taken.reader and taken not in PICTURES:
         raise InputError(f"the suffix {suffix} is built in, for {taken.name}; give the files another")
 
     def register(read: ReadFunction) -> ReadFunction:

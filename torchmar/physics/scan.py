@@ -1,12 +1,39 @@
 """A scanner, and one scan from it."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
+from pydantic import field_validator
 
 from torchmar.geometry import Beam, ImageGrid, Layout
 from torchmar.physics.calibration import DataFormat
+from torchmar.support.description import Description, Number
 from torchmar.support.errors import InputError
+
+
+class Stored(Description):
+    """How a scan's files differ from its readings: ``[geometry] axis``, and ``[data] scale`` and ``offset``.
+
+    A reading is ``offset + scale · stored``. With a horizontal axis, a view's right edge is turned to the top.
+    """
+
+    axis: Literal["vertical", "horizontal"] = "vertical"
+    scale: Number = 1.0
+    offset: Number = 0.0
+
+    @field_validator("scale")
+    @classmethod
+    def _keeps_the_readings(cls, scale: float) -> float:
+        if not scale:
+            raise ValueError("should not be 0")
+        return scale
+
+    def readings(self, values: np.ndarray) -> np.ndarray:
+        """Of views ``(..., height, width)``, or with a vertical axis, of any array."""
+        if (self.scale, self.offset) != (1, 0):
+            values = np.float32(self.offset) + np.float32(self.scale) * values
+        return np.rot90(values, axes=(-2, -1)) if self.axis == "horizontal" else values
 
 
 @dataclass(frozen=True)
@@ -14,6 +41,7 @@ class Scanner:
     """The three tables of a scanner file. ``find_center`` stands for ``center_bin = "auto"``.
 
     ``binning`` is applied to a cone's ``geometry`` and its projections as they are read, so a :class:`Scan`'s is 1.
+    ``stored`` holds the keys ``axis``, ``scale`` and ``offset``, which likewise apply only as files are read.
     """
 
     geometry: Beam
@@ -21,6 +49,7 @@ class Scanner:
     data: DataFormat
     find_center: bool = field(default=False, kw_only=True)
     binning: int = field(default=1, kw_only=True, repr=False)
+    stored: Stored = field(default=Stored(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         Layout(self.geometry, self.image)  # refuses a source inside the image

@@ -13,6 +13,7 @@ _LEAST_LOG, _MOST_LOG = -1.0, 100.0  # noise in air is a little negative; a log 
 _LEAST_AIR = 0.1  # of counts over a flat field; logs below it are a row of air under an uneven beam
 _MOST_OVER_AIR = 1e4  # times the typical view's greatest count
 _SAMPLED_ROWS = 8  # tell counts from logs
+_LISTED = 12  # runs that a message names
 _CROWDED = 0.25  # of a 5 × 5 neighbourhood. A dead bin or a lost view fills a fifth of it.
 
 
@@ -122,6 +123,13 @@ def notes_on(broken: int, starved: int, kind: str) -> list[str]:
         Note(f"took {starved:,} {'negative' if kind == 'counts' else 'infinite'} readings to mean no photons"): starved,
     }
     return [note for note, count in notes.items() if count]
+
+
+def runs_in(mask: np.ndarray) -> str:
+    """As in "0 to 2, 60"."""
+    runs = [run for (run,) in ndimage.find_objects(ndimage.label(mask)[0])]
+    words = [f"{run.start}" if run.stop - run.start == 1 else f"{run.start} to {run.stop - 1}" for run in runs]
+    return ", ".join(words[:_LISTED]) + ", ..." * (len(words) > _LISTED)
 
 
 def blank_views(values: np.ndarray) -> list[str]:

@@ -13,7 +13,9 @@ import numpy as np
 from torchmar.io import folders
 from torchmar.io.folders import FAILURES, RECORD
 from torchmar.io.inputs import Item, contents
+from torchmar.io.projections.views import check_not_views
 from torchmar.io.reader import Reader
+from torchmar.io.registry import format_of
 from torchmar.io.stacks import Stack
 from torchmar.io.walking import named_by
 from torchmar.pipeline.devices import CPU, choose_device
@@ -32,6 +34,7 @@ from torchmar.solvers import Iteration
 from torchmar.solvers.checkpoints import keeping
 from torchmar.support.errors import InputError, notes_and_warnings
 from torchmar.support.files import atomic, fingerprint
+from torchmar.support.sampling import spread
 from torchmar.support.stages import announce
 
 _SLICES_TRIED, _FINISHED = 5, "finished"
@@ -156,6 +159,7 @@ class Job:
     def _try_out(self) -> tuple[Stack | None, dict[int, tuple[Subject, list[str]]]]:
         """A lone stack, and a slice of it. If none of a few slices can be read, the fault is the whole input's."""
         if not self._contents.single:
+            self._check_not_views()
             return None, {}
         stack, errors = open_item(self._contents.items[0], self._reader, [self._recipe], self._budget), []
         for number in sorted({step * (len(stack) - 1) // (_SLICES_TRIED - 1) for step in range(_SLICES_TRIED)}):
@@ -164,6 +168,18 @@ class Job:
             except InputError as error:
                 errors.append(error)
         raise errors[0]
+
+    def _check_not_views(self) -> None:
+        """A folder of views without a scanner gets one error, and not one for each file."""
+        if self._reader.describes_scanner:
+            return
+        items = self._contents.items
+        for item in (items[number] for number in spread(len(items), _SLICES_TRIED)):
+            with contextlib.suppress(InputError):
+                if format_of(item.path).view:
+                    open_item(item, self._reader, [self._recipe], self._budget)
+                return
+        check_not_views(self._source, [item.path for item in items])
 
     def _key(self, files: Iterable[Path], what: object) -> str:
         """In the ledger. An archive is unpacked to a new folder each time, so it stands for its files."""

@@ -16,7 +16,7 @@ from torchmar.io.descriptions.text import read_toml
 from torchmar.io.registry import FORMATS, format_of
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import DataFormat
-from torchmar.physics.scan import Scanner
+from torchmar.physics.scan import Scanner, Stored
 from torchmar.support.description import Description
 from torchmar.support.errors import InputError, blaming, suggest
 
@@ -31,7 +31,9 @@ _WORDS = (
     "metal",
     "implants",
     "center_bin",
+    "axis",
 )  # whose values may be in any case
+_OF_FILES = {"axis": "geometry", "scale": "data", "offset": "data"}  # the fields of Stored, and their tables
 _PRESETS = Path(__file__).with_name("presets")
 _EXAMPLE = f"for an example, see {_PRESETS / 'aapm.toml'}"
 
@@ -104,6 +106,9 @@ def merge(*layers: Tables) -> Tables:
 
 def from_tables(tables: Tables) -> Scanner:
     cone, foreign = is_cone(tables), Foreign(**tables["foreign"]) if "foreign" in tables else None
+    tables, stored = _without_stored(tables)
+    if stored.axis == "horizontal" and not cone:
+        raise InputError('[geometry]: axis = "horizontal" is for a cone beam; leave it out, and turn the views')
     if foreign is not None:
         own = foreign.data | ({"photons": None} if tables.get("data", {}).get("kind", "counts") != "counts" else {})
         with blaming("[geometry]"):
@@ -124,7 +129,7 @@ def from_tables(tables: Tables) -> Scanner:
         if "kind" not in tables["data"]:
             raise InputError("'kind' is missing; set it to counts, log or water-corrected")
         data = DataFormat(**tables["data"])
-    return Scanner(geometry, image, data, find_center=find_center, binning=binning)
+    return Scanner(geometry, image, data, find_center=find_center, binning=binning, stored=stored)
 
 
 def is_cone(tables: Tables) -> bool:
@@ -140,11 +145,23 @@ def to_tables(scanner: Scanner) -> Tables:
     kind = f"{shape}-{geometry.pop('detector')}" if "detector" in geometry else "parallel"
     if scanner.binning != 1:
         geometry["binning"] = scanner.binning
-    return {
+    tables = {
         "geometry": {"kind": kind, **geometry} | ({"center_bin": "auto"} if scanner.find_center else {}),
         "image": scanner.image.model_dump(mode="json"),
         "data": scanner.data.model_dump(mode="json", exclude_none=True),
     }
+    for key, value in scanner.stored.model_dump(exclude_defaults=True).items():
+        tables[_OF_FILES[key]][key] = value
+    return tables
+
+
+def _without_stored(tables: Tables) -> tuple[Tables, Stored]:
+    tables, stored = {name: dict(table) for name, table in tables.items()}, Stored()
+    for key, name in _OF_FILES.items():
+        if key in tables.get(name, {}):
+            with blaming(f"[{name}]"):
+                stored = stored.replace(**{key: tables[name].pop(key)})
+    return tables, stored
 
 
 def _check(tables: Tables) -> None:
@@ -154,6 +171,7 @@ def _check(tables: Tables) -> None:
         from torchmar.simulation import Simulation
 
         records["simulation"] = Simulation
+    tables = _without_stored(tables)[0]
     for name, record in records.items():
         with blaming(f"[{name}]"):
             record(**tables.get(name, {}))

@@ -12,7 +12,7 @@ from torchmar.io.arrays.slicing import Slicer
 from torchmar.io.arrays.stored import Arrays, Planes, StoredArray
 from torchmar.io.descriptions import cones
 from torchmar.io.images import volumes
-from torchmar.io.projections import panels
+from torchmar.io.projections import panels, view_formats
 from torchmar.io.projections.fields import ScanAxes, averaged
 from torchmar.io.projections.image_key import FIELD_KEYS, PROJECTION
 from torchmar.io.projections.sinograms import Sinograms
@@ -43,14 +43,15 @@ class ConeProjections(Sinograms):
     def _list(self) -> Arrays:
         if format_of(self.path).holds_projections:
             return {"": volumes.voxels_of(volumes.header_of(self.path))}
-        return super()._list()
+        return {"": view_formats.pages_of(self.path)} if view_formats.is_only_a_view(self.path) else super()._list()
 
     def _wanted(self) -> str:
-        return "{} views of {} rows × {} bins".format(*self.scanner.geometry.shape)
+        on_its_side = ", stored on their side" * (self._stored.axis == "horizontal")
+        return "{} views of {} rows × {} bins".format(*self.scanner.geometry.shape) + on_its_side
 
     def _placements(self, shape: tuple[int, ...], frames: int) -> list[tuple[int, ...]]:
         """The axes that could be views, rows and bins, the likeliest first. Any others have length 1."""
-        wanted = (frames, *self.scanner.geometry.shape[1:])
+        wanted = (frames, *self._stored_shape()[1:])
         triples = list(itertools.combinations(range(len(shape)), 3)) if math.prod(shape) == math.prod(wanted) else []
         options = [tuple(axes[place] for place in order) for order in (self._usual(), *_ORDERS) for axes in triples]
         return [axes for axes in dict.fromkeys(options) if tuple(shape[axis] for axis in axes) == wanted]
@@ -77,7 +78,7 @@ class ConeProjections(Sinograms):
             taken = ", ".join(_NAMES[order.index(place)] for place in range(3))
             self.notes += (f"the shape {shape} leaves it open, so its axes were taken for ({taken})",)
         views, rows, bins = self._axes
-        self._scan_axes = ScanAxes(Planes(shape, (views, bins)), (rows,) if beam.rows > 1 else (), by_view=True)
+        self._scan_axes = ScanAxes(Planes(shape, (views, bins)), (rows,) if shape[rows] > 1 else (), by_view=True)
         self.leading, self._files, self.binning = (), [], self.scanner.binning
 
     def _as_read(self) -> Scanner:
@@ -104,14 +105,14 @@ class ConeProjections(Sinograms):
             view = planes.oriented(slicer.fetch(planes.index(int(number))))
             if self._suffix == ".raw" and place == len(numbers) // 2:
                 readings.check_bytes(view)
-            values[place] = panels.binned(view, self.binning)
+            values[place] = panels.binned(self._stored.readings(view), self.binning)
         return values
 
     def _mean(self, role: str) -> np.ndarray | None:
         """A field as ``(rows, bins)``, or as ``(views, rows, bins)`` if each view has its own."""
         if fields := self._fields[role]:
             lines = [np.asarray(averaged(fields, row)) for row in range(self._scan_axes.rows)]
-            return panels.binned(np.stack(lines, axis=-2), self.binning)
+            return panels.binned(self._stored.readings(np.stack(lines, axis=-2)), self.binning)
         return self._views(FIELD_KEYS[role]).mean(0) if self._has_frames(role) else None
 
 

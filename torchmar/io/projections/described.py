@@ -1,5 +1,8 @@
 """Scans that say something of their own scanner: a vendor's file beside its views, and RTK's projections."""
 
+import contextlib
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +12,9 @@ from torchmar.io.descriptions import scanners
 from torchmar.io.descriptions.scanners import Tables
 from torchmar.io.images import volumes
 from torchmar.io.images.volumes.header import LPS
-from torchmar.io.projections.views import ViewSeries
+from torchmar.io.projections.views import ViewSeries, grouped
 from torchmar.io.registry import format_of
-from torchmar.support.errors import blaming
+from torchmar.support.errors import InputError, blaming
 
 
 def names_views(path: Path) -> bool:
@@ -36,6 +39,15 @@ def tables_for(path: Path, *layers: Tables) -> Tables:
     return tables
 
 
+def headed_view(paths: Sequence[Path]) -> Path | None:
+    """One view of a series in MetaImage or NRRD files. Its header places the pixels of them all."""
+    files = max(grouped([path for path in paths if format_of(path).holds_projections]), key=len, default=[])
+    with contextlib.suppress(InputError, OSError):  # opening it reports the fault
+        if len(files) > 1 and math.prod(volumes.header_of(files[0]).shape[2:]) == 1:
+            return files[0]
+    return None
+
+
 def notes_of(tables: Tables) -> tuple[str, ...]:
     return tuple(tables.get("foreign", {}).get("notes", ()))
 
@@ -43,7 +55,7 @@ def notes_of(tables: Tables) -> tuple[str, ...]:
 def _of_header(path: Path) -> dict[str, Any]:
     """As ITK places pixels: the first two coordinates are the detector's u and v."""
     header = volumes.header_of(path)
-    if len(header.shape) < 3 or header.spacing_mm is None:
+    if len(header.shape) < 2 or header.spacing_mm is None:
         return {}
     first, axes = header.origin_mm[:2], np.eye(2)
     if header.affine is not None:

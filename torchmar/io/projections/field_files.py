@@ -11,7 +11,8 @@ from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import Index, StoredArray, mapped, stacked
 from torchmar.io.images import volumes
 from torchmar.io.projections.fields import FlatOrDarkField, ScanAxes
-from torchmar.io.registry import TIFF, format_of, suffix_of
+from torchmar.io.projections.view_formats import pages_of, view_format
+from torchmar.io.registry import format_of, suffix_of
 from torchmar.support.errors import InputError, blaming, parsing
 
 _WORDS = {
@@ -36,11 +37,16 @@ def files_of(path: Path, role: str) -> list[Path]:
         raise InputError(f"{path}: no such file, nor an array of that name in the input; check --{role}")
     if not path.is_dir():
         return [path]
-    files = sorted(file for file in path.iterdir() if format_of(file).arrays and file.name[0] != ".")
+    files = sorted(file for file in path.iterdir() if _is_readable(file) and file.name[0] != ".")
+    files = [file for file in files if format_of(file).arrays] or files
     roles = {file: role_in(words(file.stem)) for file in files}
     if not (files := [file for file in files if roles[file] == role] or [file for file in files if not roles[file]]):
         raise InputError(f"{path}: holds no file that could be a {role} field; check the path")
     return files
+
+
+def _is_readable(path: Path) -> bool:
+    return bool(format_of(path).arrays or view_format(path))
 
 
 def without_fields(top: Path, paths: Sequence[Path], *given: str | Path | None) -> list[Path]:
@@ -95,10 +101,8 @@ def _only_array(path: Path, scan_axes: ScanAxes, dtype: str | None, *, alone: bo
     if format_of(path).holds_projections:
         stored = volumes.voxels_of(volumes.header_of(path))
         return StoredArray(stored.shape[::-1], stored.dtype, lambda index: stored.fetch(index[::-1]).T)
-    if not alone and format_of(path) is TIFF:
-        from torchmar.io.arrays.tiff import own_pages
-
-        return own_pages(path)
+    if view_format(path) and not (alone and format_of(path).arrays):
+        return pages_of(path)
     if len(held := set(formats.list_arrays(path).values())) != 1:
         raise InputError(f"holds {len(held)} arrays; a flat or dark field's file should hold one")
     return held.pop()

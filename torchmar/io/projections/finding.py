@@ -12,7 +12,7 @@ from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.scans import load, open_sinograms
 from torchmar.io.projections.views import may_be_views, open_views, series_in
 from torchmar.io.reader import Reader
-from torchmar.io.registry import TIFF, format_of
+from torchmar.io.registry import TIFF, format_of, is_input
 from torchmar.io.stacks import Item, Stack
 from torchmar.io.user_formats import LoadedImages
 from torchmar.physics.scan import Scanner
@@ -20,14 +20,16 @@ from torchmar.support.errors import InputError, blaming
 
 
 def scans_in(source: Path, paths: list[Path], reader: Reader) -> list[Item]:
-    """``paths`` are the files of arrays in the folder ``source``, or ``source`` itself."""
+    """``paths`` are the files of arrays and views in the folder ``source``, or ``source`` itself."""
     found, unsure = [], set()
     if source.is_dir():
         paths = without_fields(source, paths, reader.flat, reader.dark)
         tiffs = any(format_of(path) is TIFF for path in paths)
         # A wrong scanner is one error, not one for each file.
         headed = any(format_of(path).holds_projections for path in paths)  # whose headers may complete the scanner
-        scanner, notes = _scanner(source, None, reader) if tiffs or (reader.scanner and not headed) else (None, ())
+        view = described.headed_view(paths)
+        wanted = view or tiffs or (not headed and (reader.scanner or not all(map(is_input, paths))))
+        scanner, notes = _scanner(view or source, None, reader) if wanted else (None, ())
         if scanner:
             scans, paths = series_in(source, paths, scanner.geometry.shape)
             unsure = may_be_views(paths, scanner.geometry.shape)
@@ -37,6 +39,7 @@ def scans_in(source: Path, paths: list[Path], reader: Reader) -> list[Item]:
                 alone = holders[scan.views[0].parent] == 1
                 opener = functools.partial(open_views, scan, scanner, notes=notes, **_options(reader))
                 found.append(Item(scan.views[0].parent if alone else scan.views[0], scan.files, opener))
+    paths = list(filter(is_input, paths)) if source.is_dir() else paths
     return found + [Item(path, (path,), functools.partial(_open, path, reader, path in unsure)) for path in paths]
 
 

@@ -19,10 +19,10 @@ from torchmar.io.projections import described
 from torchmar.io.projections.cones import ConeProjections
 from torchmar.io.projections.field_files import without_fields
 from torchmar.io.projections.sinograms import Sinograms
-from torchmar.io.projections.views import open_views, series_in
+from torchmar.io.projections.views import VIEW_FILES, candidates, check_not_views, open_views, series_in
 from torchmar.io.registry import format_of
 from torchmar.io.user_formats import Loaded, run_reader
-from torchmar.physics.scan import Scan, Scanner
+from torchmar.physics.scan import Scan, Scanner, Stored
 from torchmar.support.errors import InputError, blaming, parsing, warn
 from torchmar.support.files import atomic
 
@@ -52,7 +52,7 @@ def load_scan(
 ) -> Scan:
     """Read a scan file, or any sinogram file together with its scanner (a preset's name, a file or a ``Scanner``).
 
-    ``path`` may be a folder with a TIFF for each view. Nikon's ``.xtekct``, or its folder, needs no scanner. A folder
+    ``path`` may be a folder with a file for each view. Nikon's ``.xtekct``, or its folder, needs no scanner. A folder
     of files for a ``register_reader`` function is one stack, in the order of their names. All slices are read. Repaired
     readings raise a ``TorchmarWarning``, and so do angles in the file that differ from the scanner's; the scan's own
     scanner has those that were used. Routine steps raise a ``TorchmarNote``.
@@ -68,7 +68,7 @@ def load_scan(
     if not by_rows and len(whole := list(filter(described.names_views, inside))) == 1:
         path, inside = whole[0], []
     if not isinstance(scanner, Scanner) and (scanner is not None or described.names_views(path)):
-        tables = described.tables_for(path, given)
+        tables = described.tables_for(described.headed_view(inside) or path, given)
         with blaming(scanner or path):
             scanner = from_tables(tables)
     files = without_fields(path, [file for file in inside if format_of(file).reader and file.is_file()], flat, dark)
@@ -127,6 +127,7 @@ def open_sinograms(path: Path, scanner: Scanner | None, loaded: Loaded | None = 
         kind = _ConeScanFile if isinstance(scanner.geometry, ConeBeam) else _ScanFile
         return kind(path, scanner, stored, held=held, **options)
     if scanner is None:
+        check_not_views(path, sorted(path.iterdir()) if path.is_dir() else [])
         raise InputError(f"{path}: does not describe its scanner; give --scanner with a preset's name or a file")
     if described.names_views(path):
         return open_views(described.views_of(path), scanner, **options)
@@ -134,11 +135,11 @@ def open_sinograms(path: Path, scanner: Scanner | None, loaded: Loaded | None = 
         cone = isinstance(scanner.geometry, ConeBeam)
         return (ConeProjections if cone else Sinograms)(path, scanner, held=held, **options)
     shown = (file for file in path.rglob("*") if not any(part[0] == "." for part in file.relative_to(path).parts))
-    files = sorted(file for file in shown if format_of(file).arrays and file.is_file())
+    files = candidates(sorted(filter(Path.is_file, shown)))
     files = without_fields(path, files, options.get("flat"), options.get("dark"))
     if len(found := series_in(path, files, scanner.geometry.shape)[0]) != 1:
         raise InputError(
-            f"{path}: holds {len(found) or 'no'} series of a TIFF for each view; give the folder of one, or a file"
+            f"{path}: holds {len(found) or 'no'} series of {VIEW_FILES}; give the folder of one, or a file"
         )
     return open_views(found[0], scanner, **options)
 
@@ -162,7 +163,7 @@ def _stored_scanner(path: Path) -> Scanner | None:
 
 class _ScanFile(Sinograms):
     def __init__(self, path: Path, scanner: Scanner, stored: Scanner, **options: Any) -> None:
-        named = dataclasses.replace(scanner, data=scanner.data.replace(key="sinogram"))
+        named = dataclasses.replace(scanner, data=scanner.data.replace(key="sinogram"), stored=Stored())
         super().__init__(path, named, suffix=".npz", **options)
         self.scanner = dataclasses.replace(self.scanner, data=self.scanner.data.replace(key=scanner.data.key))
         self.format = format_of(path).name if options["held"] else "scan file"

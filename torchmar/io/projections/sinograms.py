@@ -21,7 +21,7 @@ from torchmar.io.projections.image_key import FIELD_KEYS, PROJECTION, ImageKey
 from torchmar.io.projections.members import Members
 from torchmar.io.registry import FORMATS, Format, suffix_of
 from torchmar.io.stacks import Stack
-from torchmar.physics.scan import Scan, Scanner
+from torchmar.physics.scan import Scan, Scanner, Stored
 from torchmar.preprocess import readings
 from torchmar.support.errors import InputError, Note, blaming, parsing
 from torchmar.support.files import fingerprint
@@ -51,7 +51,8 @@ class Sinograms(Stack):
         held: Arrays | None = None,
         notes: tuple[str, ...] = (),
     ) -> None:
-        self.path, self.scanner, self._dtype, self._suffix = path, scanner, dtype, suffix or suffix_of(path)
+        self.path, self._dtype, self._suffix = path, dtype, suffix or suffix_of(path)
+        self._stored, self.scanner = scanner.stored, dataclasses.replace(scanner, stored=Stored())
         self._stacked_last = FORMATS.get(self._suffix, Format()).stacked_last
         self.format, shape, given = f"{self._suffix} {self._noun}", scanner.geometry.shape, {"flat": flat, "dark": dark}
         with blaming(path), parsing(f"a {self.format}"):
@@ -71,6 +72,8 @@ class Sinograms(Stack):
             self.notes, self._files = (*self.notes, *field.notes), [*self._files, *field.files]
         self.scanner = self._as_read()
         self.notes, self.tables = tuple(dict.fromkeys((*members.notes, *self.notes, *notes))), to_tables(self.scanner)
+        if keys := self._stored.model_dump(exclude_defaults=True):
+            self.notes += (Note(f"read the files with {', '.join(f'{k} = {v}' for k, v in keys.items())}"),)
         self._flat_field = FlatField(self._row, self._scan_axes, scanner.data.photons)
 
     def read(self, number: int) -> tuple[Scan, list[str]]:
@@ -88,12 +91,18 @@ class Sinograms(Stack):
     @functools.cached_property
     def _stamp(self) -> int:
         others = [path for path in self._files if path != self.path]
+        if self._stored != Stored():
+            return int(fingerprint(others, self._stored), 16)
         return int(fingerprint(others), 16) if others else 0
 
     def _list(self) -> Arrays:
         if self._suffix == ".raw":
-            return {"": formats.raw_array(self.path, self.scanner.geometry.shape, self._dtype)}
+            return {"": formats.raw_array(self.path, self._stored_shape(), self._dtype)}
         return formats.list_arrays(self.path, self._suffix)
+
+    def _stored_shape(self) -> tuple[int, ...]:
+        views, *detector = self.scanner.geometry.shape
+        return views, *(detector[::-1] if self._stored.axis == "horizontal" else detector)
 
     def _open(self, members: Members) -> None:
         def own(role: str) -> StoredArray | None:
@@ -208,4 +217,7 @@ class Sinograms(Stack):
                 if fields[role] is None and self._has_frames(role):
                     fields[role] = values[self._image_key.of(key)].mean(0)
             values = values[self._image_key.of(PROJECTION)]
-        return Row(values, **fields)
+        return Row(
+            self._stored.readings(values),
+            **{role: None if each is None else self._stored.readings(each) for role, each in fields.items()},
+        )

@@ -5,6 +5,8 @@ while the object turns. Only an object that is centred on the axis does so too, 
 central bin. An area detector is searched row by row with the same code.
 
     repair, area    all repairs in their order, of a sinogram and of a cone's projections
+    exposure        the first of them: ``views`` without a beam or with another output of the tube, the ``field``'s
+                    shadows and shading, and ``saturation``
     bins, pixels    dead, stuck and hot elements, likewise
     rings           uneven gains
     air             a flat field that differs from the scan's air

@@ -8,6 +8,8 @@ from torchmar.geometry import ConeBeam
 from torchmar.physics.calibration import DataFormat, _air_level, line_integrals
 from torchmar.physics.scan import Scan
 from torchmar.preprocess.detector.air import VARIES, find_air
+from torchmar.preprocess.detector.bins import turns_enough
+from torchmar.preprocess.detector.exposure import Axis, repair_exposure
 from torchmar.preprocess.detector.pixels import describe_pixels, find_pixels
 from torchmar.preprocess.detector.repair import RINGS, on_air
 from torchmar.preprocess.detector.rings import find_gains
@@ -78,7 +80,9 @@ def repair_area(
 
     It returns the rays to ignore, as a mask that broadcasts to the readings, and notes.
     """
-    scan, notes = Projections(readings, beam, data, ignored), list[str]()
+    axis = Axis(beam.central_bin, beam.central_row, turns_enough(beam))
+    ignored, notes = repair_exposure(readings, data, axis, ignored, leave_out=bins, level=air)
+    scan = Projections(readings, beam, data, ignored)
     if not (bins or air or rings) or not np.isfinite(some := scan.lines(scan.some)).all():
         return ignored, notes
     if bins and (faulty := find_pixels(some, beam)).any():

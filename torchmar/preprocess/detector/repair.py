@@ -12,7 +12,8 @@ import torch
 from torchmar.physics.calibration import line_integrals
 from torchmar.physics.scan import Scanner
 from torchmar.preprocess.detector.air import find_air
-from torchmar.preprocess.detector.bins import describe, find_faults
+from torchmar.preprocess.detector.bins import describe, find_faults, turns_enough
+from torchmar.preprocess.detector.exposure import Axis, repair_exposure
 from torchmar.preprocess.detector.rings import find_gains
 from torchmar.projection.filling import along_bins_and_views
 from torchmar.support.errors import Note
@@ -31,9 +32,12 @@ def repair(
     readings: np.ndarray, scanner: Scanner, ignored: np.ndarray | None, *, bins: bool, air: bool, rings: bool
 ) -> Repaired:
     """The readings of a healthy detector come back as they are."""
-    beam, data, notes = scanner.geometry, scanner.data, []
+    beam, data = scanner.geometry, scanner.data
     readings = np.array(readings, np.float32)
-    ignored = np.zeros(beam.shape, bool) if ignored is None else np.array(np.broadcast_to(ignored, beam.shape), bool)
+    given = None if ignored is None else np.broadcast_to(ignored, beam.shape)[:, None]
+    axis = Axis(beam.central_bin, turns=turns_enough(beam))
+    mask, notes = repair_exposure(readings[:, None], data, axis, given, leave_out=bins, level=air)
+    ignored = np.array(np.broadcast_to(mask is not None and mask, readings[:, None].shape)[:, 0], bool)
 
     def filled() -> np.ndarray:
         lines = line_integrals(torch.from_numpy(np.where(ignored, np.float32(0), readings)), data.kind, data.photons)[0]
