@@ -5,6 +5,7 @@ Python's ``reconstruct`` and ``correct_image`` and the commands all come through
     arrays          those two functions, for arrays in memory
     recipe          how a slice is to be solved, and what is known about it
     survey          what is found once for a whole stack: the centre of rotation, and the scale
+    calibration     a cone scanner from its views alone; ``findings`` words how sure that is, and ``preview`` shows it
     scans, images   the steps for one of each: check, repair, choose the field, solve, diagnose
     diagnosis       warnings that the scanner file does not fit the scan, or that a setting has no effect
     uncertainty     how much of the body the method's map marks, and the warning when that is much

@@ -13,7 +13,7 @@ from torchmar.methods.image.method import settings_read_for_images
 from torchmar.methods.registry import method_class
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import USUAL_KVP, Calibration, DataFormat
-from torchmar.physics.scan import Scan, Scanner, as_stated
+from torchmar.physics.scan import Scan, as_stated
 from torchmar.preprocess.alignment import review
 from torchmar.preprocess.alignment.center import centre_of_mass, has_opposites
 from torchmar.preprocess.alignment.coarse import coarse_scan, is_comparable
@@ -57,7 +57,8 @@ def of_scan(scan: Scan, ignored: np.ndarray | None) -> list[str]:
     scan, ignored = every[len(every) // 2]
     beam, data = scan.scanner.geometry, scan.scanner.data
     if isinstance(beam, ConeBeam):
-        return of_geometry(scan.sinogram, beam, ignored, counts=data.kind == "counts", stated=as_stated(scan.scanner))
+        binning = as_stated(scan.scanner).binning
+        return of_geometry(scan.sinogram, beam, ignored, counts=data.kind == "counts", binning=binning)
     lines = Calibration(data)(torch.from_numpy(scan.sinogram)).corrected
     if ignored is not None:
         lines = along_bins_and_views(lines, torch.tensor(ignored))
@@ -90,11 +91,11 @@ def of_geometry(
     ignored: np.ndarray | None = None,
     *,
     counts: bool = False,
-    stated: Scanner | None = None,
+    binning: int = 1,
 ) -> list[str]:
     """Whether line integrals or ``counts`` agree with themselves as the beam says, and cover the object.
 
-    Advice is in the units of the ``stated`` scanner, which is the beam before binning.
+    Advice is in the units of the scanner file, which describes the detector before its ``binning``.
     """
     if not np.ptp(beam.view_angles()) or (is_full_turn(beam) and not is_comparable(beam)):
         return []
@@ -105,9 +106,11 @@ def of_geometry(
     if is_comparable(beam) and has_opposites(beam):
         checked = review.Review(scan)
         if (better := checked.better()) is not None:
-            changes = _changes(better, *((beam, 1) if stated is None else (stated.geometry, stated.binning)))
             covered = coverage(dataclasses.replace(scan, beam=better.applied(scan.beam)))
-            return [f"opposite rays agree better with {changes}; {_ADVICE}", *_of_coverage(covered)]
+            return [
+                f"opposite rays agree better with {_changes(better, beam, binning)}; {_ADVICE}",
+                *_of_coverage(covered),
+            ]
         if checked.is_poor():
             messages.append(f"opposite rays do not agree, so the angles or distances may be wrong; {_ADVICE}")
     elif is_comparable(beam) and not counts and (found := centre_of_mass(readings, beam)) is not None:
@@ -138,8 +141,8 @@ def _changes(better: Correction, beam: Beam, binning: int) -> str:
         listed = f"angles that lie {abs(better.stretch):.3f} times as far apart"
         changes.append(listed if beam.angles_deg else f"arc_deg = {beam.arc_deg * better.stretch:.1f}")
     if better.shift:
-        own = f", where the poses give {beam.central_bin:.1f}" * posed
-        changes.append(f"center_bin = {beam.central_bin + better.shift * binning:.1f}{own}")
+        own = (beam.central_bin + 0.5) * binning - 0.5
+        changes.append(f"center_bin = {own + better.shift * binning:.1f}" + f", where the poses give {own:.1f}" * posed)
     if better.tilt_deg and isinstance(beam, ConeBeam):
         further = f"the detector tilted by a further {better.tilt_deg:.2f}°"
         changes.append(further if posed else f"tilt_deg = {beam.tilt_deg + better.tilt_deg:.2f}")

@@ -14,6 +14,7 @@ from torchmar.io.masks import metal_masks, ray_masks
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.methods.settings import Settings
+from torchmar.physics.scan import as_stated
 from torchmar.pipeline import diagnosis, survey
 from torchmar.pipeline.memory import MemoryBudget
 from torchmar.pipeline.recipe import Context, Recipe
@@ -64,7 +65,7 @@ class Surveyed(Stack):
             with blaming(self.path):
                 self.scanner = survey.centred(some, settings)
             self.tables = self.tables | {"geometry": to_tables(self.scanner)["geometry"]}
-            self.notes += (Note(f"found center_bin = {self.scanner.geometry.center_bin:g}"),)
+            self.notes += (Note(f"found center_bin = {as_stated(self.scanner).geometry.center_bin:g}"),)
         if settings.uncalibrated:
             self.levels = levels = self._find_levels()
             self.units, self.estimates = "1/cm" if self.scanner else "as the input", levels._asdict()

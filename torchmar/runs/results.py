@@ -13,9 +13,10 @@ import numpy as np
 
 import torchmar
 from torchmar.io import folders
-from torchmar.io.descriptions.scanners import Tables
+from torchmar.io.descriptions.scanners import Tables, to_tables
 from torchmar.io.images.volumes import write_volume
 from torchmar.io.stacks import Corrected, Stack
+from torchmar.physics.scan import as_stated
 from torchmar.pipeline.recipe import Recipe
 from torchmar.pipeline.uncertainty import Extent, in_hu, summary, warnings_on
 from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels, save_planes, uncertainty_panels
@@ -31,7 +32,11 @@ _PICTURE = "picture.png"
 
 
 def configuration(stack: Stack, recipe: Recipe) -> Tables:
-    return stack.tables | {"method": recipe.settings.model_dump(mode="json")}
+    """A binned detector is recorded as its scanner file gives it, so that the tables can be pasted into one."""
+    tables = stack.tables
+    if stack.scanner is not None and stack.scanner.unbinned is not None:
+        tables = tables | to_tables(as_stated(stack.scanner))
+    return tables | {"method": recipe.settings.model_dump(mode="json")}
 
 
 def metal_level(stack: Stack, recipe: Recipe) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 
 from torchmar.geometry import Beam, ConeBeam, FanBeam, ImageGrid, ParallelBeam
 from torchmar.geometry.poses import OWN_FIELDS
+from torchmar.geometry.swept import field_of_view
 from torchmar.io.descriptions import cones, numbers
 from torchmar.io.descriptions.foreign import Foreign
 from torchmar.io.descriptions.spectra import read_spectrum
@@ -121,7 +122,7 @@ def from_tables(tables: Tables) -> Scanner:
         fields = tables["geometry"] | ({"center_bin": None} if find_center else {})
         binning: Any = fields.pop("binning", 1) if cone else 1
         geometry = _beam(fields)
-        default = cones.field_of_view(cones.binned(geometry, binning)) if isinstance(geometry, ConeBeam) else None
+        default = field_of_view(cones.binned(geometry, binning)) if isinstance(geometry, ConeBeam) else None
     with blaming("[image]"):
         default = (foreign and foreign.grid(binning)) or default
         image = ImageGrid(**tables["image"]) if default is None else cones.volume(tables.get("image", {}), default)

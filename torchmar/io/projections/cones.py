@@ -86,7 +86,8 @@ class ConeProjections(Sinograms):
         assert isinstance(beam, ConeBeam)
         if data.photons and data.kind != "counts":  # a block has the noise of all its pixels' photons
             data = data.replace(photons=data.photons * binning**2)
-        return dataclasses.replace(self.scanner, geometry=cones.binned(beam, binning), data=data, binning=1)
+        beam, unbinned = cones.binned(beam, binning), self.scanner if binning > 1 else None
+        return dataclasses.replace(self.scanner, geometry=beam, data=data, binning=1, unbinned=unbinned)
 
     @functools.cached_property
     def _stamp(self) -> int:

@@ -4,14 +4,13 @@ import numpy as np
 
 from torchmar.geometry import Beam, FanBeam
 from torchmar.preprocess.alignment.coarse import coarse_scan, in_order, is_comparable
-from torchmar.preprocess.alignment.opposites import OppositeRays
+from torchmar.preprocess.alignment.opposites import LEAST_AGREEMENT, OppositeRays
 from torchmar.preprocess.alignment.search import SHIFT, refined
 from torchmar.preprocess.alignment.table import best_guesses
 from torchmar.preprocess.detector.bins import turns_enough
 
 _MOST = (48, 512)  # rows and bins
 _PAIRS = 100_000
-_LEAST_AGREEMENT = 0.3  # in the best row
 
 
 def find_center(
@@ -29,8 +28,8 @@ def find_center(
         stretch = 1.0001 * np.pi / span  # the last view stands in for the opposite of the first
     rays = OppositeRays(scan, pairs=_PAIRS)
     guesses = best_guesses(scan, np.array([-stretch, stretch]), 2)
-    best = max((refined(rays, guess, [SHIFT]) for _, guess in guesses), key=lambda each: rays.agreement(each).mean())
-    if rays.agreement(best).mean(1).max() < _LEAST_AGREEMENT:
+    best = rays.ranked(refined(rays, guess, [SHIFT]) for _, guess in guesses)[0]
+    if rays.agreement(best).mean(1).max() < LEAST_AGREEMENT:
         return None
     return float(np.clip(beam.central_bin + best.shift, 0, beam.bins - 1))
 

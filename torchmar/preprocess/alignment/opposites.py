@@ -13,6 +13,7 @@ geometry can explain, as behind opaque metal or at a steep cone angle, has littl
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from scipy import ndimage
 from torchmar.geometry import Beam, ConeBeam, FanBeam
 from torchmar.preprocess.alignment.coarse import CoarseScan, without_pattern
 
+CLEAR_GAIN = 0.15  # the cone angle alone can favour a wrong centre, tilt or arc by less than this
+LEAST_AGREEMENT = 0.3  # in the best row: with less, opposite rays are as good as unrelated
 _SECTORS = 8  # blocks in each row
 _BANDS = 4  # of rows, which count as independent
 _CLEAR_SIGMAS = 3.0
@@ -34,6 +37,9 @@ class Correction(NamedTuple):
     shift: float = 0.0  # is added to center_bin
     tilt_deg: float = 0.0  # is added to tilt_deg
     stretch: float = 1.0  # multiplies the angle between any two views; below 0 the scan turns the other way
+
+    def reversed(self) -> "Correction":
+        return self._replace(stretch=-self.stretch)
 
     def applied(self, beam: Beam) -> Beam:
         """To a beam without poses. Its first view keeps its angle."""
@@ -85,6 +91,10 @@ class OppositeRays:
         differences = ((here - there) ** 2).reshape(blocks).sum(-1, dtype=float) + faint
         totals = (here**2 + there**2).reshape(blocks).sum(-1, dtype=float) + faint
         return np.log((1 + _PERFECT) / (differences / totals + _PERFECT))
+
+    def ranked(self, corrections: Iterable[Correction]) -> list[Correction]:
+        """The best first."""
+        return sorted(corrections, key=lambda each: -self.agreement(each).mean())
 
     def lead(self, better: Correction, worse: Correction) -> Lead:
         return _lead(self.agreement(better), self.agreement(worse))

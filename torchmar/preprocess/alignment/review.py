@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from torchmar.geometry import ConeBeam
 from torchmar.preprocess.alignment.coarse import CoarseScan
-from torchmar.preprocess.alignment.opposites import Correction, OppositeRays
+from torchmar.preprocess.alignment.opposites import CLEAR_GAIN, Correction, OppositeRays
 from torchmar.preprocess.alignment.search import SHIFT, STRETCH, TILT, refined, stretches_to_try
 from torchmar.preprocess.alignment.table import best_guesses
 
@@ -15,7 +15,6 @@ MOST = (24, 320)  # rows and bins of the coarse scan that is reviewed
 _PAIRS = 30_000
 _SAME_BINS = 0.75  # a change that moves no ray by more than this gives the same image
 _SAME_ARC_DEG = 2.0
-_CLEAR_GAIN = 0.15  # the cone angle alone can favour a wrong centre or tilt by a little
 _GOOD, _POOR = 1.6, 0.5  # agreements in the best row: mismatches of 0.2 and 0.6
 _MOVING = 0.7  # the correlation of neighbouring views, above which they show an object and not noise
 
@@ -41,7 +40,7 @@ class Review:
             return None
         guesses = [guess for _, guess in best_guesses(self._scan, stretches_to_try(self._arc_deg), 1)]
         found = [refined(self._rays, start, self._free, 0.1) for start in (Correction(), near[-1], *guesses)]
-        best = self._plainest(max(found, key=lambda each: self._rays.agreement(each).mean()))
+        best = self._plainest(self._rays.ranked(found)[0])
         return best if self._rays.lead(best, Correction()).is_clear() else None
 
     def is_poor(self) -> bool:
@@ -68,7 +67,7 @@ class Review:
             others = [each for each in free if each != field]
             plain = refined(self._rays, Correction(*values), others, 0.05)
             is_same = abs(best[field] - values[field]) < self._tolerances[field]
-            if is_same or not self._rays.lead(best, plain).is_clear(_CLEAR_GAIN):
+            if is_same or not self._rays.lead(best, plain).is_clear(CLEAR_GAIN):
                 best, free = plain, others
         forward = refined(self._rays, best._replace(stretch=abs(best.stretch)), free, 0.05)
         return best if best.stretch < 0 and self._rays.lead(best, forward).is_clear() else forward

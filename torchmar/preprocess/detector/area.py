@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy import ndimage
 
 from torchmar.geometry import ConeBeam
 from torchmar.physics.calibration import DataFormat, _air_level, line_integrals
@@ -45,22 +44,6 @@ class Projections:
         """Some from top to bottom, of those that mostly work."""
         working = np.flatnonzero(self.ignored[self.some].mean((0, 2)) < 0.5)
         return sorted({int(each[len(each) // 2]) for each in np.array_split(working, _ROWS) if len(each)})
-
-    def middle_plane(self, shift: int = 0) -> np.ndarray | None:
-        """``(views, bins)``: the sinogram of ``beam.fan()``, or ``shift`` rows below it. ``None`` if there is none."""
-        beam = self.beam
-        if beam.poses is not None or beam.why_not_circular() or not 0 <= beam.central_row + shift <= beam.rows - 1:
-            return None
-        tilt, along = np.radians(beam.tilt_deg), beam.bin_positions_mm()
-        bins = beam.central_bin + np.cos(tilt) * along / (-beam.bin_mm if beam.reverse_bins else beam.bin_mm)
-        rows = beam.central_row + shift + np.sin(tilt) * along / (-beam.row_mm if beam.reverse_rows else beam.row_mm)
-        rows = rows.clip(0, beam.rows - 1)
-        first = max(int(rows.min()) - 1, 0)
-        band = self.lines(slice(None), slice(first, int(rows.max()) + 3))
-        places = [rows - first, bins]
-        lines = np.stack([ndimage.map_coordinates(view, places, order=1, mode="nearest") for view in band])
-        air = np.median(lines[:, [0, -1]], axis=0).min()  # beside a small object, air that is not 0 would match itself
-        return lines - air if air < VARIES else lines
 
     def _kept(self, index: slice | tuple[int | slice, ...]) -> torch.Tensor:
         return torch.from_numpy(np.where(self.ignored[index], 0, self.readings[index]).astype(np.float32, copy=False))

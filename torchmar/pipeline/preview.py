@@ -1,0 +1,46 @@
+"""A few planes by FDK, from which to judge a calibration by eye."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchmar.geometry import ConeBeam, VolumeGrid
+from torchmar.methods.settings import Settings
+from torchmar.physics.calibration import Calibration
+from torchmar.pipeline.calibration import Calibrated
+from torchmar.preprocess import scans
+from torchmar.projection import FBP, Projector
+
+
+class Preview(NamedTuple):
+    view: np.ndarray  # the first, as line integrals, with its axis upright
+    axis: tuple[float, float]  # the bins in which the axis crosses its top and its bottom row
+    upright: np.ndarray  # a plane through the axis
+    slice: np.ndarray
+    reversed_slice: np.ndarray  # the same, had the scan turned the other way
+
+
+@torch.no_grad()
+def preview_of(found: Calibrated) -> Preview:
+    scan = scans.writable(found._small, in_place=False)
+    beam, grid = scan.scanner.geometry, scan.scanner.image
+    assert isinstance(beam, ConeBeam)
+    assert isinstance(grid, VolumeGrid)
+    ignored, _ = scans.repair_detector(scan, None, Settings().repairs())
+    scan = scans.without_scale(scan, ignored)
+    lines = scans.corrected_in_place(torch.from_numpy(scan.sinogram), ignored, Calibration(scan.scanner.data))
+
+    def fdk(beam: ConeBeam, grid: VolumeGrid) -> np.ndarray:
+        return FBP(Projector(beam, grid))(lines).numpy()
+
+    level = grid.replace(slices=1, center_mm=(0, 0, (beam.central_row - found._telling_row) * grid.slice_mm))
+    lean = np.tan(np.radians(beam.tilt_deg))
+    top, bottom = (beam.central_bin + (beam.central_row - row) * lean for row in (0, beam.rows - 1))
+    return Preview(
+        lines[0].numpy(),
+        (top, bottom),
+        fdk(beam, grid.replace(size=(1, grid.size[1])))[:, 0],
+        fdk(beam, level)[0],
+        fdk(beam.replace(arc_deg=-beam.arc_deg), level)[0, ::-1],
+    )
