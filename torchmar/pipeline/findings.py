@@ -6,8 +6,11 @@ import textwrap
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from torchmar.geometry import ConeBeam
 from torchmar.physics.scan import Scanner
+from torchmar.preprocess.alignment.coverage import is_full_turn
 from torchmar.preprocess.alignment.fit import Fit
 from torchmar.preprocess.alignment.polarity import Reading
 
@@ -16,7 +19,8 @@ UNKNOWABLE = (
     "image; the angle of the first view; or the row of the central ray, taken to be the middle one."
 )
 _CLEAR_BRIGHTENING, _CLEAR_GROWTH, _CLEAR_SCORE = 0.2, 1.1, 1.5
-_LEAST_ERRORS = (0.1, 0.05, 0.2)  # in the copy's bins, and degrees of tilt and arc: what the cone angle leaves
+_LEAST_ERRORS = (0.1, 0.1, 0.2)  # in the copy's bins, and degrees of tilt and arc: what the cone angle leaves
+_SHORT_SCAN = 3  # times those, as the cone angle's errors cancel only over a full turn
 _VAGUE_BINS, _VAGUE_TILT_DEG, _VAGUE_ARC_DEG = 1.0, 0.5, 3.0
 
 
@@ -32,9 +36,7 @@ def of_kind(reading: Reading, brightening: float) -> Finding:
         return Finding(f"{text} than the object" + ", though only just" * (not sure), sure)
     sure = sure and abs(math.log(reading.noise_growth)) > math.log(_CLEAR_GROWTH)
     if reading.kind == "counts":
-        text = (
-            f"inverted counts, as air is darker and noisier than the object; {reading.offset:g} was taken for no beam"
-        )
+        text = f"inverted counts, as air is darker and noisier than the object; {reading.offset:g} is taken for no beam"
     else:
         text = "scaled logs, as air is darker and quieter than the object; their scale is a guess, and so are densities"
     return Finding(text + "; the noise hardly tells logs from inverted counts" * (not sure), sure)
@@ -48,14 +50,14 @@ def of_axis(axis: str, score: float, other_score: float) -> Finding:
 def of_fit(found: Fit, beam: ConeBeam, step: int, *, arc_given: bool) -> dict[str, Finding]:
     """A margin is two standard errors. ``step`` is the binning of the copy that was fitted."""
     errors = 2 * found.errors * [1, 1, 360]
-    bins, tilt_deg, arc_deg = (max(error, least) for error, least in zip(errors, _LEAST_ERRORS, strict=True))
+    bins, tilt_deg, arc_deg = np.maximum(errors, np.multiply(_LEAST_ERRORS, 1 if is_full_turn(beam) else _SHORT_SCAN))
     bins *= step
 
     lead = found.over_other_direction
     sign = "positive" if beam.arc_deg > 0 else "negative"
     direction = f"arc_deg is {sign}; the other way, opposite rays differ {math.expm1(max(lead.gain, 0)):.0%} more"
     if not lead.is_clear():
-        direction += ", which may be chance; compare the two slices of the preview"
+        direction += ", which may be chance; compare the two directions in the preview"
 
     arc = Finding(f"{abs(beam.arc_deg):g}°, as given", True)
     if not arc_given:
@@ -63,10 +65,10 @@ def of_fit(found: Fit, beam: ConeBeam, step: int, *, arc_given: bool) -> dict[st
         if found.free_stretch != found.correction.stretch:
             repeats = " whose last view repeats the first" * (abs(beam.arc_deg) != 360)
             text = f"a full turn{repeats}, which fits as well as the best arc, {text}"
-        sure = arc_deg < _VAGUE_ARC_DEG and (found.over_other_arc is None or found.over_other_arc.is_clear())
+        sure = bool(arc_deg < _VAGUE_ARC_DEG) and (found.over_other_arc is None or found.over_other_arc.is_clear())
         arc = Finding(text + "; other arcs fit too, so give the arc if you know it" * (not sure), sure)
 
-    tilt = Finding(f"{beam.tilt_deg:.2f}{_margin(tilt_deg)}°", tilt_deg < _VAGUE_TILT_DEG)
+    tilt = Finding(f"{beam.tilt_deg:.2f}{_margin(tilt_deg)}°", bool(tilt_deg < _VAGUE_TILT_DEG))
     if not found.correction.tilt_deg:
         tilt = Finding("too few rows show the object, so it was left at 0", False)
     offset = beam.central_bin - (beam.bins - 1) / 2
@@ -74,7 +76,7 @@ def of_fit(found: Fit, beam: ConeBeam, step: int, *, arc_given: bool) -> dict[st
     return {
         "direction": Finding(direction, lead.is_clear()),
         "arc_deg": arc,
-        "center_bin": Finding(centre, bins < _VAGUE_BINS * step),
+        "center_bin": Finding(centre, bool(bins < _VAGUE_BINS * step)),
         "tilt_deg": tilt,
     }
 

@@ -6,24 +6,27 @@ import numpy as np
 from PIL import Image
 
 from torchmar.pipeline.preview import Preview
-from torchmar.report.pictures import save_sheet, window
+from torchmar.report.pictures import save_panels, window
 
-_SIDE = 480  # of a panel, in pixels
+_SIDE = 420  # of a panel, in pixels
 _AXIS_COLOUR = (255, 140, 0)
 
 
 def save_preview(path: Path, preview: Preview) -> None:
-    """The slices are cut down to the object, and share a window."""
+    """The slices are cut down to the object."""
     view = np.stack([_enlarged(_grey(preview.view))] * 3, axis=-1)
     bins = (np.linspace(*preview.axis, len(view)) + 0.5) * view.shape[1] / preview.view.shape[1]
     view[np.arange(len(view)), bins.astype(int).clip(0, view.shape[1] - 1)] = _AXIS_COLOUR
-    about = _about_the_object(preview.slice)
-    found, other = preview.slice[about], preview.reversed_slice[about]
-    rows = [
-        {"the first view, and the axis": view, "a plane through the axis": _enlarged(_grey(preview.upright))},
-        {"a slice": _enlarged(_grey(found)), "the same, with the other direction": _enlarged(_grey(other, found))},
-    ]
-    save_sheet(path, rows)
+    about = _about_the_object(preview.telling)
+    found, other = preview.telling[about], preview.reversed[about]
+    slices = {
+        "a slice in the middle": _grey(preview.middle[_about_the_object(preview.middle)]),
+        "another slice": _grey(found),
+        "the same, in the other direction": _grey(other, found),
+    }
+    rows = [slices, {"a plane through the axis": _grey(preview.upright)}]
+    panels = [{label: _enlarged(each) for label, each in row.items()} for row in rows]
+    save_panels(path, panels, (0, 255), {"the first view, and the axis": view})
 
 
 def _grey(values: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:

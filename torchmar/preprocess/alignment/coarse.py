@@ -13,6 +13,7 @@ FEWEST = 32  # views, and bins
 _MOST_VIEWS = 720
 _DARKEST = 1e-4  # of the brightest count: what is darker is mostly noise
 _KEPT_PATTERN = 0.05  # of what stands still, so that a cylinder on the axis still shows its centre
+_MOTION = 5.0  # the weight of motion against noise, in telling the object from the pattern
 _ROUND_ORBIT = 0.1  # the source's distance from the axis may vary by this share
 
 
@@ -80,9 +81,12 @@ def without_pattern(lines: np.ndarray) -> np.ndarray:
     """Less what stands still while the object turns: shading, the edge of the field, and faulty pixels.
 
     Each pixel's mean slope m along the bins is scaled by ``s / √(m² + s²)``, with s the slope's spread over the views.
+    The part of that spread which neighbouring views share is the object's motion, and counts more than noise.
     """
     slopes = np.diff(lines, axis=-1, prepend=lines[..., :1])
-    mean, spread = slopes.mean(0), slopes.std(0)
+    mean = slopes.mean(0)
+    slopes -= mean
+    spread = np.sqrt((slopes**2).mean(0) + _MOTION**2 * (slopes[1:] * slopes[:-1]).mean(0).clip(0))
     kept = np.maximum(spread / np.maximum(np.hypot(mean, spread), 1e-30), _KEPT_PATTERN)
     return lines - np.cumsum((1 - kept) * mean, axis=-1)
 

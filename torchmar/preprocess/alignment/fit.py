@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmar.preprocess.alignment.coarse import CoarseScan
-from torchmar.preprocess.alignment.opposites import CLEAR_GAIN, Correction, Lead, OppositeRays
+from torchmar.preprocess.alignment.opposites import CLEAR_GAIN, Correction, Lead, OppositeRays, lead_of
 from torchmar.preprocess.alignment.search import SHIFT, STRETCH, TILT, refined, standard_errors
 from torchmar.preprocess.alignment.table import best_guesses
 
@@ -27,7 +27,7 @@ class Fit(NamedTuple):
 
 
 def fit(scan: CoarseScan, stretches: np.ndarray, usual: list[float]) -> Fit:
-    """With one of the ``stretches`` or near it. The ``usual`` ones, above 0, are preferred where they do as well."""
+    """With one of the ``stretches`` or near it. Two ``usual`` ones, if given, are preferred where they do as well."""
     free = [SHIFT] + [TILT] * (scan.lines.shape[1] > 2) + [STRETCH] * (len(stretches) > 2)
     rough = OppositeRays(scan, pairs=_PAIRS[0], blur=2.0)
     middling, fine = (OppositeRays(scan, pairs=pairs) for pairs in _PAIRS[1:])
@@ -43,15 +43,16 @@ def fit(scan: CoarseScan, stretches: np.ndarray, usual: list[float]) -> Fit:
         best = best if fine.lead(best, preferred).is_clear() else preferred
     best, backward = fine.ranked(refined(middling, each, free, 0.05) for each in (best, best.reversed()))
     rivals = [each for each in candidates if abs(abs(each.stretch / best.stretch) - 1) > _OTHER_ARC]
-    over_arc = min((fine.lead(best, each) for each in rivals), key=lambda lead: lead.sigmas, default=None)
+    over_arc = min((lead_of(fine.evidence(best), fine.evidence(each)) for each in rivals), default=None)
     over_direction = fine.lead(best, backward)
     row = fine.rows[(fine.agreement(best) - fine.agreement(backward)).mean(1).argmax()]
 
     best = refined(fine, best, free)
     errors = standard_errors(fine, best, free)
     settled = best if errors[TILT] < _VAGUE_TILT_DEG else refined(fine, best._replace(tilt_deg=0.0), [SHIFT])
-    near = [each for each in usual if abs(each - abs(best.stretch)) < _OTHER_ARC]
-    for even in fine.ranked(settled._replace(stretch=math.copysign(each, best.stretch)) for each in near)[:1]:
+    if usual and abs(usual[0] - abs(best.stretch)) < usual[1] - usual[0] + _OTHER_ARC:
+        first, second = (settled._replace(stretch=math.copysign(each, best.stretch)) for each in usual)
+        even = second if fine.lead(second, first).is_clear() else first
         settled = settled if fine.lead(settled, even).is_clear(CLEAR_GAIN) else even
     agreement = float(fine.agreement(settled).mean(1).max())
     return Fit(settled, errors, best.stretch, agreement, over_direction, over_arc, float(row))

@@ -76,12 +76,13 @@ class OppositeRays:
         count = min(rows, math.ceil(profiles / _SECTORS / 2))
         each = int(np.clip(profiles / count / _SECTORS, 1, math.ceil(views / 2 / _SECTORS)))
         self.rows = (np.linspace(0, rows, 2 * count + 1)[1::2].astype(int) + 0.5) * scan.steps[0] - 0.5
-        # Samples lie at random between the pixels, or interpolation, which lessens noise, would favour half bins.
+        # Samples lie at random between the pixels, or interpolation, which lessens noise, would favour half pixels.
         random = np.random.default_rng(0)
         shape = (count, _SECTORS * each, 1)
         self._dither = random.random(shape, np.float32)
+        self._heights = self.rows[:, None, None] + (random.random(shape) - 0.5) * scan.steps[0]
         self._when = ((np.arange(shape[1])[:, None] + random.random(shape)) / shape[1]).astype(np.float32)
-        self._faint = _FAINT * np.mean(np.diff(self._lines[:: views // 8 + 1]) ** 2) * blur**2 + 1e-30
+        self._faint = _FAINT * np.mean(np.diff(self._lines[:: views // 8 + 1]) ** 2, dtype=float) * blur**2 + 1e-30
 
     def agreement(self, correction: Correction) -> np.ndarray:
         """``(rows, sectors)``: of each block, with the corrected beam."""
@@ -94,10 +95,19 @@ class OppositeRays:
 
     def ranked(self, corrections: Iterable[Correction]) -> list[Correction]:
         """The best first."""
-        return sorted(corrections, key=lambda each: -self.agreement(each).mean())
+        return sorted(corrections, key=lambda each: -self.evidence(each).mean())
+
+    def evidence(self, correction: Correction) -> np.ndarray:
+        """The agreement, less for a geometry that pairs few rays: among many such, one will agree by chance."""
+        beam, span = self.scan.beam, np.ptp(self.scan.angles)
+        centre = beam.central_bin + correction.shift
+        offsets = np.arange(beam.bins) - centre
+        lags = lags_of(beam, offsets[np.abs(offsets) <= min(centre, beam.bins - 1 - centre)], correction.stretch)
+        return self.agreement(correction) * weight_of(2 * (span - lags).clip(0).sum() / (span * beam.bins))
 
     def lead(self, better: Correction, worse: Correction) -> Lead:
-        return _lead(self.agreement(better), self.agreement(worse))
+        """In agreement, or in evidence if that is less."""
+        return min(lead_of(measure(better), measure(worse)) for measure in (self.agreement, self.evidence))
 
     def _slopes(self, correction: Correction) -> tuple[np.ndarray, np.ndarray]:
         """``(rows, views, bins)``: a and b toward rising bins, both 0 where a ray was not measured."""
@@ -105,16 +115,17 @@ class OppositeRays:
         centre = beam.central_bin + correction.shift
         reach = math.ceil(max(min(centre, beam.bins - 1 - centre), 0) / self.spacing) + 1
         offsets = (np.arange(-reach, reach, dtype=np.float32) + self._dither) * np.float32(self.spacing)
-        fan = fan_angles(beam, offsets)
-        lags = (np.pi - 2 * math.copysign(1, correction.stretch) * fan) / abs(correction.stretch)
+        lags = lags_of(beam, offsets, correction.stretch)
         first, last = scan.angles[[0, -1]]
-        early = first + self._when * max(last - first - lags.min(), 0)
+        # Each bin's pairs are spread over all that it has, so that the blocks are alike however long the arc is.
+        early = first + self._when * (last - first - lags).clip(0)
         numbers = np.arange(len(scan.angles))
         views = np.interp(early, scan.angles, numbers), np.interp(early + lags, scan.angles, numbers, right=np.nan)
         climb: np.ndarray | float = 0.0
         if isinstance(beam, ConeBeam) and np.ptp(scan.heights_mm):  # the rays are to cross halfway
             own, other = (np.interp(view, numbers, scan.heights_mm) for view in views)
-            climb = (other - own) / 2 * beam.source_to_detector_mm / beam.source_to_center_mm / np.cos(fan) ** 2
+            depth = beam.source_to_center_mm * np.cos(fan_angles(beam, offsets)) ** 2
+            climb = (other - own) / 2 * beam.source_to_detector_mm / depth
         here = self._read(views[0], offsets, climb, correction)
         there = self._read(views[1], -offsets, -climb, correction)
         here, there = np.diff(here), np.diff(there)
@@ -130,15 +141,26 @@ class OppositeRays:
         if isinstance(beam, ConeBeam):
             across = -beam.bin_mm if beam.reverse_bins else beam.bin_mm
             down = -beam.row_mm if beam.reverse_rows else beam.row_mm
-            u, v = offsets * across, (beam.central_row - self.rows[:, None, None]) * down + climb_mm
-            tilt = math.radians(beam.tilt_deg + correction.tilt_deg)
-            offsets = (u * math.cos(tilt) + v * math.sin(tilt)) / across
-            rows = (beam.central_row + (u * math.sin(tilt) - v * math.cos(tilt)) / down + 0.5) / steps[0] - 0.5
+            u, v = offsets * across, (beam.central_row - self._heights) * down + climb_mm
+            tilts = math.radians(beam.tilt_deg), math.radians(beam.tilt_deg + correction.tilt_deg)
+            offsets = (u * math.cos(tilts[1]) + v * math.sin(tilts[1])) / across
+            stated, rows = (beam.central_row + 0.5 + (u * math.sin(each) - v * math.cos(each)) / down for each in tilts)
+            # A correction drops no rays at the top or bottom, or it would gain by dropping those that agree least.
+            rows = (rows / steps[0] - 0.5).clip(0, self._lines.shape[1] - 1)
+            rows = np.where((stated >= 0) & (stated <= beam.rows), rows, -1)
         bins = (beam.central_bin + correction.shift + offsets + 0.5) / steps[1] - 0.5
-        last = self._lines.shape[1] - 1
-        rows = np.where(np.abs(rows - last / 2) <= last / 2 + 0.5, rows.clip(0, last), -1)
         places = np.array(np.broadcast_arrays(views, rows, bins))
         return ndimage.map_coordinates(self._lines, np.nan_to_num(places, nan=-1), order=1, cval=np.nan)
+
+
+def weight_of(share: np.ndarray) -> np.ndarray:
+    """Of the agreement of a geometry that pairs this share of the rays."""
+    return np.clip(share, 0, 1) ** 0.25
+
+
+def lags_of(beam: Beam, offsets: np.ndarray, stretch: float) -> np.ndarray:
+    """In the beam's own angles, from the rays so many bins from the central one to their opposites."""
+    return (np.pi - 2 * math.copysign(1, stretch) * fan_angles(beam, offsets)) / abs(stretch)
 
 
 def fan_angles(beam: Beam, offsets: np.ndarray) -> np.ndarray:
@@ -149,8 +171,8 @@ def fan_angles(beam: Beam, offsets: np.ndarray) -> np.ndarray:
     return np.arctan(ratio) if beam.detector == "flat" else ratio
 
 
-def _lead(better: np.ndarray, worse: np.ndarray) -> Lead:
-    """From the agreements of two geometries."""
+def lead_of(better: np.ndarray, worse: np.ndarray) -> Lead:
+    """From the blocks of two geometries."""
     weights = np.maximum(better, worse).clip(0, 1)
     gains, weights = grouped(weights * (better - worse)), grouped(weights)
     gain = gains.sum() / max(weights.sum(), 1)

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from torchmar.geometry import ConeBeam
 from torchmar.preprocess.alignment.coarse import CoarseScan
+from torchmar.preprocess.alignment.coverage import is_full_turn
 from torchmar.preprocess.alignment.opposites import CLEAR_GAIN, Correction, OppositeRays
 from torchmar.preprocess.alignment.search import SHIFT, STRETCH, TILT, refined, stretches_to_try
 from torchmar.preprocess.alignment.table import best_guesses
@@ -27,9 +28,11 @@ class Review:
         self._own = self._rays.agreement(Correction())
         self._free = [SHIFT] + [TILT] * (scan.lines.shape[1] > 2) + [STRETCH]
         self._arc_deg = math.degrees(np.ptp(scan.angles))
-        self._tolerances = np.array(
-            [_SAME_BINS, math.degrees(2 * _SAME_BINS / max(beam.shape[1:])), _SAME_ARC_DEG / self._arc_deg]
-        )
+        self._row = _row_of_the_orbit(scan)
+        tilt = 2 * _SAME_BINS / max(beam.shape[1:])
+        if self._row is None or not is_full_turn(beam):  # seen from one side only, a slanted screw mimics a tilt
+            tilt = max(tilt, np.ptp(beam.fan_angles()) / 4)
+        self._tolerances = np.array([_SAME_BINS, math.degrees(tilt), _SAME_ARC_DEG / self._arc_deg])
 
     def better(self) -> Correction | None:
         """With only those changes that the data ask for."""
@@ -45,12 +48,8 @@ class Review:
 
     def is_poor(self) -> bool:
         """Whether opposite rays hardly agree, although they see an object in the plane of the orbit."""
-        scan, beam, row = self._scan, self._scan.beam, 0
-        if isinstance(beam, ConeBeam):
-            if beam.why_not_circular() or np.ptp(scan.heights_mm) > beam.row_mm * scan.steps[0]:
-                return False
-            row = math.floor((beam.central_row + 0.5) / scan.steps[0])
-        if self._own.mean(1).max() > _POOR or not 0 <= row < scan.lines.shape[1]:
+        scan, beam, row = self._scan, self._scan.beam, self._row
+        if row is None or self._own.mean(1).max() > _POOR:
             return False
         centre = beam.central_bin / scan.steps[1]
         paired = np.abs(np.arange(scan.lines.shape[2]) - centre) < min(centre, scan.lines.shape[2] - 1 - centre)
@@ -71,3 +70,11 @@ class Review:
                 best, free = plain, others
         forward = refined(self._rays, best._replace(stretch=abs(best.stretch)), free, 0.05)
         return best if best.stretch < 0 and self._rays.lead(best, forward).is_clear() else forward
+
+
+def _row_of_the_orbit(scan: CoarseScan) -> int | None:
+    """Where opposite rays are the same line. A helix has no such row."""
+    if not isinstance(beam := scan.beam, ConeBeam):
+        return 0
+    row = math.floor((beam.central_row + 0.5) / scan.steps[0])
+    return row if 0 <= row < scan.lines.shape[1] and np.ptp(scan.heights_mm) < beam.row_mm * scan.steps[0] else None

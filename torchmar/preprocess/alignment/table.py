@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from torchmar.preprocess.alignment.coarse import CoarseScan, block_means, without_pattern
-from torchmar.preprocess.alignment.opposites import Correction, fan_angles
+from torchmar.preprocess.alignment.opposites import Correction, lags_of, weight_of
 
 _VIEWS, _ROWS, _BINS = 120, 24, 96  # of the copy, at most
 _NARROWEST = 0.03  # of the detector: the least that a half-fan reaches past the axis
@@ -36,16 +36,16 @@ def best_guesses(scan: CoarseScan, stretches: np.ndarray, count: int) -> list[tu
     there = doubled_centres[:, None] - here
     inside = (there >= 0) & (there < bins)
     there = there.clip(0, bins - 1)
-    fan = fan_angles(scan.beam, (here - doubled_centres[:, None] / 2) * width)
+    offsets = (here - doubled_centres[:, None] / 2) * width
 
     def scores(stretch: float) -> np.ndarray:
-        lags = ((np.pi - 2 * np.sign(stretch) * fan) / abs(stretch) / (angles[1] - angles[0])).clip(0, views)
+        lags = (lags_of(scan.beam, offsets, stretch) / (angles[1] - angles[0])).clip(0, views)
         low = np.minimum(lags.astype(int), views - 1)
         sides = ((low, (low + 1 - lags) * inside), (low + 1, (lags - low) * inside))
         product = np.sum([products[lag, here, there] * weight for lag, weight in sides], axis=(0, 2))
         total = np.sum([(early[lag, here] + late[lag, there]) * weight for lag, weight in sides], axis=(0, 2))
         mismatch = 1 + 2 * product / total.clip(1e-30)  # a mirror changes a slope's sign
-        return -np.log(mismatch.clip(0) + 0.01) * (total.clip(0) / squares[-1].sum().clip(1e-30)) ** 0.25
+        return -np.log(mismatch.clip(0) + 0.01) * weight_of(total / squares[-1].sum().clip(1e-30))
 
     table = np.array([scores(stretch) for stretch in stretches])
     backward = (stretches < 0)[:, None]
