@@ -16,7 +16,6 @@ from torchmar.pipeline import findings
 from torchmar.pipeline.findings import Finding
 from torchmar.preprocess.alignment.coarse import FEWEST, block_means, coarse_scan
 from torchmar.preprocess.alignment.fit import fit
-from torchmar.preprocess.alignment.opposites import LEAST_AGREEMENT
 from torchmar.preprocess.alignment.polarity import brightening_outward, interpreted
 from torchmar.preprocess.alignment.search import stretches_to_try
 from torchmar.preprocess.alignment.table import best_guesses
@@ -104,7 +103,7 @@ def calibrate(
     readings, small = stored.readings(copy.values), copy.beam(beam, axis)
     usual = [] if arc_deg else [1.0, count / (count - 1)]  # a full turn, and one whose last view repeats the first
     found = fit(coarse_scan(readings, small, counts=reading.kind == "counts", most=_FINE), stretches, usual)
-    if not found.agreement > LEAST_AGREEMENT:
+    if found is None:
         raise InputError(
             "no view matches a mirrored later one, so the geometry cannot be found; that needs an object in view, "
             "half a turn or more in even steps, and the views in their order"

@@ -65,7 +65,7 @@ def of_fit(found: Fit, beam: ConeBeam, step: int, *, arc_given: bool) -> dict[st
         if found.free_stretch != found.correction.stretch:
             repeats = " whose last view repeats the first" * (abs(beam.arc_deg) != 360)
             text = f"a full turn{repeats}, which fits as well as the best arc, {text}"
-        sure = bool(arc_deg < _VAGUE_ARC_DEG) and (found.over_other_arc is None or found.over_other_arc.is_clear())
+        sure = bool(arc_deg < _VAGUE_ARC_DEG) and not found.has_rival_arc
         arc = Finding(text + "; other arcs fit too, so give the arc if you know it" * (not sure), sure)
 
     tilt = Finding(f"{beam.tilt_deg:.2f}{_margin(tilt_deg)}°", bool(tilt_deg < _VAGUE_TILT_DEG))

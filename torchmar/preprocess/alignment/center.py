@@ -4,7 +4,7 @@ import numpy as np
 
 from torchmar.geometry import Beam, FanBeam
 from torchmar.preprocess.alignment.coarse import coarse_scan, in_order, is_comparable
-from torchmar.preprocess.alignment.opposites import LEAST_AGREEMENT, OppositeRays
+from torchmar.preprocess.alignment.opposites import OppositeRays
 from torchmar.preprocess.alignment.search import SHIFT, refined
 from torchmar.preprocess.alignment.table import best_guesses
 from torchmar.preprocess.detector.bins import turns_enough
@@ -29,7 +29,7 @@ def find_center(
     rays = OppositeRays(scan, pairs=_PAIRS)
     guesses = best_guesses(scan, np.array([-stretch, stretch]), 2)
     best = rays.ranked(refined(rays, guess, [SHIFT]) for _, guess in guesses)[0]
-    if rays.agreement(best).mean(1).max() < LEAST_AGREEMENT:
+    if not rays.are_related(best):
         return None
     return float(np.clip(beam.central_bin + best.shift, 0, beam.bins - 1))
 

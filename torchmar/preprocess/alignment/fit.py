@@ -20,14 +20,16 @@ class Fit(NamedTuple):
     correction: Correction
     errors: np.ndarray  # the standard error of each of its fields, or 0 for one that was not fitted
     free_stretch: float  # before a usual one took its place
-    agreement: float  # in the best row
     over_other_direction: Lead
-    over_other_arc: Lead | None
+    has_rival_arc: bool
     telling_row: float  # the beam's row in which the two directions differ most
 
 
-def fit(scan: CoarseScan, stretches: np.ndarray, usual: list[float]) -> Fit:
-    """With one of the ``stretches`` or near it. Two ``usual`` ones, if given, are preferred where they do as well."""
+def fit(scan: CoarseScan, stretches: np.ndarray, usual: list[float]) -> Fit | None:
+    """With one of the ``stretches`` or near it. Two ``usual`` ones, if given, are preferred where they do as well.
+
+    ``None`` if no geometry makes opposite rays agree.
+    """
     free = [SHIFT] + [TILT] * (scan.lines.shape[1] > 2) + [STRETCH] * (len(stretches) > 2)
     rough = OppositeRays(scan, pairs=_PAIRS[0], blur=2.0)
     middling, fine = (OppositeRays(scan, pairs=pairs) for pairs in _PAIRS[1:])
@@ -43,16 +45,18 @@ def fit(scan: CoarseScan, stretches: np.ndarray, usual: list[float]) -> Fit:
         best = best if fine.lead(best, preferred).is_clear() else preferred
     best, backward = fine.ranked(refined(middling, each, free, 0.05) for each in (best, best.reversed()))
     rivals = [each for each in candidates if abs(abs(each.stretch / best.stretch) - 1) > _OTHER_ARC]
-    over_arc = min((lead_of(fine.evidence(best), fine.evidence(each)) for each in rivals), default=None)
+    rivals = [each for each in rivals if not lead_of(fine.evidence(best), fine.evidence(each)).is_clear()]
     over_direction = fine.lead(best, backward)
     row = fine.rows[(fine.agreement(best) - fine.agreement(backward)).mean(1).argmax()]
 
     best = refined(fine, best, free)
+    if not fine.are_related(best):
+        return None
     errors = standard_errors(fine, best, free)
+    errors[SHIFT] = max([errors[SHIFT], *(abs(each.shift - best.shift) / 2 for each in rivals)])
     settled = best if errors[TILT] < _VAGUE_TILT_DEG else refined(fine, best._replace(tilt_deg=0.0), [SHIFT])
     if usual and abs(usual[0] - abs(best.stretch)) < usual[1] - usual[0] + _OTHER_ARC:
         first, second = (settled._replace(stretch=math.copysign(each, best.stretch)) for each in usual)
         even = second if fine.lead(second, first).is_clear() else first
         settled = settled if fine.lead(settled, even).is_clear(CLEAR_GAIN) else even
-    agreement = float(fine.agreement(settled).mean(1).max())
-    return Fit(settled, errors, best.stretch, agreement, over_direction, over_arc, float(row))
+    return Fit(settled, errors, best.stretch, over_direction, bool(rivals), float(row))

@@ -23,7 +23,7 @@ from torchmar.geometry import Beam, ConeBeam, FanBeam
 from torchmar.preprocess.alignment.coarse import CoarseScan, without_pattern
 
 CLEAR_GAIN = 0.15  # the cone angle alone can favour a wrong centre, tilt or arc by less than this
-LEAST_AGREEMENT = 0.3  # in the best row: with less, opposite rays are as good as unrelated
+_LEAST_EVIDENCE = 0.25  # in the best band of rows: with less, opposite rays are as good as unrelated
 _SECTORS = 8  # blocks in each row
 _BANDS = 4  # of rows, which count as independent
 _CLEAR_SIGMAS = 3.0
@@ -105,6 +105,9 @@ class OppositeRays:
         lags = lags_of(beam, offsets[np.abs(offsets) <= min(centre, beam.bins - 1 - centre)], correction.stretch)
         return self.agreement(correction) * weight_of(2 * (span - lags).clip(0).sum() / (span * beam.bins))
 
+    def are_related(self, correction: Correction) -> bool:
+        return max(band.mean() for band in _bands(self.evidence(correction))) > _LEAST_EVIDENCE
+
     def lead(self, better: Correction, worse: Correction) -> Lead:
         """In agreement, or in evidence if that is less."""
         return min(lead_of(measure(better), measure(worse)) for measure in (self.agreement, self.evidence))
@@ -182,4 +185,8 @@ def lead_of(better: np.ndarray, worse: np.ndarray) -> Lead:
 
 def grouped(blocks: np.ndarray) -> np.ndarray:
     """Sums over bands of rows, for each sector. Neighbouring rows see the same things, so they err together."""
-    return np.concatenate([band.sum(0) for band in np.array_split(blocks, min(len(blocks), _BANDS))])
+    return np.concatenate([band.sum(0) for band in _bands(blocks)])
+
+
+def _bands(blocks: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(blocks, min(len(blocks), _BANDS))

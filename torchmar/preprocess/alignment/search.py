@@ -10,6 +10,7 @@ from scipy import optimize
 from torchmar.preprocess.alignment.opposites import Correction, OppositeRays, grouped
 
 SHIFT, TILT, STRETCH = range(3)  # the fields of a correction
+_REACH = 0.1  # the share by which a local search may change the arc
 _ARCS_DEG = np.arange(170, 402, 2)  # less has no opposite rays, and with more a square would match at a quarter turn
 
 
@@ -33,7 +34,8 @@ def refined(rays: OppositeRays, start: Correction, free: Sequence[int], toleranc
     basis = np.diag(units(rays))[list(free)]
 
     def moved(steps: np.ndarray) -> Correction:
-        return Correction(*(np.array(start) + steps @ basis).tolist())
+        shift, tilt_deg, stretch = (np.array(start) + steps @ basis).tolist()
+        return Correction(shift, tilt_deg, start.stretch * min(max(stretch / start.stretch, 1 - _REACH), 1 + _REACH))
 
     simplex = np.vstack([np.zeros(len(free)), np.eye(len(free)) / 2])
     best = optimize.minimize(
