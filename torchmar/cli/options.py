@@ -14,7 +14,7 @@ if typing.TYPE_CHECKING:
     from torchmar.io.reader import Reader
 
 PATH = click.Path(path_type=Path)
-_AS_GIVEN = ("pixel_mm", "key", "dtype", "flat", "dark", "series", "pattern", "metal_mask", "ignore_rays")
+_AS_GIVEN = ("pixel_mm", "key", "dtype", "flat", "dark", "series", "pattern", "metal_mask", "ignore_rays", "binning")
 
 scanner = click.option("--scanner", metavar="NAME|FILE", help="A preset (aapm, syndeeplesion) or a scanner file.")
 pixel_mm = click.option("--pixel-mm", type=float, help="The image's pixel size, in place of the scanner's.")
@@ -37,6 +37,7 @@ def reading(function: Callable[..., Any]) -> Callable[..., Any]:
         click.option("--dtype", help="Of a .raw file, such as uint16, or '>f4' for big-endian.  [default: float32]"),
         click.option("--flat", metavar="PATH|KEY", help="For counts, the readings without an object."),
         click.option("--dark", metavar="PATH|KEY", help="For counts, the readings without a beam."),
+        click.option("--binning", type=click.IntRange(1), metavar="N", help="Average N x N pixels of a cone's views."),
         click.option("--metal-mask", metavar="FILE", help="Your own mask of the metal: an image that is 0 elsewhere."),
         click.option("--ignore-rays", metavar="FILE", help="A mask of bins or rays whose readings must not be used."),
     ]

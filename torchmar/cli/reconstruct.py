@@ -15,6 +15,12 @@ from torchmar.support.errors import InputError
 @click.argument("source", metavar="INPUT", type=options.PATH)
 @options.out_folder
 @options.overwrite
+@click.option(
+    "--export",
+    type=click.Choice(["tiff", "dicom"], case_sensitive=False),
+    multiple=True,
+    help="Also write a cone's volume as image.tif, or as a series in dicom/. May be given twice.",
+)
 @options.reading
 @options.device
 @options.backend
@@ -25,6 +31,7 @@ def command(
     source: Path,
     out: Path | None,
     overwrite: bool,
+    export: tuple[str, ...],
     device: str,
     backend: str,
     workers: int | None,
@@ -35,9 +42,9 @@ def command(
 
     Images (DICOM, also zipped or by its DICOMDIR; NIfTI, NRRD, MetaImage, Analyze) and scan files from `torchmar
     simulate` need no flags. Sinograms (.raw, .npy, .npz, .mat, HDF5, TIFF, NIfTI) and a cone beam's projections need
-    --scanner. The run's folder gets image.npy (HU), metal.npy and, from auto, uncertainty.npy (HU), all also in the
-    format that came in (NIfTI for a cone beam), picture.png, run.json and TensorBoard events. To resume an interrupted
-    run, repeat it with the same --out.
+    --scanner, which `torchmar calibrate` writes for a cone. The run's folder gets image.npy (HU), metal.npy and, from
+    auto, uncertainty.npy (HU), all also in the format that came in (NIfTI for a cone beam), picture.png, run.json and
+    TensorBoard events. To resume an interrupted run, repeat it with the same --out.
     """
     from torchmar.cli.progress import progress_bar
     from torchmar.pipeline.recipe import Recipe
@@ -48,7 +55,8 @@ def command(
         raise InputError("give --workers to start a cluster, or --scheduler to join one, not both")
     reader, settings = options.interpret(flags)
     with progress_bar(settings.method, transient=True):
-        job = Job(source, reader, Recipe(settings, device, backend), here=scheduler is None, workers=workers or 1)
+        recipe = Recipe(settings, device, backend)
+        job = Job(source, reader, recipe, here=scheduler is None, workers=workers or 1, exports=export)
     tell = functools.partial(click.echo, err=True)
     if workers and job.one_volume:
         tell("one cone scan is not shared among workers, so it runs here on all threads")

@@ -13,6 +13,7 @@ Every input comes down to a ``Stack`` of slices that are read one at a time. Sta
     stacks          the ``Stack`` interface
     reader          the flags that say how to read
     masks           the files of --metal-mask and --ignore-rays
+    cone_results    a cone's volume as a TIFF stack or a DICOM series
     limits          the largest sizes that are read
 
 A format's library is imported only once an input needs it, which tests/cli/test_start.py checks.

@@ -16,7 +16,7 @@ from torchmar.support.files import atomic
 
 VERSION = 1
 UNFINISHED, RECORD, FAILURES, EVENTS = ".unfinished", "run.json", "failures.txt", "events.out.tfevents.*.torchmar"
-IMAGE, NIFTI = "image.npy", "image.nii"
+IMAGE, NIFTI, TIFF = "image.npy", "image.nii", "image.tif"
 SERIES = DICOM, DICOM_METAL, DICOM_UNCERTAINTY = "dicom", "metal-dicom", "uncertainty-dicom"
 DICOM_FILES = tuple(f"{folder}/{'[0-9]' * 6}.dcm" for folder in SERIES)
 DICOM_MARK = "MAR torchmar"  # how the description of a series that torchmar wrote begins

@@ -20,6 +20,7 @@ class Reader:
     # The repr names an unfinished run, so fields that the first release lacked stay out of it.
     metal_mask: str | None = field(default=None, repr=False)
     ignore_rays: str | None = field(default=None, repr=False)
+    binning: int | None = field(default=None, repr=False)
 
     @property
     def describes_scanner(self) -> bool:

@@ -1,7 +1,7 @@
 """Repairing a few bad readings in a sinogram, and refusing one that cannot be what its scanner says."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +13,10 @@ _LEAST_LOG, _MOST_LOG = -1.0, 100.0  # noise in air is a little negative; a log 
 _LEAST_AIR = 0.1  # of counts over a flat field; logs below it are a row of air under an uneven beam
 _MOST_OVER_AIR = 1e4  # times the typical view's greatest count
 _SAMPLED_ROWS = 8  # tell counts from logs
+_SAMPLED_VIEWS = 64
+_OUTLINE = 0.15  # of the contrast between a row's ends and its brightest part
+_IMPOSSIBLE = 6.0  # in the log: no wire darkens one reading so much, and none beside it or in the next views
+_FLASH = 2.0  # times the count in air, in one reading
 _LISTED = 12  # runs that a message names
 _CROWDED = 0.25  # of a 5 × 5 neighbourhood. A dead bin or a lost view fills a fifth of it.
 
@@ -31,8 +35,8 @@ def checked(values: np.ndarray, kind: str, dead: np.ndarray | None = None) -> tu
 
     ``dead`` marks bins of NaN that have been reported already.
     """
-    check_kind(values, kind)
-    faults, blank = Faults.of(values, kind), blank_views(values)
+    blank = check_kind(values[:, None], kind) + blank_views(values)
+    faults = Faults.of(values, kind)
     if not faults.any():
         return values, blank
     check_few(faults.broken.sum(), values.size)
@@ -50,8 +54,8 @@ def repair_rows(values: np.ndarray, kind: str, *, ignored: np.ndarray) -> list[s
     if not (live := [row for row in range(rows) if row not in lost]):
         raise InputError("has mostly readings that are NaN; export it again")
     some = live[len(live) // (2 * _SAMPLED_ROWS) :: max(len(live) // _SAMPLED_ROWS, 1)]
-    check_kind(np.where(ignored[:, some], np.nan, values[:, some]).reshape(-1, bins), kind, may_be_image=False)
-    messages = blank_views(values[:, some].reshape(views, -1))
+    messages = check_kind(np.where(ignored[:, some], np.nan, values[:, some]), kind, may_be_image=False)
+    messages += blank_views(values[:, some].reshape(views, -1))
     broken = len(lost) * views * bins
     starved = 0
     for row in live:
@@ -81,9 +85,10 @@ class Faults(NamedTuple):
             air = np.median(np.where(np.isfinite(values), values, 0).max(-1))
             broken = ~np.isfinite(values) | ((values > _MOST_OVER_AIR * air) & (air > 1))
             dark = ~broken & (values < 0)
+            broken |= _lone_counts(values, float(air))
         else:
             dark = values > _MOST_LOG
-            broken = np.isnan(values) | (values < _LEAST_LOG)
+            broken = np.isnan(values) | (values < _LEAST_LOG) | _lone_peaks(values, _IMPOSSIBLE)
         if not dark.any():
             return cls(broken, dark)
         # Behind dense metal no photon arrives, and such readings come in crowds. One that stands alone is a fault.
@@ -98,15 +103,45 @@ class Faults(NamedTuple):
         return _interpolated(np.where(self.starved, np.float32(0 if kind == "counts" else np.inf), values), self.broken)
 
 
-def check_kind(values: np.ndarray, kind: str, *, may_be_image: bool = True) -> None:
-    """Of lines of readings ``(lines, bins)``."""
+def _lone_counts(values: np.ndarray, air: float) -> np.ndarray:
+    """Single readings that are far brighter than air, or next to nothing among bright neighbours."""
+    if not air > 0:
+        return np.zeros(values.shape, bool)
+    logs = np.log(np.maximum(values, np.float32(0.5 if air >= 100 else 1e-4 * air)))
+    flashes = values > _FLASH * air
+    return _lone_peaks(-logs, _IMPOSSIBLE) | (flashes & _lone_peaks(logs, math.log(_FLASH)) if flashes.any() else False)
+
+
+def _lone_peaks(values: np.ndarray, height: float) -> np.ndarray:
+    """Readings that stand above both neighbours, and above all that could have moved there from the next views."""
+    views, bins = values.shape
+    if min(views, bins) < 8:
+        return np.zeros(values.shape, bool)
+    beside = np.pad(values, ((0, 0), (1, 1)), "reflect")
+    with np.errstate(invalid="ignore"):
+        peaks = values - np.maximum(beside[:, :-2], beside[:, 2:]) > height
+    peaks &= peaks.sum(0) <= 2  # a dead bin is left out later
+    if peaks.any(1).mean() > 0.25:  # a wire is in every view
+        return np.zeros(values.shape, bool)
+    reach = math.ceil(math.pi * bins / views) + 1
+    for view, place in np.argwhere(peaks):
+        around = values[[other for other in (view - 1, view + 1) if 0 <= other < views]]
+        peaks[view, place] = (
+            values[view, place] > around[:, max(place - reach, 0) : place + reach + 1].max() + height / 2
+        )
+    return peaks
+
+
+def check_kind(values: np.ndarray, kind: str, *, may_be_image: bool = True) -> list[str]:
+    """Of some rows, ``(views, rows, bins)``. A doubtful case gets a warning."""
+    rows, values = values, values.reshape(-1, values.shape[-1])
     finite = np.isfinite(values)
     if not finite.any():
         raise InputError("has no reading that is a number: all are NaN or infinite; export it again")
     if kind == "counts":
-        _check_counts(values, finite)
-    else:
-        _check_logs(values, finite, kind, may_be_image)
+        return _check_counts(values, finite, rows)
+    _check_logs(values, finite, kind, may_be_image)
+    return []
 
 
 def check_few(broken: int, size: int) -> None:
@@ -164,28 +199,68 @@ def _check_not_hu(values: np.ndarray) -> None:
         )
 
 
-def _check_counts(values: np.ndarray, finite: np.ndarray) -> None:
+def _check_counts(values: np.ndarray, finite: np.ndarray, rows: np.ndarray) -> list[str]:
     _check_not_hu(values[finite])
     edge, middle = _edge_and_middle(values, finite)
     low, high = np.percentile(values[finite], [5, 99])  # behind an opaque holder there is only noise about 0
-    if high < _MOST_LOG and middle > max(-low, 0) and edge < middle / 2:
+    bright = _bright_part(rows) if middle > max(-low, edge, 0) else None
+    if high < _MOST_LOG and middle > max(-low, 0) and edge < middle / 2 and bright != "field":
         raise InputError('is darkest where there should be air, so it holds logs and not counts; set kind = "log"')
     if (values < 0).mean() > 0.5 and high < -low / 2:
         raise InputError("is mostly negative, which counts cannot be; check [data] kind, and the dark field")
+    cure = (
+        'if they are logs, set [data] kind = "log" and the scale that makes them -log(I / I0), and if they are '
+        "inverted, scale = -1 and offset to the value without a beam"
+    )
+    if bright == "object":
+        raise InputError(f"is darker in air than behind the object, so it holds logs or inverted counts; {cure}")
+    return [f"the readings are brightest where the object should be, unlike counts; {cure}"] * (bright == "either")
+
+
+def _bright_part(rows: np.ndarray) -> Literal["object", "field", "either"] | None:
+    """What is bright between a detector's dark ends, in the row that changes most. ``None`` if the ends are not dark.
+
+    An object's outline moves as it turns. The edge of a collimated field stays, and the object dims its middle.
+    """
+    rows = rows[:: max(len(rows) // _SAMPLED_VIEWS, 1)]
+    if min(len(rows), rows.shape[-1]) < 8:
+        return None
+    rows = np.where(known := np.isfinite(rows), rows, 0)[..., known.any((0, 1))]
+    rows = ndimage.median_filter(rows, (1, 1, 3), mode="nearest")
+    rows = rows - rows[..., [0, -1]].min(-1, keepdims=True)
+    shapes = rows / rows.max((1, 2), keepdims=True).clip(1e-30)  # without the tube's output
+    row = int(shapes.var(0).sum(-1).argmax())
+    views, profile = shapes[:, row], shapes[:, row].mean(0)
+    if not 0 < profile.max() > -4 * profile.min():
+        return None
+    lit = views > _OUTLINE * profile.max()
+    ends = [each.argmax(1) for each in (lit, lit[:, ::-1]) if np.median(each.argmax(1))]
+    if not ends:
+        return None
+    third = len(profile) // 3
+    middle = profile[third:-third].mean() / profile.max()
+    if min(np.ptp(np.quantile(each, [0.15, 0.85])) for each in ends) >= 2:
+        # Counts of a body that fills the field in some views are bright only at its sides.
+        return "object" if middle > _OUTLINE and profile[third:-third].max() > 0.5 * profile.max() else "field"
+    rim = np.minimum(np.maximum.accumulate(profile), np.maximum.accumulate(profile[::-1])[::-1])
+    level = (profile > 0.9 * profile.max()).sum() > 0.75 * (profile > _OUTLINE * profile.max()).sum()
+    return "field" if level or (rim - profile).max() > _OUTLINE * profile.max() else "either"
 
 
 def _check_logs(values: np.ndarray, finite: np.ndarray, kind: str, may_be_image: bool) -> None:
     _check_not_hu(values[finite])
     low, high = np.percentile(values[finite], [5, 95])
     edge, middle = _edge_and_middle(values, finite)
-    if low >= 0 and edge > max(0.8 * high, _LEAST_AIR) and middle < 0.8 * edge:
+    profile, third = np.where(finite, values, 0).mean(0), values.shape[1] // 3
+    shadowed = np.delete(profile, np.s_[third : len(profile) - third]).min() < 0.5 * middle  # air beside a collimator
+    if low >= 0 and edge > max(0.8 * high, _LEAST_AIR) and middle < 0.8 * edge and (high > _MOST_LOG or not shadowed):
         raise InputError(
             f'is brightest in air, as counts are, but the scanner says kind = "{kind}"; set kind = "counts"'
         )
     if high > _MOST_LOG:
         raise InputError(
             f'has readings around {high:.3g}, far too large for kind = "{kind}"; if they are counts set '
-            'kind = "counts", and otherwise scale them to line integrals, -log(I / I0)'
+            'kind = "counts", and otherwise set the scale that makes them line integrals, -log(I / I0)'
         )
     if low < _LEAST_LOG and middle < 0:
         raise InputError("is mostly negative; a sinogram of logs should hold -log(I / I0), so change its sign")

@@ -30,4 +30,5 @@ def job_fingerprint(source: Path, reader: Reader, settings: Settings) -> str:
     unused = {name for name in _LATER if getattr(settings, name) == Settings.model_fields[name].default}
     chosen = settings.model_dump(exclude=unused) | {"decay": settings.decay or PAPER_DECAY}
     how = dataclasses.replace(reader, described_by=None), chosen, _FORMAT_OF
-    return fingerprint(files, str(source.resolve()), how + (masks if any(masks) else ()))
+    binning = (reader.binning,) if reader.binning else ()
+    return fingerprint(files, str(source.resolve()), how + (masks if any(masks) else ()) + binning)

@@ -69,8 +69,21 @@ class _Open:
 class Job:
     """Building it checks the input and writes nothing, so bad input leaves no folder behind."""
 
-    def __init__(self, source: Path, reader: Reader, recipe: Recipe, *, here: bool = True, workers: int = 1) -> None:
-        """``here`` says that the ``workers`` are on this machine, which must then have the device and the memory."""
+    def __init__(
+        self,
+        source: Path,
+        reader: Reader,
+        recipe: Recipe,
+        *,
+        here: bool = True,
+        workers: int = 1,
+        exports: tuple[str, ...] = (),
+    ) -> None:
+        """``here`` says that the ``workers`` are on this machine, which must then have the device and the memory.
+
+        ``exports`` are the further formats of a cone's volume.
+        """
+        self._exports = exports
         self._started, self._recipe, self._source, self._reader = time.perf_counter(), recipe, source, reader
         local = recipe if here else Recipe(recipe.settings, "cpu")
         self._on_cpu = choose_device(local.device)[0] == CPU
@@ -105,6 +118,8 @@ class Job:
         """The run's folder. One that this same job left unfinished is taken up again."""
         method, items = self._recipe.settings.method, self._contents.items
         out = out or folders.claim_folder(None, method, overwrite=False, results=())
+        if "tiff" in self._exports:
+            items = [item._replace(exports=(*item.exports, folders.TIFF)) for item in items]
         inputs = [self._source, *named_by(self._reader), *(path for item in items for path in item.files)]
         self._destination = place = Destination(out, items, inputs, self._fingerprint, overwrite=overwrite)
         taken = (path.relative_to(out) for path in place.taken)
@@ -161,13 +176,20 @@ class Job:
         if not self._contents.single:
             self._check_not_views()
             return None, {}
-        stack, errors = open_item(self._contents.items[0], self._reader, [self._recipe], self._budget), []
+        stack, errors = self._open(self._contents.items[0]), []
         for number in sorted({step * (len(stack) - 1) // (_SLICES_TRIED - 1) for step in range(_SLICES_TRIED)}):
             try:
                 return stack, {number: stack.read(number)}
             except InputError as error:
                 errors.append(error)
         raise errors[0]
+
+    def _open(self, item: Item) -> Stack:
+        stack = open_item(item, self._reader, [self._recipe], self._budget)
+        flags = {"--binning": self._reader.binning, "--export": self._exports}
+        if work.volume_grid(stack) is None and (flag := next(filter(flags.get, flags), None)):
+            raise InputError(f"{item.path}: is not a cone beam's projections; leave {flag} out")
+        return stack
 
     def _check_not_views(self) -> None:
         """A folder of views without a scanner gets one error, and not one for each file."""
@@ -210,7 +232,7 @@ class Job:
                 left.append(item)
         for item in left:
             try:
-                stack = self._first or open_item(item, self._reader, [self._recipe], self._budget)
+                stack = self._first or self._open(item)
             except InputError as error:
                 self._done += 1
                 self._fail(str(error))
@@ -280,6 +302,7 @@ class Job:
                 logged=opened.logged,
                 in_folder=not self._contents.single,
                 make_room=self._destination.clear,
+                exports=self._exports,
             )
         except OSError as error:
             self._unwritten = True

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import platform
 import time
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import torchmar
-from torchmar.io import folders
+from torchmar.io import cone_results, folders
 from torchmar.io.descriptions.scanners import Tables
 from torchmar.io.images.volumes import write_volume
 from torchmar.io.stacks import Corrected, Stack
@@ -62,6 +63,7 @@ def write_results(
     logged: bool,
     in_folder: bool,
     make_room: Callable[[], None],
+    exports: Sequence[str] = (),
 ) -> Written:
     """``keys`` name the slices in the ledger, which lacks those that failed.
 
@@ -109,6 +111,10 @@ def write_results(
         slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, numbers))
         folders.write_slices(staged / folders.IMAGE, "<f4", shape, slices)
         failures = _export(stack, "result", lambda: stack.export(staged, corrected, method))
+        for name in dict.fromkeys(exports):
+            assert grid is not None
+            write = functools.partial(cone_results.WRITERS[name], staged, image, grid, stack.units, method)
+            failures += _export(stack, f"volume as {name}", write)
         if masked := any(each["metal_pixels"] is not None for each in facts.values()):
             failures += write_map(folders.METAL, metal)
         if mapped:

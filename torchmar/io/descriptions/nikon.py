@@ -18,6 +18,7 @@ from torchmar.io.descriptions.foreign import Foreign, rotations
 from torchmar.io.descriptions.numbers import NUMBER
 from torchmar.io.descriptions.text import read_text
 from torchmar.io.limits import MOST_SLICES
+from torchmar.io.projections import angle_logs
 from torchmar.io.projections.numbering import Numbering, pattern
 from torchmar.io.projections.views import ViewSeries
 from torchmar.io.registry import TIFF, format_of
@@ -29,6 +30,7 @@ _OF_THE_AXIS = ("CentreOfRotationTop", "CentreOfRotationBottom", "ObjectOffsetX"
 _ALIASES = {"aluminium": "Al", "aluminum": "Al", "brass": "Cu", "steel": "Fe"}
 _LEAST_ALUMINIUM_MM = 1.0  # for the tube's window, the air and the detector's cover
 _LEAST_KEV = 30.0  # above the K edges of silver and tin
+_LARGEST, _SMALLEST_MM = 1e12, 1e-9  # beyond these, sizes that follow from a number could overflow
 _LISTED = re.compile(rf"\s*(\d+)(?:\s*:\s*|[\s;]+|,\s*)({NUMBER.pattern})")
 
 
@@ -52,6 +54,8 @@ class Xtekct:
             raise InputError(f"has no {key}; it may be truncated, so copy it again")
         if not NUMBER.fullmatch(text) or not math.isfinite(value := float(text.replace(",", "."))):
             raise InputError(f"{key} = {text!r:.40} should be a plain number; mend that line")
+        if abs(value) > _LARGEST:
+            raise InputError(f"{key} = {value:g} is far too large; mend that line")
         return value
 
     def length_mm(self, key: str, default: float | None = None) -> float:
@@ -137,8 +141,18 @@ def _angles(file: Xtekct, notes: list[str]) -> np.ndarray:
     angles = start + turned * (-1 if np.median(np.diff(turned)) * step < 0 else 1)
     if (worst := np.abs(angles - even).max()) <= max(0.02 * abs(step), 0.01):
         return even
+    if (steady := angle_logs.without_false_scatter(angles, even, _view_files(file))) is not None:
+        notes.append(Note("the list of angles beside the .xtekct scatters, but the views do not, so that was left out"))
+        return steady
     notes.append(Note(f"used the list of angles beside the .xtekct, which is up to {worst:.3g}° from AngularStep's"))
     return angles
+
+
+def _view_files(file: Xtekct) -> list[Path]:
+    """None, if the file is only the scanner of a stack."""
+    with contextlib.suppress(InputError):
+        return nikon_views(file.path).views
+    return []
 
 
 def _angle_file(file: Xtekct) -> Path | None:
@@ -165,7 +179,7 @@ def _volume(file: Xtekct, notes: list[str]) -> dict[str, Any] | None:
     if not all(file.text(f"{key}{axis}") for key in ("Voxels", "VoxelSize") for axis in "XYZ"):
         return None
     steps = [file.length_mm(f"VoxelSize{axis}") for axis in "XYZ"]
-    if min(steps) <= 0:
+    if min(steps) < _SMALLEST_MM:
         raise InputError("has a VoxelSize that is not above 0; mend that line")
     x, y, z = (file.count(f"Voxels{axis}") * step for axis, step in zip("XYZ", steps, strict=True))
     offsets = [abs(file.length_mm(f"Offset{axis}", 0)) for axis in "XYZ"]

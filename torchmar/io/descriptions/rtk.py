@@ -4,6 +4,7 @@ RTK turns about its y. Our x, y, z are its -x, z, y: a rotation, after which a s
 front and head are +x, +y and +z.
 """
 
+import contextlib
 import math
 from pathlib import Path
 from xml.etree import ElementTree
@@ -21,11 +22,17 @@ _LENGTHS = (
     *("ProjectionOffsetX", "ProjectionOffsetY", "SourceToDetectorDistance", "RadiusCylindricalDetector"),
 )
 _UNUSED = ("Matrix", "CollimationUInf", "CollimationUSup", "CollimationVInf", "CollimationVSup")
+_OPEN_MM = 1e6  # RTK writes the largest number for a jaw that is not there
+_COLLIMATED = (
+    "the geometry's collimation is not used; shadows that stay in place are found in the projections, and jaws that "
+    "move need --ignore-rays"
+)
 _OURS = np.array([[-1.0, 0, 0], [0, 0, 1], [0, 1, 0]])
 
 
 def read_rtk(path: Path) -> Foreign:
-    views = np.array(_parameters(path))
+    parameters, collimated = _parameters(path)
+    views, notes = np.array(parameters), (_COLLIMATED,) * collimated
     source_x, source_y, to_centre, plane_x, plane_y, to_detector, radius = views[:, 3:].T
     if not to_detector.all():
         raise InputError("has no SourceToDetectorDistance, so it is a parallel beam; describe that in a scanner file")
@@ -38,11 +45,11 @@ def read_rtk(path: Path) -> Foreign:
     points = np.array([[source_x, source_y, to_centre], [plane_x, plane_y, to_centre - to_detector]])
     source, origin = np.einsum("vij,pjv->pvi", turned, points)
     planes = np.hstack([source, origin, turned[..., 0], turned[..., 1]])
-    return Foreign(planes.tolist(), "cone-arc" if radius.any() else "cone-flat", data={"kind": "log"})
+    return Foreign(planes.tolist(), "cone-arc" if radius.any() else "cone-flat", data={"kind": "log"}, notes=notes)
 
 
-def _parameters(path: Path) -> list[list[float]]:
-    """``_ANGLES`` and ``_LENGTHS`` for each view. A value holds until the file gives another."""
+def _parameters(path: Path) -> tuple[list[list[float]], bool]:
+    """``_ANGLES`` and ``_LENGTHS`` for each view, and whether any has jaws. A value holds until another is given."""
     try:
         root = ElementTree.fromstring(read_text(path).strip())
     except ElementTree.ParseError as error:
@@ -62,7 +69,13 @@ def _parameters(path: Path) -> list[list[float]]:
             views.append(list(values.values()))
     if not views:
         raise InputError("has no <Projection>; export it again")
-    return views
+    return views, any(_is_a_jaw(element) for element in root.iter())
+
+
+def _is_a_jaw(element: ElementTree.Element) -> bool:
+    with contextlib.suppress(ValueError):
+        return element.tag.startswith("Collimation") and abs(float(element.text or "")) < _OPEN_MM
+    return False
 
 
 def _number(element: ElementTree.Element) -> float:

@@ -49,7 +49,7 @@ def _options(reader: Reader) -> dict[str, Any]:
 
 def described_scans(paths: list[Path], reader: Reader) -> list[Item]:
     """Of files that name their views. One whose views are absent, as beside a volume, counts only if all are so."""
-    views = {}
+    views, paths = {}, described.latest(paths)
     for path in paths:
         with contextlib.suppress(InputError):  # opening it reports the fault
             views[path] = described.views_of(path).files
@@ -76,6 +76,9 @@ def _scanner(path: Path, stored: Scanner | None, reader: Reader) -> tuple[Scanne
     own = {} if stored is None else scanners.to_tables(stored)
     config = {name: table for name, table in reader.config.items() if name != "foreign" or stored is None}
     flags: scanners.Tables = {"image": {"pixel_mm": reader.pixel_mm}, "data": {"key": reader.key}}
+    flags |= {"geometry": {"binning": reader.binning}} if reader.binning else {}
     tables = described.tables_for(path, config, own, reader.scanner, flags)
+    if reader.binning and not scanners.is_cone(tables):
+        raise InputError(f"{path}: is not a cone beam's projections; leave --binning out")
     with blaming(reader.described_by or path):
         return scanners.from_tables(tables), described.notes_of(tables)

@@ -65,7 +65,7 @@ def load_scan(
     given = {} if scanner is None else to_tables(scanner) if isinstance(scanner, Scanner) else scanner_tables(scanner)
     by_rows = "kind" in given.get("geometry", {}) and not is_cone(given)
     inside = sorted(path.glob("[!.]*")) if path.is_dir() else []
-    if not by_rows and len(whole := list(filter(described.names_views, inside))) == 1:
+    if not by_rows and len(whole := described.latest(list(filter(described.names_views, inside)))) == 1:
         path, inside = whole[0], []
     if not isinstance(scanner, Scanner) and (scanner is not None or described.names_views(path)):
         tables = described.tables_for(described.headed_view(inside) or path, given)

@@ -25,6 +25,10 @@ class Projections:
         self.readings, self.beam, self._kind, self.photons = readings, beam, data.kind, data.photons
         self.ignored = np.broadcast_to(False if ignored is None else ignored, beam.shape)
         self.some = slice(None, None, max(beam.views // _VIEWS, 1))
+        lost = self.ignored.all((1, 2)) if np.ndim(ignored) == 3 else np.zeros(beam.views, bool)
+        self._nearest = (
+            None if lost.all() or not lost.any() else ndimage.distance_transform_edt(lost, None, False, True)[0]
+        )
         if data.kind == "counts" and data.photons is None:
             self.photons = float(_air_level(self._kept(self.some).flatten(1)))
 
@@ -34,7 +38,9 @@ class Projections:
         return cls(scan.sinogram, scan.scanner.geometry, scan.scanner.data, ignored)
 
     def lines(self, *index: int | slice) -> np.ndarray:
-        """The ignored ones are interpolated."""
+        """The ignored ones are interpolated, and a view that is wholly ignored is the nearest other."""
+        if self._nearest is not None:
+            index = (self._nearest[index[0]], *index[1:])
         lines, ignored = line_integrals(self._kept(index), self._kind, self.photons)[0], self.ignored[index]
         return (along_bins_and_views(lines, torch.tensor(ignored)) if ignored.any() else lines).numpy()
 
