@@ -10,7 +10,9 @@ from torchmar.io.images.dicom import files as dicom
 from torchmar.io.images.dicom.frames import PixelReader
 from torchmar.io.images.dicom.recognition import is_dicom
 from torchmar.io.images.pixels import rescaled
+from torchmar.io.images.placement import Place, brought_over
 from torchmar.io.limits import check_image_size
+from torchmar.io.reader import Reader
 from torchmar.io.registry import NIFTI, format_of, suffix_of
 from torchmar.io.user_formats import run_reader
 from torchmar.support.errors import InputError, blaming, parsing
@@ -42,6 +44,21 @@ def read_truth(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
         if not is_dicom(path):
             return _read_arrays(path)
     return read_slice(path)[0], None
+
+
+def truth_over(path: Path, hu: np.ndarray, image: Place) -> np.ndarray:
+    """The truth that was read from ``path``, on one slice's pixels if its own rows and columns run other ways."""
+    from torchmar.io.inputs import contents
+
+    if not image.anatomical or not (format_of(path) is NIFTI or is_dicom(path)):
+        return hu
+    own = contents(path, Reader(pixel_mm=1.0)).items[0].open().place()
+    if own is None or not own.anatomical or own.points_like(image):
+        return hu
+    (pixels,) = brought_over(np.arange(1, hu.size + 1).reshape(1, *hu.shape), own, image, labels=True)
+    if not pixels.all():
+        raise InputError(f"{path}: by its header, it does not cover the image; give a truth on the same grid")
+    return hu.flat[pixels - 1]
 
 
 def read_true_volume(path: Path, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:

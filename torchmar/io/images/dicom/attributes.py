@@ -87,7 +87,18 @@ def _frame(path: Path, header: Dataset, place: int, normal: np.ndarray) -> Frame
         f"{header.get('AcquisitionDate') or ''}{header.get('AcquisitionTime') or ''}",
         number(frame_value(header, place, "PixelMeasuresSequence", "SliceThickness"), 0),
         bool(position),
+        _plane(header, place, position),
     )
+
+
+def _plane(header: Dataset, place: int, position: list[float]) -> tuple[float, ...]:
+    cosines = numbers(frame_value(header, place, "PlaneOrientationSequence", "ImageOrientationPatient"))
+    spacing = numbers(frame_value(header, place, "PixelMeasuresSequence", "PixelSpacing"))[:2]
+    spacing = spacing if spacing and all(spacing) else [files.pixel_size_mm(header, place) or 0.0]
+    if not position or len(cosines) != 6:
+        return ()
+    down, across = abs(spacing[0]), abs(spacing[-1])
+    return (*position, *(down * each for each in cosines[3:]), *(across * each for each in cosines[:3]))
 
 
 def _label(value: Any) -> tuple[float, str]:

@@ -24,6 +24,7 @@ class Frame(NamedTuple):
     time: str = ""
     thickness_mm: float = 0.0
     located: bool = True
+    plane: tuple[float, ...] = ()  # its first pixel, and the steps to the next row and column, in DICOM's axes
 
 
 Group = list[Frame]  # sorted

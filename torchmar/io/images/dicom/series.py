@@ -15,6 +15,7 @@ from torchmar.io.images.dicom.files import read_header, reading
 from torchmar.io.images.dicom.frames import PixelReader
 from torchmar.io.images.dicom.order import SAME_MM, in_order
 from torchmar.io.images.pixels import requantised, rescaled
+from torchmar.io.images.placement import LPS, Place
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.support.errors import InputError, blaming
 from torchmar.support.files import atomic
@@ -51,6 +52,16 @@ class DicomSeries(Stack):
             stored = file.read(place)
             hu = rescaled(stored, *file.rescales[place])
             return Slice(hu, self._spacing(file.sizes_mm[place]), _padding(*file.padding, stored, hu)), []
+
+    def place(self) -> Place | None:
+        """None too where all slices have one position, which is how some anonymisers leave them."""
+        distinct = {frame.plane for frame in self._frames}
+        if () in distinct or len(distinct) == 1 < len(self):
+            return None
+        planes = np.reshape([frame.plane for frame in self._frames], (-1, 3, 3)) * LPS
+        thickness_mm = max(frame.thickness_mm for frame in self._frames) or float(np.linalg.norm(planes[0, 1]))
+        place = Place(self.tables["image"]["size"], planes, thickness_mm, anatomical=True)
+        return place if place.is_sound else None
 
     def heights_mm(self) -> np.ndarray | None:
         """Phases, and slices that repeat a position, follow at the usual step."""

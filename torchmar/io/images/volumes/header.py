@@ -8,9 +8,8 @@ from typing import IO, Self
 import numpy as np
 
 from torchmar.io.folders import Map
+from torchmar.io.images.placement import LPS as LPS
 from torchmar.io.images.volumes.storage import Part
-
-LPS = np.array([-1.0, -1.0, 1.0])  # from DICOM's axes to NIfTI's
 
 
 class Header(abc.ABC):
@@ -22,7 +21,8 @@ class Header(abc.ABC):
     results: tuple[str, ...]  # the names of the files that `write` makes
     axes: tuple[int, ...] = (0, 1, 2)  # those that lie in space; any past the end of `shape` has one voxel
     spacing_mm: np.ndarray | None = None  # along `axes`
-    affine: np.ndarray | None = None  # from `axes` to right, front and head, if the file gives their directions
+    affine: np.ndarray | None = None  # from `axes` to right, front and head in mm, if the file places its voxels
+    anatomical = True  # False where the file names no directions, and `affine` has those that ITK assumes
     origin_mm = np.zeros(3)  # as ITK counts it, for a file that gives an origin but no directions
     slope, intercept = 1.0, 0.0
 

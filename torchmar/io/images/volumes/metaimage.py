@@ -70,13 +70,16 @@ class MetaImageHeader(Header):
 
     def _locate(self) -> None:
         count, spacing = len(self.shape), self._numbers("ElementSpacing", "ElementSize")
+        unit_mm = _MM.get(self._fields.get("DistanceUnits", ""), 1.0)
         if spacing is not None:
-            self.spacing_mm = np.abs(spacing[:3]) * _MM.get(self._fields.get("DistanceUnits", ""), 1.0)
+            self.spacing_mm = np.abs(spacing[:3]) * unit_mm
         if (origin := self._numbers("Offset", "Position", "Origin")) is not None:
-            self.origin_mm = origin[:3]
+            self.origin_mm = origin[:3] * unit_mm
         matrix = self._numbers("TransformMatrix", "Rotation", "Orientation")
+        if matrix is None and (self.origin_mm.any() or (spacing is not None and spacing.min() < 0)):
+            matrix, self.anatomical = np.eye(count), False
         if count >= 3 and matrix is not None:
-            steps = matrix.reshape(count, count)[:3, :3] * (1 if spacing is None else spacing[:3, None])
+            steps = matrix.reshape(count, count)[:3, :3] * (1 if spacing is None else spacing[:3, None] * unit_mm)
             self.affine = affine_of(steps * LPS, self.origin_mm * LPS)
 
     def _says(self, name: str, default: bool) -> bool:

@@ -54,7 +54,7 @@ class NiftiHeader(Header):
         unit_mm = _MM.get(int(header["xyzt_units"]) % 8, 1.0) if nifti else 1.0
         self.spacing_mm = np.array(header.get_zooms()[:3], float) * unit_mm
         if (header["sform_code"] or header["qform_code"]) if nifti else image.file_map["mat"].filename:
-            self.affine = image.affine
+            self.affine = image.affine * np.c_[[unit_mm, unit_mm, unit_mm, 1]]
 
     def _retype(self, *, floats: bool) -> None:
         changes = _OF_FLOATS if floats else _OF_BYTES

@@ -30,6 +30,11 @@ _TYPES = {
     "double": "f8",
 }
 _MM = {"m": 1000.0, "cm": 10.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "microns": 1e-3, "nm": 1e-6}
+_SPACES = {  # the signs that take each to right, front and head. ITK reads any other space as LPS
+    ("rightanteriorsuperior", "ras"): (1, 1, 1),
+    ("leftanteriorsuperior", "las"): (-1, 1, 1),
+    ("leftposteriorsuperior", "lps"): (-1, -1, 1),
+}
 _OF_VOXELS = ("domain", "space", "time", "list", "none", "???", "scalar", "stub")
 _LIST = re.compile(rb"data ?file: *LIST\b", re.IGNORECASE)
 _DATA_FILE, _SKIP = (re.compile(name + rb":(?!=)", re.IGNORECASE) for name in (rb"data ?file", rb"(line|byte) ?skip"))
@@ -92,10 +97,12 @@ class NrrdHeader(Header):
         if steps:
             rows = np.array(list(steps.values())[:3])
             self.spacing_mm = np.linalg.norm(rows, axis=1)
-            space = fields.get("space", "").lower()
-            signs = LPS if space.startswith(("left-posterior", "lps", "scanner")) else np.ones(3)
+            space = re.sub("[- ]", "", fields.get("space", "").lower())
+            named = [signs for names, signs in _SPACES.items() if space.startswith(names)]
+            signs, self.anatomical = np.array(named[0] if named else LPS), bool(named)
             if rows.shape == (3, 3):
-                self.affine = affine_of(rows * signs, np.array(fields.get("spaceorigin", np.zeros(3)))[:3] * signs)
+                origin = np.nan_to_num(fields.get("spaceorigin", np.zeros(3)))[:3] * unit_mm
+                self.affine = affine_of(rows * signs, origin * signs)
         elif "spacings" in fields:
             self.spacing_mm = np.abs(np.append(fields["spacings"], 1)[list(self.axes)]) * unit_mm
 

@@ -9,6 +9,7 @@ import numpy as np
 from torchmar.io.arrays.stored import Planes
 from torchmar.io.folders import Map
 from torchmar.io.images.pixels import requantised, rescaled
+from torchmar.io.images.placement import Place
 from torchmar.io.images.volumes.header import Header
 from torchmar.io.images.volumes.orientation import axial_cut
 from torchmar.io.images.volumes.storage import blocks, open_voxels
@@ -49,6 +50,21 @@ class Volume(Stack):
 
     def upright(self, image: np.ndarray) -> np.ndarray:
         return image[::-1] if self._cut.front_last else image
+
+    def place(self) -> Place | None:
+        """None too for an array that was taken for (z, y, x), against its header."""
+        header, cut = self._header, self._cut
+        if header.affine is None or cut.rows < cut.columns:
+            return None
+        across, steps = 3 - cut.rows - cut.columns, header.affine[:3].T
+        axis = header.axes[across]
+        flat = axis >= len(header.shape)
+        ranks = np.array([0 if flat else self._planes.index(number)[axis] for number in range(len(self))])
+        planes = steps[[3, cut.rows, cut.columns]] + ranks[:, None, None] * np.outer([1, 0, 0], steps[across])
+        unset = np.array_equal(np.abs(header.affine), np.eye(4))  # as libraries write an array that has no geometry
+        thickness_mm = math.inf if flat else float(np.linalg.norm(steps[across]))
+        place = Place(self.tables["image"]["size"], planes, thickness_mm, header.anatomical and not unset)
+        return place if place.is_sound and (flat or np.linalg.det(steps[:3])) else None
 
     def heights_mm(self) -> np.ndarray | None:
         """The volumes of a file with more axes follow each other."""
