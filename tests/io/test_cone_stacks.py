@@ -32,7 +32,8 @@ from torchmar import InputError
 from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.io.descriptions.scanners import from_tables, to_tables
 from torchmar.io.images.volumes import write_volume
-from torchmar.io.masks import metal_masks, ray_masks
+from torchmar.io.masks import metal_mask, ray_masks
+from torchmar.io.reader import Reader
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
 GRID = VolumeGrid(size=(4, 5), pixel_mm=0.5, slices=3, slice_mm=2, center_mm=(1, 2, 3))
@@ -274,9 +275,9 @@ def test_a_metal_mask_is_a_volume_in_any_orientation():
     sitk = pytest.importorskip("SimpleITK")
     sitk.WriteImage(sitk.DICOMOrient(sitk.ReadImage("mask.nii"), "ASL"), "mask.nrrd", True)
     for name in ("mask.npy", "mask.nii", "mask.nrrd"):
-        assert np.array_equal(metal_masks(Path(name), stack)(0), mask)
+        assert np.array_equal(metal_mask(Path(name), stack, Reader(), None).of_slice(0), mask)
     with pytest.raises(InputError, match=r"the volume has \(3, 4, 5\)"):
-        metal_masks(Path("a.npy"), stack)
+        metal_mask(Path("a.npy"), stack, Reader(), None)
 
 
 @pytest.mark.parametrize("binning", [1, 4])

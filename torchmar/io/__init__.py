@@ -12,7 +12,7 @@ Every input comes down to a ``Stack`` of slices that are read one at a time. Sta
     registry        the formats that are known by their suffix; ``plugins`` adds a user's own
     stacks          the ``Stack`` interface
     reader          the flags that say how to read
-    masks           the files of --metal-mask and --ignore-rays
+    masks           the files of --metal-mask and --ignore-rays, with ``placed_masks`` and ``rtk_masks``
     limits          the largest sizes that are read
 
 A format's library is imported only once an input needs it, which tests/cli/test_start.py checks.

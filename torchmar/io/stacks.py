@@ -12,6 +12,7 @@ import numpy as np
 
 from torchmar.io.descriptions.scanners import Tables
 from torchmar.io.folders import Map
+from torchmar.io.images.placement import Place
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.preprocess.levels import Levels
 from torchmar.support.sampling import beside
@@ -63,6 +64,10 @@ class Stack(abc.ABC):
 
     def heights_mm(self) -> np.ndarray | None:
         """How far towards the head each slice lies, if the input says. No two are equal."""
+        return None
+
+    def place(self) -> Place | None:
+        """Where the voxels of its images lie in space, if the input says."""
         return None
 
     def beside(self, number: int) -> list[int]:

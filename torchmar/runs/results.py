@@ -14,6 +14,7 @@ import numpy as np
 import torchmar
 from torchmar.io import folders
 from torchmar.io.descriptions.scanners import Tables
+from torchmar.io.images.sides import sides_of
 from torchmar.io.images.volumes import write_volume
 from torchmar.io.stacks import Corrected, Stack
 from torchmar.pipeline.recipe import Recipe
@@ -116,12 +117,12 @@ def write_results(
         if grid is None:
             row = {label: stack.upright(each) for label, each in panels.items()}
             more = None if shown_hu is None else uncertainty_panels(row[title], stack.upright(shown_hu), limits)
-            save_panels(staged / _PICTURE, [row], limits, more)
+            save_panels(staged / _PICTURE, [row], limits, more, sides_of(stack))
         else:
             write_volume(staged / folders.NIFTI, image, grid)
             cut = Cut.of(grid).through(metal(0) if masked else image > metal_level(stack, recipe))
             more = None if shown_hu is None else uncertainty_panels(image, shown_hu, limits, cut)
-            save_planes(staged / _PICTURE, panels, cut, limits, more)
+            save_planes(staged / _PICTURE, panels, cut, limits, more, sides_of(stack))
         names = sorted(path.name for path in staged.iterdir() if path.is_file())
         make_room()
         failures += folders.publish(staged, folder)

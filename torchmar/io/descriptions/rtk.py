@@ -6,6 +6,7 @@ front and head are +x, +y and +z.
 
 import math
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -39,6 +40,11 @@ def read_rtk(path: Path) -> Foreign:
     source, origin = np.einsum("vij,pjv->pvi", turned, points)
     planes = np.hstack([source, origin, turned[..., 0], turned[..., 1]])
     return Foreign(planes.tolist(), "cone-arc" if radius.any() else "cone-flat", data={"kind": "log"})
+
+
+def axes_of(tables: dict[str, dict[str, Any]]) -> np.ndarray | None:
+    """The rotation from RTK's axes to ours, if the tables are of RTK's file, which alone describes no detector."""
+    return _OURS if "foreign" in tables and not tables["foreign"]["panel"] else None
 
 
 def _parameters(path: Path) -> list[list[float]]:

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from torchmar.geometry import ConeBeam
+from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.io.arrays.stored import Planes, StoredArray
 from torchmar.io.descriptions.scanners import Tables, from_tables, is_cone, scanner_tables, to_tables
+from torchmar.io.images.placement import Place
 from torchmar.io.limits import check_loadable
 from torchmar.io.projections import described
 from torchmar.io.projections.cones import ConeProjections
@@ -29,6 +30,11 @@ from torchmar.support.files import atomic
 VERSION = 1
 _HEADER, _LONGEST_HEADER = "torchmar_scan", 64 << 20
 _TRUTHS = ("truth_hu", "truth_metal")
+_AXES = "patient_axes"
+
+
+class PatientScan(Scan):
+    """A cone scan whose x, y and z are known to be a patient's right, front and head."""
 
 
 def save_scan(scan: Scan, path: str | Path) -> None:
@@ -38,6 +44,7 @@ def save_scan(scan: Scan, path: str | Path) -> None:
     header = json.dumps({"version": VERSION, "scanner": to_tables(scan.scanner)})
     arrays = {name: getattr(scan, name) for name in ("sinogram", *_TRUTHS) if getattr(scan, name) is not None}
     arrays[_HEADER] = np.array(header)
+    arrays |= {_AXES: np.array("RAS")} if isinstance(scan, PatientScan) else {}
     with atomic(Path(path)) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
@@ -169,6 +176,7 @@ class _ScanFile(Sinograms):
         self.tables = to_tables(self.scanner)
         # A truth on another grid would give wrong errors.
         self._truths = [name for name in _TRUTHS if name in self._held and stored.image == scanner.image]
+        self._of_patient = _AXES in self._held and stored.geometry == scanner.geometry
 
     def read(self, number: int) -> tuple[Scan, list[str]]:
         scan, notes = super().read(number)
@@ -183,6 +191,10 @@ class _ScanFile(Sinograms):
 
 class _ConeScanFile(_ScanFile, ConeProjections):
     _has_our_order = True
+
+    def place(self) -> Place | None:
+        assert isinstance(self.scanner.image, VolumeGrid)
+        return dataclasses.replace(Place.of_grid(self.scanner.image), anatomical=self._of_patient)
 
     def _truth(self, array: StoredArray, number: int) -> np.ndarray:
         return array.fetch((slice(None),) * len(array.shape)).reshape(self.scanner.image.shape)
