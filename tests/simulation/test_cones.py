@@ -197,7 +197,7 @@ def test_the_command_scans_a_nifti_volume_head_up(tmp_path):
     arguments = [tmp_path / "body.nii", "--config", tmp_path / "coarse.toml", "--out", tmp_path / "scan.npz"]
     CliRunner().invoke(command, [*map(str, arguments), "--implants", "none"], catch_exceptions=False)
     scan, expected = torchmar.load_scan(tmp_path / "scan.npz"), np.zeros((3, 6, 6))
-    expected[0, 0, :2] = 900
+    expected[0, 0, -2:] = 900  # x runs to the patient's right
     assert (scan.scanner.image.pixel_mm, scan.scanner.image.slice_mm) == (8, 10)
     np.testing.assert_allclose(scan.truth_hu, expected, atol=0.5)
 
