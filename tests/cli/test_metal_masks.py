@@ -11,6 +11,7 @@ import pytest
 
 import torchmar
 from tests.dicom import ct, save, water
+from tests.volumes import read_on_grid_of, write_with_slices_first
 from torchmar.io.stacks import Slice
 from torchmar.runs import work
 from torchmar.runs.ledger import Ledger
@@ -80,17 +81,9 @@ def test_a_mask_is_not_taken_for_a_ct_series(run):
 
 @pytest.mark.parametrize("name", ["a.nii.gz", "a.hdr", "a.nhdr", "a.mha"])
 def test_a_volume_gets_bytes_on_its_grid(run, name):
-    itk = pytest.importorskip("SimpleITK")
-    source = itk.GetImageFromArray(HU.astype("i2").transpose(1, 2, 0))
-    source.SetSpacing((3, 2, 2))
-    source.SetDirection((0, 1, 0, 0, 0, -1, -1, 0, 0))
-    source.SetOrigin((4, 5, 6))
-    itk.WriteImage(source, name, name.endswith("d"))
+    write_with_slices_first(HU, name)
     assert run(f"reconstruct {name} {FBP} out")[0] == 0
-    before, mask = itk.ReadImage(name), itk.ReadImage(f"out/metal{name[1:]}")
-    np.testing.assert_array_equal(itk.GetArrayFromImage(mask), METAL.astype("u1").transpose(1, 2, 0), strict=True)
-    for aspect in ("GetSpacing", "GetDirection", "GetOrigin"):
-        assert getattr(mask, aspect)() == getattr(before, aspect)()
+    np.testing.assert_array_equal(read_on_grid_of(name, f"out/metal{name[1:]}"), METAL.astype("u1"), strict=True)
     assert_comes_back(run, name, f"out/metal{name[1:]}")
 
 

@@ -20,6 +20,7 @@ from tests.browser import browser, needs_chromium
 from tests.cli.test_cones import BEAM, GRID, scan_of
 from tests.dicom import PIXEL_MM, ct, needs_dciodvfy, save, violations
 from tests.helpers import projector_of
+from tests.volumes import read_on_grid_of, write_with_slices_first
 from torchmar.runs.ledger import Ledger
 
 HU = np.stack([np.pad(np.full((20, 20), 10.0), ((6, 6), (8, 12)), constant_values=-1000)] * 3)
@@ -148,15 +149,9 @@ def test_the_series_is_as_valid_as_the_masks(run, enhanced):
 
 @pytest.mark.parametrize("name", ["a.nii.gz", "a.hdr", "a.nhdr", "a.mha"])
 def test_a_volume_gets_floats_on_its_grid(run, name):
-    itk = pytest.importorskip("SimpleITK")
-    source = itk.GetImageFromArray(HU.astype("i2").transpose(1, 2, 0))
-    source.SetSpacing((3, 2, 2))
-    source.SetDirection((0, 1, 0, 0, 0, -1, -1, 0, 0))
-    itk.WriteImage(source, name)
+    write_with_slices_first(HU, name)
     assert run(f"reconstruct {name} --out out")[0] == 0
-    before, written = itk.ReadImage(name), itk.ReadImage(f"out/uncertainty{name[1:]}")
-    np.testing.assert_array_equal(itk.GetArrayFromImage(written), MAP.transpose(1, 2, 0), strict=True)
-    assert (written.GetSpacing(), written.GetDirection()) == (before.GetSpacing(), before.GetDirection())
+    np.testing.assert_array_equal(read_on_grid_of(name, f"out/uncertainty{name[1:]}"), MAP, strict=True)
     assert record()["uncertain"]["volume_cm3"] == pytest.approx(62 * 0.012)
 
 

@@ -8,35 +8,37 @@ from PIL import Image
 
 from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import StoredArray, in_memory
-from torchmar.io.images import volumes
-from torchmar.io.inputs import contents
+from torchmar.io.descriptions.rtk import axes_of
+from torchmar.io.descriptions.scanners import merge
+from torchmar.io.placed_masks import MaskFile, Masks, MetalMask
 from torchmar.io.projections.panels import binned
 from torchmar.io.reader import Reader
 from torchmar.io.registry import format_of, suffix_of
-from torchmar.io.stacks import Slice, Stack
+from torchmar.io.rtk_masks import in_either_axes
+from torchmar.io.stacks import Stack
+from torchmar.physics.scan import Scan
 from torchmar.support.errors import InputError, blaming, parsing
 
-Masks = Callable[[int], np.ndarray]  # of each slice
 _PICTURES = (".png", ".bmp", ".gif")
 
 
-def metal_masks(path: Path, stack: Stack) -> Masks:
-    """An array with the shape of ``image.npy`` or of one slice, or an image file that is laid out like the input."""
+def metal_mask(path: Path, stack: Stack, reader: Reader, read: Callable[[], Scan]) -> MetalMask:
+    """``read`` gives a cone scan's projections, and is called only if they have to say which axes the mask is in."""
+    if suffix_of(path) in _PICTURES or (format_of(path).arrays and not format_of(path).header):
+        return MetalMask(_plain_mask(path, stack))
+    file, to_ours = MaskFile(path, stack), axes_of(merge(reader.config, reader.scanner))
+    return file.laid_over() if to_ours is None or not file.on_cone else in_either_axes(file, to_ours, read)
+
+
+def _plain_mask(path: Path, stack: Stack) -> Masks:
+    """An array with the shape of ``image.npy`` or of one slice."""
     size = tuple(stack.tables["image"]["size"])
     if "slices" in stack.tables["image"]:
         return _volume_mask(path, (stack.tables["image"]["slices"], *size))
-    if suffix_of(path) in _PICTURES or (format_of(path).arrays and not format_of(path).header):
-        array = _array(path)
-        shape = _squeezed(array.shape)
-        if shape in (size, (*stack.leading, *size)):
-            return _by_slice(path, array, shape[:-2])
-    else:
-        from torchmar.io.images.dicom.kinds import MASKS
-
-        own = contents(path, Reader(pixel_mm=1.0, series=MASKS)).items[0].open()
-        shape = (*own.leading, *own.tables["image"]["size"])
-        if shape in (size, (*stack.leading, *size)):
-            return lambda number: _of_image(own, number if own.leading else 0, stack)
+    array = _array(path)
+    shape = _squeezed(array.shape)
+    if shape in (size, (*stack.leading, *size)):
+        return _by_slice(path, array, shape[:-2])
     raise InputError(
         f"{path}: has shape {shape}, but the image has {(*stack.leading, *size)}; give a mask of that shape"
     )
@@ -61,24 +63,10 @@ def ray_masks(path: Path, stack: Stack) -> Masks:
 
 
 def _volume_mask(path: Path, shape: tuple[int, ...]) -> Masks:
-    array = _upright(path) if volumes.suffix(path) else _array(path)
+    array = _array(path)
     if _squeezed(array.shape) != _squeezed(shape):
         raise InputError(f"{path}: has shape {array.shape}, but the volume has {shape}; give a mask of that shape")
     return lambda number: _by_slice(path, array, ())(0).reshape(shape)
-
-
-def _upright(path: Path) -> StoredArray:
-    """``(slices, H, W)``, by the directions in the file's header. Without any, its axes are those reversed."""
-    from nibabel import orientations
-
-    with blaming(path), parsing("a mask"):
-        header = volumes.header_of(path)
-        values = np.atleast_3d(volumes.voxels_of(header).fetch((slice(None),) * len(header.shape)))
-        values = values if (header.slope, header.intercept) == (1, 0) else values * header.slope + header.intercept
-        if header.affine is not None:
-            own, ours = orientations.io_orientation(header.affine), orientations.axcodes2ornt("RPI")
-            values = orientations.apply_orientation(values, orientations.ornt_transform(own, ours))
-    return in_memory(values.T)
 
 
 def _cone_mask(path: Path, stack: Stack) -> Masks:
@@ -125,9 +113,3 @@ def _by_slice(path: Path, array: StoredArray, leading: tuple[int, ...]) -> Masks
             return np.nan_to_num(array.fetch(index)) != 0
 
     return mask
-
-
-def _of_image(masks: Stack, number: int, like: Stack) -> np.ndarray:
-    image = masks.read(number)[0]
-    assert isinstance(image, Slice)
-    return like.upright(masks.upright(np.nan_to_num(image.hu) > 0))

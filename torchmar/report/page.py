@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
-from torchmar.report.pictures import SOFT_TISSUE_HU
+from torchmar.report.pictures import SOFT_TISSUE_HU, Sides
 from torchmar.support.files import atomic
 
 VERSION = 1
@@ -32,6 +32,7 @@ class About(NamedTuple):
     tables: Mapping[str, Mapping[str, Any]]
     notes: Sequence[str]
     windows: Mapping[str, tuple[float, float]]
+    sides: Sides
 
 
 class Panel(NamedTuple):

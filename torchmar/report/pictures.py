@@ -16,6 +16,9 @@ CONE_HU = (-500.0, 1000.0)  # cone beams are noisy, and mostly for bone and teet
 _LABEL_HEIGHT, _GAP, _LEAST_WIDTH = 26, 4, 256
 _FULL_HU, _FULL_COLOUR = 200, (255, 140, 0)  # the end of the uncertainty's scale
 _OUTLINE_COLOUR = (90, 220, 255)
+_VIEWS = ("axial", "coronal", "sagittal")
+
+Sides = Mapping[str, Sequence[str]]  # for each of those views, the letters of its left, top, right and bottom edge
 
 
 def window(values: np.ndarray, limits: tuple[float, float] = SOFT_TISSUE_HU) -> np.ndarray:
@@ -28,13 +31,15 @@ def save_panels(
     rows: Sequence[Mapping[str, np.ndarray]],
     limits: tuple[float, float] = SOFT_TISSUE_HU,
     coloured: Mapping[str, np.ndarray] | None = None,
+    sides: Sides | None = None,
 ) -> None:
     """Rows of labelled images side by side, in one window, and then any ``coloured`` panels as they are.
 
     Small images are enlarged by a whole factor.
     """
     *above, last = ({label: _enlarged(window(image, limits)) for label, image in row.items()} for row in rows)
-    _save(path, [*above, {**last, **(coloured or {})}])
+    panels = {**last, **(coloured or {})}
+    _save(path, [*above, panels], [(sides["axial"], next(iter(last.values())).shape)] * len(panels) if sides else [])
 
 
 def save_planes(
@@ -43,11 +48,14 @@ def save_planes(
     cut: Cut,
     limits: tuple[float, float] = SOFT_TISSUE_HU,
     coloured: Mapping[str, np.ndarray] | None = None,
+    sides: Sides | None = None,
 ) -> None:
     """A row of three planes for each labelled volume, and one of any ``coloured`` panels."""
     rows = {label: cut.planes(volume) for label, volume in volumes.items()}
     grey = [{f"{label}, {at}": window(each, limits) for at, each in row.items()} for label, row in rows.items()]
-    _save(path, [*grey, coloured] if coloured else grey)
+    shapes = [plane.shape for plane in grey[0].values()]
+    letters = [(sides[view], shape) for view, shape in zip(_VIEWS, shapes, strict=True)] if sides else []
+    _save(path, [*grey, coloured] if coloured else grey, letters)
 
 
 def uncertainty_panels(
@@ -87,7 +95,10 @@ def _with_scale(colours: np.ndarray) -> np.ndarray:
     return np.asarray(panel)
 
 
-def _save(path: Path, rows: Sequence[Mapping[str, np.ndarray]]) -> None:
+def _save(
+    path: Path, rows: Sequence[Mapping[str, np.ndarray]], letters: Sequence[tuple[Sequence[str], tuple[int, ...]]]
+) -> None:
+    """``letters`` has, for each column, those of its images' edges, and the shape of the images."""
     width = max(_LEAST_WIDTH, *(image.shape[1] for row in rows for image in row.values())) + _GAP
     heights = [max(image.shape[0] for image in row.values()) + _LABEL_HEIGHT for row in rows]
     mode = "RGB" if any(image.ndim == 3 for row in rows for image in row.values()) else "L"
@@ -98,8 +109,17 @@ def _save(path: Path, rows: Sequence[Mapping[str, np.ndarray]]) -> None:
         for column, (label, image) in enumerate(row.items()):
             pen.text((column * width + _GAP, top + _GAP), label, fill="white", font=font)
             sheet.paste(Image.fromarray(image), (column * width, top + _LABEL_HEIGHT))
+            if letters:
+                _letter(pen, (column * width, top + _LABEL_HEIGHT), *letters[column])
     with atomic(path) as temporary:
         sheet.save(temporary)
+
+
+def _letter(pen: ImageDraw.ImageDraw, corner: tuple[int, int], edges: Sequence[str], shape: tuple[int, ...]) -> None:
+    font, (height, width) = ImageFont.load_default(16), shape
+    places = ((_GAP, height / 2), (width / 2, _GAP), (width - _GAP, height / 2), (width / 2, height - _GAP))
+    for text, (x, y), anchor in zip(edges, places, ("lm", "mt", "rm", "mb"), strict=True):
+        pen.text((corner[0] + x, corner[1] + y), text, "white", font, anchor, stroke_width=2, stroke_fill="black")
 
 
 def _enlarged(image: np.ndarray) -> np.ndarray:

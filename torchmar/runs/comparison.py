@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchmar.io.images.slices import read_truth
+from torchmar.io.images.sides import sides_of
+from torchmar.io.images.slices import read_truth, truth_over
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
@@ -50,7 +51,9 @@ class Opened:
         del tables["method"]["method"]
         scale = ["this page shows values on a scale where air is -1000 HU and the bulk material is 0"]
         notes = list(dict.fromkeys([*self.stack.notes, *(scale if self.levels else []), *notes]))
-        return About(self.stack.format, tables, notes, {"Whole": WINDOW_HU} if self.levels else {})
+        return About(
+            self.stack.format, tables, notes, {"Whole": WINDOW_HU} if self.levels else {}, sides_of(self.stack)
+        )
 
 
 class Comparison:
@@ -59,7 +62,7 @@ class Comparison:
     def __init__(self, opened: Opened, number: int, recipes: list[Recipe], truth: Path | None) -> None:
         if number >= (count := len(opened.stack)):
             raise InputError(f"{opened.source}: has {count} slice(s); choose one with --slice, from 0 to {count - 1}")
-        self._opened, self._recipe = opened, recipes[0]
+        self._opened, self._recipe, self._slice = opened, recipes[0], number
         self._subject, self._notes = opened.stack.read(number)
         for recipe in recipes:
             work.check(self._subject, recipe)
@@ -96,6 +99,8 @@ class Comparison:
         subject, (hu, metal) = self._subject, read_truth(path)
         if isinstance(subject, Slice):
             size, pixel_mm = subject.hu.shape, subject.pixel_mm
+            if (place := self._opened.stack.place()) is not None:
+                hu = truth_over(path, hu, place.part(np.array([self._slice])))
         else:
             size, pixel_mm = subject.scanner.image.size, subject.scanner.image.pixel_mm
         if hu.shape != size:

@@ -9,11 +9,13 @@ import numpy as np
 
 from torchmar.io.descriptions.scanners import to_tables
 from torchmar.io.folders import Map
+from torchmar.io.images.placement import Place
 from torchmar.io.inputs import Item
-from torchmar.io.masks import metal_masks, ray_masks
+from torchmar.io.masks import metal_mask, ray_masks
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.methods.settings import Settings
+from torchmar.physics.scan import Scan
 from torchmar.pipeline import diagnosis, survey
 from torchmar.pipeline.memory import MemoryBudget
 from torchmar.pipeline.recipe import Context, Recipe
@@ -27,6 +29,7 @@ from torchmar.support.sampling import spread
 from torchmar.support.stages import announce
 
 _CHECKED_SLICES = 3
+_MOVED_MASK = 1 << 40  # added to the number that names a finished slice
 
 
 def open_item(item: Item, reader: Reader, recipes: Sequence[Recipe], budget: MemoryBudget | None) -> Stack:
@@ -57,7 +60,10 @@ class Surveyed(Stack):
         self._kept: tuple[Subject, list[str]] | None = None  # a cone's projections, from the survey to the work
         if reader.ignore_rays and self.scanner is None:
             raise InputError(f"{self.path}: is an image, and has no rays; leave --ignore-rays out")
-        self._metal = metal_masks(Path(reader.metal_mask), stack) if reader.metal_mask else None
+        given = metal_mask(Path(reader.metal_mask), stack, reader, self._projections) if reader.metal_mask else None
+        self._metal = given.of_slice if given else None
+        self._mask_moved = bool(given and given.moved)
+        self.notes += given.notes if given else ()
         self._rays = ray_masks(Path(reader.ignore_rays), stack) if reader.ignore_rays else None
         if self.scanner is not None and self.scanner.find_center:
             some = self._scans(spread(len(stack)), "finding the centre")
@@ -92,13 +98,18 @@ class Surveyed(Stack):
         return ScanInContext(subject.sinogram, scanner, *truths, context=context), notes
 
     def origin(self, number: int) -> tuple[Path, int]:
-        return self._stack.origin(number)
+        """Earlier releases did not bring a mask over by its place, so their slices with such a mask are made again."""
+        path, place = self._stack.origin(number)
+        return path, place + _MOVED_MASK * self._mask_moved
 
     def export(self, folder: Path, corrected: Corrected, method: str) -> None:
         return self._stack.export(folder, corrected, method)
 
     def export_map(self, folder: Path, kind: Map, values: Corrected, method: str) -> None:
         return self._stack.export_map(folder, kind, values, method)
+
+    def place(self) -> Place | None:
+        return self._stack.place()
 
     def heights_mm(self) -> np.ndarray | None:
         return self._stack.heights_mm()
@@ -108,6 +119,12 @@ class Surveyed(Stack):
 
     def upright(self, image: np.ndarray) -> np.ndarray:
         return self._stack.upright(image)
+
+    def _projections(self) -> Scan:
+        announce("reading")
+        self._kept = self._stack.read(0)
+        assert isinstance(self._kept[0], Scan)
+        return self._kept[0]
 
     def _may_hold_metal(self, image: Slice, mask: np.ndarray | None) -> bool:
         settings = self._settings.on_scale(self.levels)

@@ -80,33 +80,17 @@ def implanted(implants: Sequence[Implant], rays: ConeBeam, grid: VolumeGrid) -> 
     return parts
 
 
-def grid_around(shape: Sequence[int], pixel_mm: float, heights_mm: np.ndarray, given: Mapping[str, Any]) -> VolumeGrid:
-    """A grid that holds a volume, in its own voxels unless they are very many. ``given`` fields take precedence."""
-    step_mm, across = float(np.ptp(heights_mm)) / (len(heights_mm) - 1), max(shape[1:]) * pixel_mm
+def grid_around(extent_mm: np.ndarray, voxel_mm: np.ndarray, given: Mapping[str, Any]) -> VolumeGrid:
+    """A grid that holds a volume, in its own voxels unless they are very many. ``given`` fields take precedence.
+
+    Both lengths are along x, y and z.
+    """
+    pixel_mm, step_mm, across = float(voxel_mm[:2].min()), float(voxel_mm[2]), float(extent_mm[:2].max())
     usual = VolumeGrid(size=(1, 1), pixel_mm=max(pixel_mm, across / _USUAL_SIDE), slices=1, slice_mm=step_mm)
     grid = usual.replace(**given)
     if "size" in given and "pixel_mm" not in given:
         grid = grid.replace(pixel_mm=across / max(grid.size))
-    slice_mm = grid.slice_mm if "slice_mm" in given or grid.pixel_mm == pixel_mm else max(step_mm, grid.pixel_mm)
-    size = [max(round(side * pixel_mm / grid.pixel_mm), 1) for side in shape[1:]]
-    slices = max(round(shape[0] * step_mm / slice_mm), 1)
-    return grid.replace(**{"size": size, "slices": slices, "slice_mm": slice_mm} | dict(given))
-
-
-def resampled(hu: np.ndarray, pixel_mm: float, heights_mm: np.ndarray, grid: VolumeGrid) -> np.ndarray:
-    """A volume whose middle is at the origin, averaged over a grid's voxels. Around it is air.
-
-    Its slices lie at ``heights_mm``, in any order, and each reaches halfway to its neighbours.
-    """
-    if not np.isfinite(hu).all():
-        raise InputError("the volume has values that are not finite; replace them with -1000 HU")
-    order, (x, y) = np.argsort(heights_mm), grid.coordinates_mm()
-    own = heights_mm[order], -np.arange(hu.shape[1]) * pixel_mm, np.arange(hu.shape[2]) * pixel_mm
-    wanted = (grid.heights_mm(), grid.slice_mm), (y[:, 0], grid.pixel_mm), (x[0], grid.pixel_mm)
-    above_air = np.maximum(hu[order], -1000) + 1000
-    for old, (new, side) in zip(own, wanted, strict=True):
-        extended = np.pad(old - (old[0] + old[-1]) / 2, 1, "reflect", reflect_type="odd")
-        edges = ((extended[1:] + extended[:-1]) / 2).clip(new[:, None] - side / 2, new[:, None] + side / 2)
-        overlaps = np.abs(np.diff(edges)).astype(np.float32) / side
-        above_air = np.tensordot(above_air, overlaps, (0, 1))  # the new axis goes last
-    return above_air - 1000
+    own = np.isclose(grid.pixel_mm, pixel_mm)
+    slice_mm = grid.slice_mm if "slice_mm" in given or own else max(step_mm, grid.pixel_mm)
+    width, height, slices = (max(round(each), 1) for each in extent_mm / [grid.pixel_mm, grid.pixel_mm, slice_mm])
+    return grid.replace(**{"size": (height, width), "slices": slices, "slice_mm": slice_mm} | dict(given))
