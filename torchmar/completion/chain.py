@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmar.completion.interpolation import NMAR
+from torchmar.completion.opposites import from_opposites
 from torchmar.completion.prior import TissuePrior
 from torchmar.completion.segmentation import MetalSegmentation
 from torchmar.completion.trace import MetalTrace
@@ -53,11 +54,14 @@ class Completion(nn.Module):
     def find_metal(self, data: Measurement) -> FoundMetal:
         """The metal is segmented, unless ``data`` has its mask."""
         announce("finding metal")
-        uncorrected = self.fbp(data.corrected)
+        readings, unknown = data.corrected, data.ignored
+        if unknown is not None:
+            readings, unknown = from_opposites(readings, unknown, self.trace.projector.geometry)
+        uncorrected = self.fbp(readings)
         mask = data.metal
         least_per_cm = -math.inf
         if mask is None:
-            mask = self.segmentation(data.corrected, uncorrected, ignored=data.ignored)
+            mask = self.segmentation(readings, uncorrected, ignored=unknown)
             least_per_cm = self.segmentation.water_per_cm * (1 + (self.segmentation.threshold_hu + 1) / 1000)
         trace = self.trace(mask)
         if data.ignored is not None:

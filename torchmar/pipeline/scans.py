@@ -13,7 +13,7 @@ from torchmar.geometry import ConeBeam
 from torchmar.methods.base import Method, Result
 from torchmar.methods.factory import build_method
 from torchmar.methods.registry import method_class
-from torchmar.methods.settings import Settings
+from torchmar.methods.settings import PAPER_ITERATIONS, Settings
 from torchmar.physics.calibration import Measurement
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.pipeline import diagnosis
@@ -41,7 +41,7 @@ def solve_scan(scan: Scan, context: Context, recipe: Recipe, callback: Callback 
 def _solve(scan: Scan, context: Context, callback: Callback | None, recipe: Recipe, device: torch.device) -> Solution:
     if device != CPU or (is_automatic(recipe.device) and torch.cuda.is_available()):  # the CPU stands in for a GPU
         MemoryBudget(str(device)).check(scan.scanner, recipe.settings.method, scans=len(scans.each_scan(scan)))
-    messages = diagnosis.of_assumptions(scan.scanner.data, recipe.settings)
+    messages = diagnosis.of_assumptions(scan.scanner.data, recipe.settings) + _of_iterations(recipe.settings)
 
     announce("checking the detector")
     scan = scans.writable(scan, in_place=recipe.in_place)
@@ -73,6 +73,15 @@ def _solve(scan: Scan, context: Context, callback: Callback | None, recipe: Reci
             (result.image if result.uncorrected is None else result.uncorrected).cpu().numpy()
         )
     return Solution(result, messages, device, extents_of(result, scanner.image.pixel_mm, context.levels))
+
+
+def _of_iterations(settings: Settings) -> list[str]:
+    if settings.method != "wpsart-pics" or settings.iterations <= PAPER_ITERATIONS or settings.tolerance is not None:
+        return []
+    return [
+        f"past {PAPER_ITERATIONS} iterations wpsart-pics moves away from its prior and may fit the noise and the "
+        "errors at the metal, so the image can get worse; compare it with the default's"
+    ]
 
 
 def check_geometry(scanner: Scanner, settings: Settings) -> None:
