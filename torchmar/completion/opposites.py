@@ -14,7 +14,7 @@ _WIDEST_STEP = 2.5  # times the usual one: a wider gap between two views was not
 
 
 def from_opposites(readings: Tensor, lost: Tensor, beam: Beam) -> tuple[Tensor, Tensor]:
-    """Of readings ``(..., views, bins)`` whose ``lost`` ones are interpolated. It also returns those with no opposite."""
+    """Of ``(..., views, bins)`` whose ``lost`` readings are interpolated. It also returns those with no opposite."""
     if isinstance(beam, ConeBeam) or min(beam.shape) < 2:
         return readings, lost
     angles = beam.view_angles() % (2 * np.pi)

@@ -15,6 +15,7 @@ _MOST_OVER_AIR = 1e4  # times the typical view's greatest count
 _SAMPLED_ROWS = 8  # tell counts from logs
 _SAMPLED_VIEWS = 64
 _OUTLINE = 0.15  # of the contrast between a row's ends and its brightest part
+_FAINT = 0.1  # of the readings: a smaller contrast may be a flat field's error
 _IMPOSSIBLE = 6.0  # in the log: no wire darkens one reading so much, and none beside it or in the next views
 _FLASH = 2.0  # times the count in air, in one reading
 _LISTED = 12  # runs that a message names
@@ -105,7 +106,7 @@ class Faults(NamedTuple):
 
 def _lone_counts(values: np.ndarray, air: float) -> np.ndarray:
     """Single readings that are far brighter than air, or next to nothing among bright neighbours."""
-    if not air > 0:
+    if air < 100 and not 0 < abs(air - 1) < 0.5:  # few photons, and not counts relative to air
         return np.zeros(values.shape, bool)
     logs = np.log(np.maximum(values, np.float32(0.5 if air >= 100 else 1e-4 * air)))
     flashes = values > _FLASH * air
@@ -227,24 +228,33 @@ def _bright_part(rows: np.ndarray) -> Literal["object", "field", "either"] | Non
         return None
     rows = np.where(known := np.isfinite(rows), rows, 0)[..., known.any((0, 1))]
     rows = ndimage.median_filter(rows, (1, 1, 3), mode="nearest")
-    rows = rows - rows[..., [0, -1]].min(-1, keepdims=True)
-    shapes = rows / rows.max((1, 2), keepdims=True).clip(1e-30)  # without the tube's output
+    over_ends = rows - rows[..., [0, -1]].min(-1, keepdims=True)
+    shapes = over_ends / over_ends.max((1, 2), keepdims=True).clip(1e-30)  # without the tube's output
     row = int(shapes.var(0).sum(-1).argmax())
     views, profile = shapes[:, row], shapes[:, row].mean(0)
-    if not 0 < profile.max() > -4 * profile.min():
+    step, noise = _OUTLINE * profile.max(), np.abs(np.diff(views, 2)).mean()
+    faint = over_ends[:, row].mean(0).max() < _FAINT * np.abs(rows[:, row]).mean()
+    if faint or step < 2 * noise or np.quantile(views, 0.02) < -step / 2:
         return None
-    lit = views > _OUTLINE * profile.max()
-    ends = [each.argmax(1) for each in (lit, lit[:, ::-1]) if np.median(each.argmax(1))]
-    if not ends:
+    sides = [(side, (side > step).argmax(1)) for side in (views, views[:, ::-1])]
+
+    def has_margin(side: np.ndarray, outline: np.ndarray) -> bool:
+        """Air or a shadow is level and ends at an edge, while shaded air rises from the very end."""
+        widest = outline >= np.quantile(outline, 0.85)
+        return bool(np.median((side[widest] > 3 * step).argmax(1)) < 2 * np.median(outline[widest]))
+
+    def moves(side: np.ndarray, outline: np.ndarray) -> bool:
+        near, far = np.quantile(outline, [0.15, 0.85]).astype(int)
+        return far - near >= 2 and np.ptp(np.quantile(side[:, (near + far) // 2], [0.15, 0.85])) > step
+
+    if not (sides := [each for each in sides if has_margin(*each)]):
         return None
-    third = len(profile) // 3
-    middle = profile[third:-third].mean() / profile.max()
-    if min(np.ptp(np.quantile(each, [0.15, 0.85])) for each in ends) >= 2:
+    if all(moves(*each) for each in sides):
         # Counts of a body that fills the field in some views are bright only at its sides.
-        return "object" if middle > _OUTLINE and profile[third:-third].max() > 0.5 * profile.max() else "field"
-    rim = np.minimum(np.maximum.accumulate(profile), np.maximum.accumulate(profile[::-1])[::-1])
-    level = (profile > 0.9 * profile.max()).sum() > 0.75 * (profile > _OUTLINE * profile.max()).sum()
-    return "field" if level or (rim - profile).max() > _OUTLINE * profile.max() else "either"
+        middle = profile[len(profile) // 3 : -len(profile) // 3]
+        return "object" if middle.mean() > step and middle.max() > 0.5 * profile.max() else "field"
+    rim = np.minimum(np.maximum.accumulate(views, 1), np.maximum.accumulate(views[:, ::-1], 1)[:, ::-1])
+    return "field" if np.median((rim - views).max(1)) > step else "either"
 
 
 def _check_logs(values: np.ndarray, finite: np.ndarray, kind: str, may_be_image: bool) -> None:

@@ -51,7 +51,8 @@ def tables_for(path: Path, *layers: Tables) -> Tables:
     tables = scanners.merge(own, *layers)
     if (foreign := tables.get("foreign")) and not foreign["panel"] and format_of(path).holds_projections:
         with blaming(path):
-            tables["foreign"] = foreign | _of_header(path)
+            placed = _of_header(path)
+        tables["foreign"] = foreign | placed | {"notes": (*foreign["notes"], *placed.get("notes", ()))}
     return tables
 
 

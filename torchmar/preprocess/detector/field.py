@@ -24,7 +24,7 @@ def find_shadows(lines: np.ndarray, axis_bin: float, axis_row: float) -> np.ndar
     shadows = np.zeros(brightest.shape, bool)
     for side in _sides(brightest.shape[1], axis_bin):
         shadows[:, side] = _from_the_end(brightest[:, side])
-    profile = np.quantile(brightest, 0.1, axis=1)
+    profile = np.quantile(brightest, _LEAST_AIR, axis=1)
     for side in _sides(len(profile), axis_row):
         rows, reach = profile[side], max(round(_EDGE * len(profile)), 2)
         # A body that is wider than the field also darkens whole rows, but gradually.
@@ -38,7 +38,9 @@ def find_shadows(lines: np.ndarray, axis_bin: float, axis_row: float) -> np.ndar
 def _from_the_end(profiles: np.ndarray) -> np.ndarray:
     """The shadow at the start of each of ``(lines, pixels)``, with its penumbra."""
     smooth = ndimage.median_filter(profiles, (1, 5), mode="nearest")
-    dark = np.logical_and.accumulate(smooth - smooth.min(1, keepdims=True) > _SHADOW, axis=1)
+    least = smooth.min(1, keepdims=True)
+    nearby = ndimage.minimum_filter1d(least, 2 * round(_EDGE * len(least)) + 1, axis=0)  # a round field's tip is dim
+    dark = np.logical_and.accumulate((smooth - nearby > _SHADOW) & (smooth - least > _SHADOW / 4), axis=1)
     falling = np.diff(smooth, append=smooth[:, -1:]) < -_PENUMBRA
     return np.logical_and.accumulate(dark | falling, axis=1) & dark[:, :1]
 

@@ -11,6 +11,7 @@ from torchmar.preprocess.detector.air import VARIES
 _BLOCKS = 48  # along the detector
 _NO_BEAM = 3.0  # in the log: the brightest part of such a view has under 5 % of the usual signal
 _FEATURELESS = 0.25  # of the usual view's contrast
+_ABRUPT = 4.0  # times the usual change from one view to the next
 _FLAT = 0.01  # in the log: air differs by this from block to block, beside its noise
 _SWING, _FLICKER = 0.1, 0.004  # in the log: the least slow change, and the least from view to view, worth mending
 _MASS = 0.3  # the share by which the sum over a view may vary, as the object nears the source or leaves the field
@@ -22,13 +23,13 @@ def find_blank_views(lines: np.ndarray) -> np.ndarray:
     blank, known = np.zeros(len(lines), bool), np.flatnonzero(np.isfinite(blocks).any(1))
     if len(known) < 8:
         return blank
-    brightest, mean, contrast = (each(blocks[known], axis=1) for each in (np.nanmin, np.nanmean, np.nanstd))
-    off = np.abs(mean - np.median(mean))
-    featureless = (contrast < _FEATURELESS * np.median(contrast)) & (off > 0.5 * np.median(mean - brightest))
-    runs, _ = ndimage.label(featureless | (brightest - np.median(brightest) > _NO_BEAM))
-    for (run,) in ndimage.find_objects(runs):
-        steps = np.abs(np.diff(mean))[[edge for edge in (run.start - 1, run.stop - 1) if 0 <= edge < len(mean) - 1]]
-        blank[known[run]] = steps.min() > min(0.5 * off[run].min(), 1)
+    blocks = blocks[known]
+    brightest, contrast = np.nanmin(blocks, axis=1), np.nanstd(blocks, axis=1)
+    steps = np.nan_to_num(np.abs(np.diff(blocks, axis=0))).mean(1)
+    abrupt = np.r_[True, steps > _ABRUPT * np.median(steps) + VARIES, True]  # before each view, and after the last
+    odd = (contrast < _FEATURELESS * np.median(contrast)) | (brightest - np.median(brightest) > _NO_BEAM)
+    for (run,) in ndimage.find_objects(ndimage.label(odd)[0]):
+        blank[known[run]] = abrupt[run.start] and abrupt[run.stop]
     return blank
 
 
