@@ -28,17 +28,19 @@ _ROOMS = {  # __init__.pyi repeats this for type checkers
     "methods.registry": ["register_method"],
     "pipeline.arrays": ["correct_image", "reconstruct"],
     "simulation": ["Implant", "simulate"],
+    "datasets.evaluation": ["evaluate"],
     "io.descriptions.scanners": ["load_scanner"],
     "io.user_formats": ["register_reader"],
     "io.projections.scans": ["load_scan", "save_scan"],
 }
 _HOMES = {name: room for room, names in _ROOMS.items() for name in names}
-__all__ = sorted([*_HOMES, "metrics"])
+_MODULES = ("datasets", "metrics")
+__all__ = sorted([*_HOMES, *_MODULES])
 
 
 def __getattr__(name: str) -> Any:
-    if name == "metrics":
-        return importlib.import_module("torchmar.metrics")
+    if name in _MODULES:
+        return importlib.import_module(f"torchmar.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'torchmar' has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f"torchmar.{_HOMES[name]}"), name)

@@ -1,7 +1,8 @@
 # What type checkers and editors see in place of the lazy loading. tests/test_api.py keeps the two equal.
 
-from torchmar import metrics
+from torchmar import datasets, metrics
 from torchmar.completion import LI, NMAR, MetalSegmentation, MetalTrace, TissuePrior
+from torchmar.datasets.evaluation import evaluate
 from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, ParallelBeam, VolumeGrid
 from torchmar.io.descriptions.scanners import load_scanner
 from torchmar.io.projections.scans import load_scan, save_scan
@@ -57,6 +58,8 @@ __all__ = [
     "WaterCorrection",
     "attenuation",
     "correct_image",
+    "datasets",
+    "evaluate",
     "load_scan",
     "load_scanner",
     "make_method",

@@ -19,6 +19,7 @@ _NO_MEMORY = "out of memory|can't allocate memory|not enough memory"  # as torch
 _COMMANDS = {
     "compare": "Run several methods on a scan, and write a page that shows them.",
     "demo": "Simulate a scan of a spine with screws, and correct it.",
+    "evaluate": "Score methods or folders of results on a data set, by size of metal.",
     "reconstruct": "Turn sinograms, DICOM or CT volumes into images with less metal artifact.",
     "simulate": "Write a simulated scan of a phantom, a CT slice or a volume.",
 }
