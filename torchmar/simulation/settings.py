@@ -16,9 +16,10 @@ class Simulation(Effects):
 
     Args:
         implants: ``"pins"``, ``"hips"`` or ``"fillings"``, placed in the densest bone, or ``"none"``. Unless
-            ``implant`` is given, the pelvis has hips, a slice or volume pins, and the jaw and the spine their own.
+            ``implant`` or ``metal_mask`` is given, the pelvis has hips, a slice or volume pins, and the jaw and the
+            spine their own.
         implant: a list of :class:`Implant`, each where you say.
-        metal: replaces the metal of every implant.
+        metal: replaces the metal of every implant. It is that of ``metal_mask`` too, which is otherwise titanium.
         anatomy: the seed of the jaw or the spine, and of its own implants.
         seed: of the noise.
         noise: ``False`` gives the expected readings.
