@@ -13,7 +13,9 @@ from tests.helpers import ROOT
 def test_the_stub_has_the_names_of_the_lazy_table():
     stub = ast.parse((ROOT / "torchmar" / "__init__.pyi").read_text("utf-8")).body
     typed = {alias.name: node.module for node in stub if isinstance(node, ast.ImportFrom) for alias in node.names}
-    assert typed == {name: f"torchmar.{room}" for name, room in torchmar._HOMES.items()} | {"metrics": "torchmar"}
+    assert typed == {name: f"torchmar.{room}" for name, room in torchmar._HOMES.items()} | dict.fromkeys(
+        torchmar._MODULES, "torchmar"
+    )
     (listed,) = (node.value for node in stub if isinstance(node, ast.Assign))
     assert sorted(ast.literal_eval(listed)) == torchmar.__all__
     assert not [node for node in stub if isinstance(node, ast.FunctionDef)]  # a __getattr__ would let any name pass

@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 
 ROOMS = [
     {"cli", "__main__"},
-    {"runs"},
+    {"runs", "datasets"},
     {"io", "report"},
     {"pipeline"},
     {"methods", "metrics"},
