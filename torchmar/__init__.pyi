@@ -3,6 +3,7 @@
 from torchmar import datasets, metrics
 from torchmar.completion import LI, NMAR, MetalSegmentation, MetalTrace, TissuePrior
 from torchmar.datasets.evaluation import evaluate
+from torchmar.datasets.subjects import simulate
 from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, ParallelBeam, VolumeGrid
 from torchmar.io.descriptions.scanners import load_scanner
 from torchmar.io.projections.scans import load_scan, save_scan
@@ -18,7 +19,7 @@ from torchmar.physics.spectrum import Spectrum
 from torchmar.physics.water import WaterCorrection
 from torchmar.pipeline.arrays import correct_image, reconstruct
 from torchmar.projection import FBP, Projector
-from torchmar.simulation import Implant, simulate
+from torchmar.simulation import Implant
 from torchmar.solvers import BlockSART, Iteration, PriorImagePenalty, Superiorization, TotalVariation
 from torchmar.support.errors import InputError, TorchmarNote, TorchmarWarning
 
