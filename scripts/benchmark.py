@@ -3,6 +3,7 @@
     pip install ".[test]" && pip install --no-deps deepinv
     python scripts/benchmark.py --xcist ../shared/data/xcist
     pip install itk-rtk && python scripts/benchmark.py --only cone
+    python scripts/benchmark.py --only pairs --anatomy ../shared/data/anatomy
 
 A pair is the time of one forward and one back projection by ASTRA's CPU line_fanflat. Run it on an idle machine.
 """
@@ -14,24 +15,30 @@ from pathlib import Path
 
 import click
 import torch
-from benchmarks import cones, projectors
+from benchmarks import cones, pairs, projectors
 from benchmarks.clock import seconds
 from benchmarks.commands import Commands
 
 import torchmar
 
 _OF_COMMANDS = {"commands": Commands.beside_astra, "busy": Commands.when_busy, "slices": Commands.on_many_slices}
-_TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone"]
+_TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "pairs"]
 
 
 @click.command(help=__doc__)
 @click.option("--xcist", type=click.Path(exists=True, path_type=Path), help="The folder of the XCIST scans.")
+@click.option("--anatomy", type=click.Path(exists=True, path_type=Path), help="Clean CT for the training pairs.")
 @click.option("--only", type=click.Choice(_TABLES), multiple=True, help="Just this table. It may be repeated.")
 @click.option("--rounds", type=click.IntRange(1), default=3, show_default=True, help="Runs to take the median of.")
 @click.option("--one", type=(int, float), hidden=True)
 @click.option("--fdk", type=int, hidden=True)
 def main(
-    xcist: Path | None, only: tuple[str, ...], rounds: int, one: tuple[int, float] | None, fdk: int | None
+    xcist: Path | None,
+    anatomy: Path | None,
+    only: tuple[str, ...],
+    rounds: int,
+    one: tuple[int, float] | None,
+    fdk: int | None,
 ) -> None:
     if fdk:
         operator, projections = torchmar.FBP(cones.cone_projector(fdk)), torch.rand(fdk, fdk, fdk)
@@ -53,6 +60,8 @@ def main(
         projectors.measure_growth()
     if "cone" in tables:
         cones.measure_cones()
+    if "pairs" in tables:
+        pairs.measure_pairs(anatomy, rounds)
 
 
 if __name__ == "__main__":

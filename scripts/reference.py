@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import operator
 import re
 import textwrap
 from pathlib import Path
@@ -19,6 +20,7 @@ GROUPS = {
     "Scans and their files": "load_scan save_scan load_scanner register_reader Scan Scanner DataFormat",
     "Geometry": "ParallelBeam FanBeam ConeBeam ImageGrid VolumeGrid",
     "Simulation": "simulate Implant",
+    "Data sets": "datasets evaluate",
     "Scores": "metrics",
     "Projection": "Projector FBP",
     "A method as a layer": "make_method Method Result Iteration",
@@ -35,6 +37,7 @@ MEMBERS = {  # beside forward; the others serve the package itself
     "Projector": "adjoint backend_on",
     "Method": "run to_hu solve",
     "metrics": "score flags syndeeplesion aapm rmse psnr ssim dice",
+    "datasets": "SimulatedPairs SimulatedPairs.set_epoch SynDeepLesion Scores Scores.mean Scores.table Scores.save",
     "Spectrum": "tube binned",
     "WaterCorrection": "inverse",
 }
@@ -131,7 +134,7 @@ def section(name: str) -> list[str]:
     has_signature = not inspect.ismodule(subject) and not (inspect.isclass(subject) and issubclass(subject, Exception))
     blocks = [f"### {name}", *(entry(name, subject) if has_signature else [prose(subject)])]
     for member in ["forward"] * hasattr(subject, "forward") + MEMBERS.get(name, "").split():
-        blocks += entry(f"{name}.{member}", getattr(subject, member))
+        blocks += entry(f"{name}.{member}", operator.attrgetter(member)(subject))
     for record in SETTINGS.get(name, []):
         blocks.append(f"**`{record.__name__}`.** {prose(record)}")
     return blocks

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from PIL import Image
 
 import torchmar
 from scoring.data import Case, Data
@@ -47,25 +46,21 @@ def _xcist(truth_file: Path, suffix: str = "") -> Case:
     return Case(title, dataclasses.replace(scan, truth_hu=truth["hu"], truth_metal=truth["metal"]))
 
 
+def _syndeeplesion(data: Data) -> torchmar.datasets.SynDeepLesion:
+    return torchmar.datasets.SynDeepLesion(data.path("syndeeplesion/testmask.npz").parent)
+
+
 def implant_mask(data: Data, number: int) -> np.ndarray:
     """One of SynDeepLesion's ten test implants, on 512² pixels."""
-    return np.load(data.path("syndeeplesion/testmask.npz"))["masks"][:, :, number]
-
-
-def resized(image: np.ndarray, size: int) -> np.ndarray:
-    """As the data set resizes its slices and implants."""
-    return np.array(Image.fromarray(image.astype(np.float32)).resize((size, size), Image.Resampling.BILINEAR))
+    return _syndeeplesion(data)._implant(number)
 
 
 def syndeeplesion(data: Data, number: int) -> Case:
-    path, mask = data.path(f"syndeeplesion/{number}.h5"), implant_mask(data, number)
-    with h5py.File(path) as case, h5py.File(data.path("syndeeplesion/gt.h5")) as clean:
-        image, truth = to_hu(case["ma_CT"][:]), to_hu(clean["image"][:])
-    metal = resized(mask, len(truth))
-    scan = torchmar.load_scan(path, torchmar.load_scanner("syndeeplesion"))
-    return Case(
-        f"({metal.sum():,.0f} pixels)", dataclasses.replace(scan, truth_hu=truth, truth_metal=metal), image, mask
-    )
+    pairs = _syndeeplesion(data)
+    index = pairs.names.index(data.path(f"syndeeplesion/{number}.h5").stem)
+    item = {key: each.numpy() for key, each in pairs[index].items()}
+    scan = torchmar.Scan(item["sinogram"], pairs.scanner, to_hu(item["truth"]), item["mask"])
+    return Case(f"({item['mask'].sum():,.0f} pixels)", scan, to_hu(item["uncorrected"]), pairs._implant(index))
 
 
 def without_metal(data: Data, name: str) -> Case:

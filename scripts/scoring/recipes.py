@@ -14,7 +14,8 @@ from scipy import ndimage
 
 import torchmar
 from scoring.data import Case, Data, require
-from scoring.published import implant_mask, resized, to_hu, to_per_cm
+from scoring.published import implant_mask, to_hu, to_per_cm
+from torchmar.datasets.syndeeplesion import resized
 
 _PHOTONS, _SCATTERED = 2e7, 20
 _WATER_HU, _BONE_HU = 100, 1500  # a pixel is all water below the one, and all bone above the other

@@ -1,11 +1,15 @@
 """``torchmar simulate``."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from torchmar.cli import options
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, blaming, parsing
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 @click.command("simulate")
@@ -16,6 +20,9 @@ from torchmar.support.errors import InputError
 @options.scanner
 @options.pixel_mm
 @click.option("--implants", help="pins, hips, fillings or none. They go into the densest bone.")
+@click.option(
+    "--metal-mask", type=options.PATH, metavar="FILE", help="Each pixel's share of metal, as .npy or a picture."
+)
 @click.option("--metal", help="The implants' material, such as titanium, steel, cobalt-chrome or gold.")
 @click.option("--photons", type=float, help="The count of a ray in air.  [default: 2e5, or the scanner's]")
 @click.option("--kvp", type=float, help="The tube's voltage.  [default: 130, or the scanner's]")
@@ -28,6 +35,7 @@ def command(
     config: Path | None,
     scanner: str | None,
     pixel_mm: float | None,
+    metal_mask: Path | None,
     photons: float | None,
     kvp: float | None,
     **flags: str | int | None,
@@ -50,6 +58,8 @@ def command(
         scanners.scanner_tables(scanner) if scanner else {},
         {"data": {"photons": photons, "kvp": kvp}, "simulation": flags},
     )
+    if metal_mask is not None:
+        tables["simulation"]["metal_mask"] = _shares(metal_mask)
     with saying_when_compiling(lambda message: click.echo(message, err=True)):
         scan = scan_of(source, tables, pixel_mm)
     try:
@@ -58,3 +68,16 @@ def command(
     except OSError as error:
         raise InputError(f"cannot write {out} ({error.strerror}); choose another --out") from None
     click.echo(f"wrote {out}; next: torchmar reconstruct {out}")
+
+
+def _shares(path: Path) -> "np.ndarray":
+    """An array's numbers as they are. In a picture, white is all metal."""
+    import numpy as np
+    from PIL import Image
+
+    with blaming(path), parsing("a mask as .npy or a picture"):
+        if path.suffix.lower() == ".npy":
+            return np.load(path).astype(np.float32)
+        with Image.open(path) as picture:
+            grey = np.asarray(picture.convert("L"), np.float32)
+        return grey / (255 if grey.max() > 1 else 1)

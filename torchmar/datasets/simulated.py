@@ -32,7 +32,7 @@ from torchmar.support.errors import InputError, suggest
 _FIELD_MM = 400.0
 _FINER = 2  # the object's pixels, and the rays, are so many times finer than the scanner's
 _BIN_KEV = 2.0
-_USUAL_PHOTONS = (1e5, 2e6)
+_USUAL_PHOTONS = (3e5, 5e6)
 
 
 class _Options(Description):
@@ -60,7 +60,7 @@ class SimulatedPairs(Pairs):
         implants: some of ``"screws"``, ``"stems"``, ``"cups"``, ``"plates"``, ``"fillings"`` and ``"seeds"``. By
             default, all.
         metals: the alloys to draw from. By default, those that are usual for each kind of implant.
-        photons: the count of a ray in air, or the range to draw it from. By default the scanner's, or 1e5 to 2e6.
+        photons: the count of a ray in air, or the range to draw it from. By default the scanner's, or 3e5 to 5e6.
         flaws: whether each scan gets a random bowtie, blur, scatter, scatter correction and electronic noise.
     """
 
@@ -141,13 +141,13 @@ def _scanner(given: Any) -> Scanner:
         return given
     if not isinstance(given, int | np.integer) or not 16 <= given <= 2048:
         raise InputError(f"scanner = {given!r:.60} should be an image's side from 16 to 2048 pixels, or a Scanner")
-    rays, detector_mm = 4 * math.ceil(given * 3 / 8), 950.0
-    half_fan = math.asin(_FIELD_MM / 2 / 550) * (1 + 4 / rays)  # two bins of air on each side
+    bins, detector_mm = given * 5 // 4, 950.0
+    half_fan = math.asin(_FIELD_MM / 2 / 550) * (1 + 4 / bins)  # two bins of air on each side
     geometry = FanBeam(
         detector="arc",
-        views=rays,
-        bins=rays,
-        bin_mm=2 * half_fan * detector_mm / rays,
+        views=2 * given,
+        bins=bins,
+        bin_mm=2 * half_fan * detector_mm / bins,
         source_to_center_mm=550,
         source_to_detector_mm=detector_mm,
     )

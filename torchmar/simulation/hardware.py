@@ -1,7 +1,7 @@
 """Random implants in a slice: screws, stems, cups, plates, fillings and seeds, each where such a thing would be.
 
 An implant is a list of polygons, whose corners are complex numbers ``x + iy`` in mm. Sizes are those of implants for
-adults. A slice is taken to show the patient's front on top.
+adults.
 """
 
 import math
@@ -16,7 +16,6 @@ from torchmar.geometry import ImageGrid
 from torchmar.simulation.sites import Sites
 
 _DRAWN_MM = 0.1  # polygons are drawn on pixels of about this size, and then averaged
-_WIDEST_HEAD_MM = 220.0
 _TISSUE_HU = -200.0  # above lung and air
 _SECOND_KIND, _BOTH_SIDES = 0.2, 0.5  # the chances of another kind of implant, and of its mirror image
 
@@ -91,7 +90,7 @@ def _joints(sites: Sites) -> np.ndarray:
     """Thick bone with tissue all round, away from the spine, as in a hip or a shoulder."""
     aside = np.abs(sites.points.real - sites.middle.real) > 55
     buried = sites.share(sites.hu > _TISSUE_HU, 24) > 0.93
-    return aside * buried * np.maximum(sites.share(sites.bone, 20) - 0.25, 0) ** 4
+    return aside * buried * ~sites.head * np.maximum(sites.share(sites.bone, 20) - 0.25, 0) ** 4
 
 
 def _stems(sites: Sites, random: Generator) -> list[Part]:
@@ -139,8 +138,8 @@ def _plates(sites: Sites, random: Generator) -> list[Part]:
 
 
 def _teeth(sites: Sites) -> np.ndarray:
-    """The densest bone in the front of the body."""
-    front = sites.bone & (sites.points.imag > sites.middle.imag)
+    """The densest bone in the front of a head."""
+    front = sites.bone & sites.head & (sites.points.imag > sites.middle.imag)
     return front * (np.maximum(sites.hu, 0) / 1000) ** 4
 
 
@@ -149,7 +148,8 @@ def _fillings(sites: Sites, random: Generator) -> list[Part]:
     weights, parts = _teeth(sites), []
     for _ in range(random.integers(1, 6)):
         at, radius = sites.pick(weights, random), random.uniform(1.5, 4.5)
-        weights = weights * (np.abs(sites.points - at) > 9)
+        if (apart := weights * (np.abs(sites.points - at) > 9)).any():
+            weights = apart
         outline = _oval(radius, radius * random.uniform(0.6, 1))
         outline *= 1 + 0.15 * np.cos(3 * np.angle(outline) + random.uniform(0, 2 * np.pi))
         crown = radius > 3.5
@@ -180,9 +180,8 @@ KINDS: dict[str, Callable[[Sites, Generator], list[Part]]] = {
 
 def random_implants(sites: Sites, kinds: Sequence[str], random: Generator) -> list[Part]:
     """Of one kind or two, among those that suit the slice. If none does, any is put into bone."""
-    is_head = sites.width_mm < _WIDEST_HEAD_MM
-    has_joint = not is_head and bool(_joints(sites).any())
-    suits = {"fillings": is_head, "stems": has_joint, "cups": has_joint}
+    has_joint = _joints(sites).any()
+    suits = {"fillings": _teeth(sites).any(), "stems": has_joint, "cups": has_joint}
     suited = [kind for kind in kinds if suits.get(kind, True)] or list(kinds)
     chosen = random.permutation(suited)[: 1 + (random.random() < _SECOND_KIND)]
     return [part for kind in chosen for part in KINDS[kind](sites, random)]

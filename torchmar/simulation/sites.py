@@ -1,6 +1,6 @@
 """Where a slice has its body and its bones, for placing implants.
 
-Points and directions are complex numbers, ``x + iy`` in mm from the image's centre.
+Points and directions are complex numbers, ``x + iy`` in mm from the image's centre. The patient's front is on top.
 """
 
 import numpy as np
@@ -11,6 +11,8 @@ from torchmar.simulation.resampling import AIR_HU, centred_on, onto
 
 _CELLS = 128  # across the grid on which sites are chosen
 _SKIN_HU, _BONE_HU = -400.0, 200.0
+_WIDEST_HEAD_MM = 220.0
+_SPINE_MM = 25.0  # from the middle of a chest to the front of its spine
 _DENSEST_PERCENT = 1.0  # of a body that shows no bone, this part stands in for it
 _SMALLEST_PART = 0.1  # of the largest: a smaller part is a tube or a piece of the table
 
@@ -36,10 +38,23 @@ class Sites:
         body = body_of(self.hu, cells.pixel_mm)
         self.body = body if body.any() else self.hu == self.hu.max()
         self.middle = complex(self.points[self.body].mean())
-        self.width_mm = float(np.ptp(self.points[self.body].real))
-        self.bone_hu = min(_BONE_HU, float(np.percentile(self.hu[self.body], 100 - _DENSEST_PERCENT)))
-        self.bone = self.body & (self.hu >= self.bone_hu)
         self._cell_mm = cells.pixel_mm
+        self.head = self._head()
+        outer = self.body & ~self._mediastinum()
+        self.bone_hu = min(_BONE_HU, float(np.percentile(self.hu[outer], 100 - _DENSEST_PERCENT, method="lower")))
+        self.bone = outer & (self.hu >= self.bone_hu)
+
+    def _head(self) -> np.ndarray:
+        """The part of the body that is nearest to its middle, if that is narrow. Raised arms may lie beside it."""
+        parts, _ = ndimage.label(self.body)
+        central = parts == parts[self.body][np.abs(self.points[self.body] - self.middle).argmin()]
+        return central & (np.ptp(self.points[central].real) < _WIDEST_HEAD_MM)
+
+    def _mediastinum(self) -> np.ndarray:
+        """Between the lungs and in front of the spine, where blood with contrast is as dense as bone."""
+        lung = self.share(self.body & (self.hu < _SKIN_HU), 16) > 0.8
+        between = lung.cumsum(1).astype(bool) & lung[:, ::-1].cumsum(1).astype(bool)[:, ::-1]
+        return between & (self.points.imag > self.middle.imag - _SPINE_MM)
 
     def share(self, region: np.ndarray, radius_mm: float) -> np.ndarray:
         """How much of each cell's surroundings is in the region."""
