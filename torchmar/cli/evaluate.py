@@ -46,20 +46,21 @@ def command(
     from torchmar.io.folders import claim_folder
     from torchmar.methods.registry import checked_name
     from torchmar.pipeline.devices import choose_device
+    from torchmar.support.stages import listening
 
     first = [] if baselines == "none" else baselines.replace(",", " ").split()
     names = [checked_name(name.lower()) for name in (*first, *methods)]
     choose_device(device)
-    if out is not None:
+    if out is not None and out.exists():  # refused now, and not after the work
         claim_folder(out, "evaluate", overwrite=overwrite, results=FILES)
-    with progress_bar("evaluate") as progress, warnings.catch_warnings():
+    with progress_bar("evaluate") as progress, listening(lambda stage: None), warnings.catch_warnings():
         warnings.showwarning = lambda message, kind, *_: progress.tell(
             f"{'note' if issubclass(kind, TorchmarNote) else 'warning'}: {message}"
         )
         dataset = _dataset(data, {name: value for name, value in flags.items() if value is not None})
         scores = evaluate(results, dataset, baselines=names, device=device, callback=progress.count)
     click.echo(scores)
-    scores.save(out := out or claim_folder(None, "evaluate", overwrite=False, results=()))
+    scores.save(out := claim_folder(out, "evaluate", overwrite=overwrite, results=FILES))
     click.echo(f"wrote {', '.join(FILES)} in {out}")
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchmar.completion import LI, MetalTrace
+from torchmar.methods.settings import Settings
 from torchmar.physics.materials import attenuation
 from torchmar.physics.scan import Scanner
 from torchmar.projection import FBP, Projector
@@ -60,4 +61,4 @@ class Pairs(Dataset[Pair], abc.ABC):
 @functools.lru_cache(maxsize=4)
 def _operators(scanner: Scanner, margin_bins: int) -> tuple[MetalTrace, FBP]:
     projector = Projector(scanner.geometry, scanner.image)
-    return MetalTrace(projector, margin_bins=margin_bins), FBP(projector)
+    return MetalTrace(projector, margin_bins=margin_bins), FBP(projector, window=Settings().window)

@@ -30,6 +30,8 @@ from torchmar.support.description import Count, Description, Positive, Whole
 from torchmar.support.errors import InputError, suggest
 
 _FIELD_MM = 400.0
+_SOURCE_MM, _DETECTOR_MM = 550.0, 400.0  # from the centre
+_CLEARANCE_PIXELS = 145  # from the image to the source. With fewer, the CPU's quick backprojection does not apply
 _FINER = 2  # the object's pixels, and the rays, are so many times finer than the scanner's
 _BIN_KEV = 2.0
 _USUAL_PHOTONS = (3e5, 5e6)
@@ -141,17 +143,18 @@ def _scanner(given: Any) -> Scanner:
         return given
     if not isinstance(given, int | np.integer) or not 16 <= given <= 2048:
         raise InputError(f"scanner = {given!r:.60} should be an image's side from 16 to 2048 pixels, or a Scanner")
-    bins, detector_mm = given * 5 // 4, 950.0
-    half_fan = math.asin(_FIELD_MM / 2 / 550) * (1 + 4 / bins)  # two bins of air on each side
+    grid, bins = ImageGrid(size=given, pixel_mm=_FIELD_MM / given), given * 5 // 4
+    source_mm = max(_SOURCE_MM, round(grid.radius_mm + _CLEARANCE_PIXELS * grid.pixel_mm))
+    half_fan = math.asin(_FIELD_MM / 2 / source_mm) * (1 + 4 / bins)  # two bins of air on each side
     geometry = FanBeam(
         detector="arc",
         views=2 * given,
         bins=bins,
-        bin_mm=2 * half_fan * detector_mm / bins,
-        source_to_center_mm=550,
-        source_to_detector_mm=detector_mm,
+        bin_mm=2 * half_fan * (source_mm + _DETECTOR_MM) / bins,
+        source_to_center_mm=source_mm,
+        source_to_detector_mm=source_mm + _DETECTOR_MM,
     )
-    return Scanner(geometry, ImageGrid(size=given, pixel_mm=_FIELD_MM / given), DataFormat(kvp=120))
+    return Scanner(geometry, grid, DataFormat(kvp=120))
 
 
 @functools.lru_cache(maxsize=4)

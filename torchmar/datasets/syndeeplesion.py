@@ -66,13 +66,14 @@ class SynDeepLesion(Pairs):
         return self._masks[int(self.names[index].rpartition("/")[2])]
 
     def _metal(self, index: int, mask: np.ndarray) -> Metal:
-        """The papers count whole pixels, which orders the implants into their five groups."""
-        return Metal(self._implant(index), float((mask > 0.5).sum()) * self.scanner.image.pixel_mm**2)
+        """Counted in whole pixels, the test implants fall into the five groups of the papers' tables."""
+        whole = resized(self._implant(index), len(mask), Image.Resampling.NEAREST) > 0.5
+        return Metal(self._implant(index), float(whole.sum()) * self.scanner.image.pixel_mm**2)
 
 
-def resized(image: np.ndarray, size: int) -> np.ndarray:
+def resized(image: np.ndarray, size: int, how: Image.Resampling = Image.Resampling.BILINEAR) -> np.ndarray:
     """As the data set resizes its slices and implants."""
-    return np.array(Image.fromarray(image.astype(np.float32)).resize((size, size), Image.Resampling.BILINEAR))
+    return np.array(Image.fromarray(image.astype(np.float32)).resize((size, size), how))
 
 
 def _masks(root: Path, split: str) -> np.ndarray:
