@@ -24,6 +24,7 @@ _ROOMS = {  # __init__.pyi repeats this for type checkers
     "completion": ["LI", "NMAR", "MetalSegmentation", "MetalTrace", "TissuePrior"],
     "solvers": ["BlockSART", "Iteration", "PriorImagePenalty", "Superiorization", "TotalVariation"],
     "methods.base": ["Method", "Problem", "Result"],
+    "methods.auto.short": ["ShortAuto"],
     "methods.factory": ["make_method"],
     "methods.registry": ["register_method"],
     "pipeline.arrays": ["correct_image", "reconstruct"],

@@ -8,6 +8,7 @@ from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, ParallelBeam, Volume
 from torchmar.io.descriptions.scanners import load_scanner
 from torchmar.io.projections.scans import load_scan, save_scan
 from torchmar.io.user_formats import register_reader
+from torchmar.methods.auto.short import ShortAuto
 from torchmar.methods.base import Method, Problem, Result
 from torchmar.methods.factory import make_method
 from torchmar.methods.registry import register_method
@@ -48,6 +49,7 @@ __all__ = [
     "Result",
     "Scan",
     "Scanner",
+    "ShortAuto",
     "Spectrum",
     "Superiorization",
     "TissuePrior",

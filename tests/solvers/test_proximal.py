@@ -5,7 +5,7 @@ import torchmar
 from tests.helpers import KINDS, beam, noise, relative_error
 from torchmar.simulation.shapes import Ellipse
 from torchmar.solvers.preconditioner import FilteredStep
-from torchmar.solvers.priors import PenaltyPrior, TVPrior
+from torchmar.solvers.priors import ImagePrior
 from torchmar.solvers.proximal import ProximalGradient
 from torchmar.solvers.shrinkage import shrink
 
@@ -41,7 +41,7 @@ def test_it_recovers_an_object_without_the_spoilt_rays(kind, views, arc_deg):
         return ahead + update(sinogram[views] - projector(ahead, views=views), weights[views], views)
 
     solver = ProximalGradient(
-        data_step, TVPrior(), torch.zeros(1, 48, 48), torch.full((40, 1, 1, 1), 0.004 * update.rate)
+        data_step, ImagePrior(), torch.zeros(1, 48, 48), torch.full((40, 1, 1, 1), 0.004 * update.rate)
     )
     assert list(solver) == list(range(40))
     assert relative_error(solver.iterate[0], truth) < 0.05
@@ -65,8 +65,9 @@ def test_a_penaltys_proximal_step_is_near_the_true_one():
             return images.square().sum((-2, -1)) / 2
 
     images = 1 + noise(2, 12, 12).abs()
-    assert relative_error(PenaltyPrior(Squares())(images, 0.5), images / 1.5) < 0.01
+    assert relative_error(ImagePrior(Squares())(images, 0.5), images / 1.5) < 0.01
     strength, dual = torch.full((2, 1, 1), 0.1, dtype=images.dtype), None
     for _ in range(20):
         exact, dual = shrink(images, strength, dual)
-    assert relative_error(PenaltyPrior(torchmar.TotalVariation())(images, strength) - images, exact - images) < 0.25
+    by_gradients = ImagePrior(torch.nn.Sequential(torchmar.TotalVariation()))
+    assert relative_error(by_gradients(images, strength) - images, exact - images) < 0.25

@@ -37,6 +37,26 @@ def with_derivative_of(function: Callable[..., Tensor], value: Tensor, *inputs: 
     return _Deferred.apply(function, value, *inputs)
 
 
+def affine(function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
+    """``function(value)``, for a function whose derivative is the same everywhere. Autograd keeps no tensor for it."""
+    return _Affine.apply(function, value) if value.requires_grad and torch.is_grad_enabled() else function(value)
+
+
+class _Affine(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
+        ctx.function = function
+        ctx.shape = value.shape
+        return function(value.detach())
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, Tensor]:
+        again = torch.is_grad_enabled()
+        with torch.enable_grad():
+            zeros = gradients[0].new_zeros(ctx.shape, requires_grad=True)
+            return None, torch.autograd.grad(ctx.function(zeros), zeros, gradients, create_graph=again)[0]
+
+
 class _Deferred(torch.autograd.Function):
     """Unlike a checkpoint it does not run the function in the forward pass, and so keeps no graph of it either."""
 

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from torchmar.completion import NMAR, Completion, MetalSegmentation, MetalTrace, TissuePrior
+from torchmar.kernels.filters import dilate
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.preprocess.field_of_view import FieldOfView, choose_field
 from torchmar.projection import Projector
 from torchmar.solvers import Callback, converting
+from torchmar.support.errors import InputError
 from torchmar.support.pickling import Operator, retire
-from torchmar.support.tensors import as_mask, check_shape
+from torchmar.support.tensors import as_mask, check_shape, is_readable
 from torchmar.support.threads import shares_cores
 
 # Earlier releases pickled these within a Method, which now rebuilds itself without them.
@@ -23,6 +25,9 @@ retire("torchmar.methods.parts", "Parts")
 retire("torchmar.methods.steps", "Completion")
 retire("torchmar.solvers.filtered", "FilteredIteration", "FilteredStep")
 retire("torchmar.completion.smoothing", "smooth_area", "smooth_weighted")
+
+_HU_LIKE_PER_CM = 30.0  # denser than any common implant
+_HU_LIKE_SHARE = 0.25  # of an image, that no implant fills
 
 
 @dataclass(frozen=True)
@@ -77,10 +82,11 @@ class Method(Operator):
     For a method of your own, see :func:`register_method`.
 
     Args:
-        trainable: the ``penalty`` and the settings that were given as tensors, by name.
+        trainable: the ``penalty``, the ``denoiser`` and the settings that were given as tensors, by name.
     """
 
     reads: ClassVar[tuple[str, ...]] = ()  # the settings that have an effect; giving any other raises a warning
+    reads_with_prior: ClassVar[tuple[str, ...]] = ()  # those that have one only if the caller gives a prior
     takes_prior: ClassVar[bool] = False
     finds_metal: ClassVar[bool] = False  # whether it uses completion_for
     needs_whole_body: ClassVar[bool] = True  # whether the image depends on what lies outside it
@@ -112,14 +118,14 @@ class Method(Operator):
         """The image, with the metal mask, trace and prior.
 
         Args:
-            prior: an image without metal, in place of the prior that the method would make.
+            prior: an image in 1/cm, in place of the prior that the method would make. Any metal in it is taken out.
             metal_mask: ``(..., H, W)``, not 0 where there is metal, in place of the mask that the method would find.
             ignore_rays: ``(..., views, bins)`` or ``(bins,)``, not 0 for readings that must not be used, even NaN.
             callback: gets an :class:`Iteration` after each iteration of each stage.
         """
         data = self.measure(sinogram, metal_mask, ignore_rays)
         if prior is not None:
-            check_shape(prior, self.projector.image_shape, "prior")
+            prior = self.checked_prior(prior)
         return self.solve_in(self.field_for(data), data, prior if self.takes_prior else None, callback)
 
     def solve(self, problem: Problem) -> Result:
@@ -146,6 +152,17 @@ class Method(Operator):
         shape = (*sinogram.shape[: space.dims[0]], *self.projector.image_shape)
         metal = as_mask(metal_mask, shape, sinogram.device, "metal_mask", matched=len(space.dims))
         return dataclasses.replace(data, metal=metal)
+
+    def checked_prior(self, prior: Tensor) -> Tensor:
+        """With water in place of any metal and its rim. ``metal_in_prior=False`` leaves the metal to the caller."""
+        check_shape(prior, self.projector.image_shape, "prior")
+        water = self.calibration.water_per_cm
+        metal = prior > water * (1 + self.settings.threshold_hu / 1000)
+        if is_readable(prior) and prior.numel() and (prior.abs() > _HU_LIKE_PER_CM).float().mean() > _HU_LIKE_SHARE:
+            raise InputError(f"the prior seems to be in HU; give it in 1/cm, where water is {water:.2f}")
+        if not self.settings.metal_in_prior:
+            return prior
+        return prior.masked_fill(dilate(metal, 1, self.projector.space.dims), water)
 
     def field_for(self, data: Measurement) -> FieldOfView | None:
         """The detector and the grid to solve on, or ``None`` for the method's own."""

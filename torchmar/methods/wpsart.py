@@ -1,7 +1,8 @@
 """The paper's iterative methods: ``wpsart-tv`` and ``wpsart-pics``."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import torch
@@ -16,6 +17,7 @@ from torchmar.physics.calibration import Calibration, Measurement
 from torchmar.physics.materials import attenuation
 from torchmar.projection import Projector
 from torchmar.solvers import BlockSART, PriorImagePenalty, Superiorization, TotalVariation, in_stage
+from torchmar.solvers.denoising import DenoisingSteps
 from torchmar.solvers.quartered import fastest_sart
 from torchmar.support.tensors import divide, hold
 
@@ -30,7 +32,7 @@ class _Superiorized(Method):
 
     reads: ClassVar[tuple[str, ...]] = (
         *("subsets", "iterations", "tolerance", "relaxation", "polyenergetic", "metal", "weighted"),
-        *("penalty", "epsilon", "perturbations", "decay", "step", "line_search", "max_trials"),
+        *("penalty", "denoiser", "epsilon", "perturbations", "decay", "step", "line_search", "max_trials"),
     )
     solver: BlockSART
 
@@ -54,7 +56,11 @@ class _Superiorized(Method):
         self, penalty: nn.Module, trainable: Mapping[str, Any], iterations: int, monotone: bool = False, **options: Any
     ) -> BlockSART:
         settings = self.settings
-        steering = Superiorization(
+        steps: Callable[..., Superiorization] = Superiorization
+        if "denoiser" in trainable:
+            plugged = {"own_penalty": "penalty" in trainable, "aspect": self.projector.space.aspect}
+            steps = functools.partial(DenoisingSteps, denoiser=trainable["denoiser"], **plugged)
+        steering = steps(
             penalty,
             perturbations=settings.perturbations,
             decay=trainable.get("decay", settings.decay or _default_decay(settings, iterations)),

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torchmar.geometry import FanBeam
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.kernels.filters import blur
+from torchmar.kernels.recompute import affine
 from torchmar.projection import Projector
 
 _ANCHOR = 0.6  # the share of its drift that a ray of no weight takes back in a full step
@@ -15,7 +16,7 @@ _ANCHORED_RATE = 0.7  # with momentum, a step is stable up to a gain of 1.36, an
 _DIRECTIONS_PER_PIXEL = 0.6  # of the image's side: with fewer, a full step of FBP overshoots along the rays
 _MOST_BLOCKS = 4
 _FEWEST_DIRECTIONS = 8  # in each block
-_LEVEL_BINS = 3.5  # the Gaussian that parts a residual's level from its fine detail
+_LEVEL_BINS = 6.0  # the Gaussian that parts a residual's level from its fine detail
 _BLUR_PIXELS = 0.35  # G is at least this wide, since detail finer than the grid would alias
 _BLUR_BINS = 0.55  # and this wide, since detail finer than the rays is noise
 
@@ -59,7 +60,10 @@ class FilteredStep(nn.Module):
         self, residual: Tensor, weights: Tensor, views: slice, drift: Tensor | None = None, detail: Tensor | None = None
     ) -> Tensor:
         """The update, from the residuals and weights ``(N, views, *detector)`` of a block."""
-        return self.fbp(self.rate * self.smooth(residual, weights, drift, detail), views=views)
+        if drift is not None and drift.requires_grad:
+            return self.fbp(self.rate * self.smooth(residual, weights, drift, detail), views=views)
+        smooth = affine(lambda values: self.rate * self.smooth(values, weights, drift, detail), residual)
+        return self.fbp(smooth, views=views)
 
     def smooth(
         self, residual: Tensor, weights: Tensor, drift: Tensor | None = None, detail: Tensor | None = None

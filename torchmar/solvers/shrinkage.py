@@ -32,7 +32,7 @@ def shrink(
     ``(axes, N, ...)``. Passing that to the next call goes on from it, and may overwrite it.
     """
     dual = images.new_zeros(images.ndim - 1, *images.shape) if dual is None else dual
-    if torch.is_grad_enabled() and (images.requires_grad or dual.requires_grad):
+    if torch.is_grad_enabled() and any(each.requires_grad for each in (images, strengths, dual)):
         return checkpoint(_formula, images, strengths, dual, aspect, use_reentrant=False)
     if not is_plain_cpu(images):
         return _formula(images, strengths, dual, aspect)
@@ -40,7 +40,7 @@ def shrink(
     dual = dual.detach().contiguous()
     steps, rate = _schedule(aspect)
     result, real = np.empty_like(values), values.dtype.type
-    rows = strengths.flatten(1, -2).expand(len(values), -1, values.shape[-1]).contiguous().numpy()
+    rows = strengths.detach().flatten(1, -2).expand(len(values), -1, values.shape[-1]).contiguous().numpy()
     _ascend(values, rows, steps, real(rate), real(aspect or 0), dual.numpy().reshape(-1, *values.shape), result)
     return torch.from_numpy(result).reshape(images.shape), dual
 

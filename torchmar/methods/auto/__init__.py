@@ -2,6 +2,7 @@
 
     method          the steps: NMAR, the iteration, texture, and the metal drawn in
     iteration       the objective, and the loop that lowers it
+    short           a few more steps from a kept fit, for training
     guesses         the uncertainty map, from the rays' last weights
     tuning          the constants that the scorecard can ablate
     data_term       each ray's residual and weight; ``body_scatter`` first corrects the readings

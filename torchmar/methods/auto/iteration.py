@@ -11,16 +11,19 @@ follows from the noise. The weights are estimated anew in each step and the prec
 need not fall in every step.
 """
 
-import torch
-from torch import Tensor, nn
+from collections.abc import Callable
 
+import torch
+from torch import Tensor
+
+from torchmar.kernels.filters import dilate
 from torchmar.methods.auto.data_term import DataTerm
 from torchmar.methods.auto.self_check import SelfCheck
 from torchmar.methods.auto.summary import Progress
 from torchmar.methods.settings import Settings
 from torchmar.solvers import Callback, checkpoints
 from torchmar.solvers.preconditioner import FilteredStep
-from torchmar.solvers.priors import prior_for
+from torchmar.solvers.priors import ImagePrior
 from torchmar.solvers.proximal import ProximalGradient, falling
 from torchmar.support.tensors import per_item
 
@@ -28,8 +31,9 @@ from torchmar.support.tensors import per_item
 def iterate(
     term: DataTerm,
     update: FilteredStep,
-    penalty: nn.Module,
+    steering: Callable[[], ImagePrior],
     start: Tensor,
+    denoising: Tensor | float,
     settings: Settings,
     callback: Callback | None,
 ) -> Tensor:
@@ -41,15 +45,17 @@ def iterate(
         first_stage = min(tuning.first_stage_steps, settings.iterations)
         steps = first_stage + settings.iterations
     checked = range(first_stage, steps, tuning.check_every_steps) if settings.metal_rays == "auto" else ()
-    first_strength, last_strength = (per_item(each, start) for each in _strengths(term, settings.denoising))
+    first_strength, last_strength = (per_item(each, start) for each in strengths_of(term, denoising))
     strengths = falling(first_strength, last_strength, steps)
     check = SelfCheck(term, start)
-    progress = Progress(callback, penalty, first_stage, steps)
+    prior = steering()
+    progress = Progress(callback, prior.penalty, first_stage, steps)
 
     def data_step(step: int, ahead: Tensor, image: Tensor) -> Tensor:
         views = update.block(step)
         if step == first_stage:
             term.begin_fit(image)
+            prior.state["lowest"] = _lowest(image.detach(), term)
         rays = term.project(ahead, views, bone_from=image)
         if 0 <= step - first_stage < tuning.fitted_steps:
             count = tuning.first_fit_steps if step == first_stage else 1
@@ -64,8 +70,8 @@ def iterate(
         # No ray sees the tissue under an implant, so nothing there would undo what the anchor does.
         return term.under_implants(moved, ahead) if update.anchored else moved
 
-    start = prior_for(penalty)(start, first_strength)  # a prior of its own, whose state the loop must not inherit
-    solver = ProximalGradient(data_step, prior_for(penalty), start, update.rate * strengths)
+    start = steering()(start, first_strength)  # a prior of its own, whose state the loop must not inherit
+    solver = ProximalGradient(data_step, prior, start, update.rate * strengths)
     slot = checkpoints.slot()
     slot.restore(start, solver, term, check)
     finished = solver.iterate
@@ -81,10 +87,22 @@ def iterate(
     return solver.iterate
 
 
-def _strengths(term: DataTerm, denoising: float) -> tuple[Tensor, Tensor]:
+def _lowest(tissue: Tensor, term: DataTerm) -> Tensor:
+    """The second stage's lower bound on each pixel, from the first stage's tissue.
+
+    An outline that is too wide can be made up for by a black patch beside it. The bound leaves that error in the
+    residual, where the fit of the shapes finds it.
+    """
+    tuning = term.tuning
+    least_hu = -dilate(-tissue, tuning.rim_pixels + 1, term.projector.space.dims) / term.one_hu - 1000
+    bound_hu = (tuning.air_gain * least_hu).clamp(-1000, tuning.darkest_hu)
+    return (bound_hu + 1000) * per_item(term.one_hu * term.with_metal.mask, tissue)
+
+
+def strengths_of(term: DataTerm, denoising: Tensor | float) -> tuple[Tensor, Tensor]:
     """The first and the last β of each scan, in 1/cm."""
     tuning = term.tuning
     share = (tuning.last_strength * tuning.unit_weight_std / term.ray_noise).clamp_max(tuning.most_strength)
-    last = term.image_noise * share * denoising
+    last = term.image_noise * share * (denoising.to(share).reshape(()) if isinstance(denoising, Tensor) else denoising)
     first = last.clamp_min(tuning.first_strength_hu * term.one_hu)
     return torch.where(per_item(term.with_metal.mask, last), first, last), last

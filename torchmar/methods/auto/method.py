@@ -1,8 +1,9 @@
 """The steps of ``auto``: NMAR for a start, the loop of iteration.py, texture, uncertainty, and the metal drawn in."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,24 +15,39 @@ from torchmar.methods.auto.data_term import DataTerm
 from torchmar.methods.auto.guesses import uncertainty
 from torchmar.methods.auto.iteration import iterate
 from torchmar.methods.auto.summary import summarise
-from torchmar.methods.auto.texture import with_texture
+from torchmar.methods.auto.texture import last_residual, with_texture
 from torchmar.methods.auto.tuning import Tuning, tuning_for
 from torchmar.methods.base import Method, Problem, Result
 from torchmar.methods.direct import NMARMethod
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration
 from torchmar.projection import Projector
-from torchmar.solvers import Callback, Iteration, TotalVariation
+from torchmar.solvers import Callback, Iteration
 from torchmar.solvers.preconditioner import FilteredStep
+from torchmar.solvers.priors import ImagePrior
 from torchmar.support.errors import InputError
 from torchmar.support.stages import announce
-from torchmar.support.tensors import batch_shape, full_precision, is_transformed
+from torchmar.support.tensors import batch_shape, full_precision, hold, is_transformed
+
+_TRAINABLE = ("alpha", "denoising")
+
+
+class Iterated(NamedTuple):
+    """What the loop leaves."""
+
+    term: DataTerm
+    update: FilteredStep
+    found: FoundMetal
+    start: Tensor  # NMAR's image
+    tissue: Tensor
+    given_metal: Tensor | None
 
 
 class Auto(Method):
     """Solves a whole batch at once. What is estimated from a scan is a constant for autograd."""
 
-    reads = (*NMARMethod.reads, "iterations", "metal", "metal_rays", "denoising", "penalty")
+    reads = (*NMARMethod.reads, "iterations", "metal", "metal_rays", "denoising", "penalty", "denoiser")
+    reads_with_prior = ("alpha",)
     finds_metal = True
     takes_prior = True
     peak_copies = (26, 24)
@@ -41,6 +57,10 @@ class Auto(Method):
     ) -> None:
         super().__init__(projector, calibration, settings, trainable)
         self.penalty: nn.Module | None = trainable.get("penalty")
+        self.denoiser: nn.Module | None = trainable.get("denoiser")
+        for name in _TRAINABLE:
+            if name in trainable:
+                hold(self, name, trainable[name])
 
     def solve(self, problem: Problem) -> Result:
         """Gives :meth:`_solve_batch` exactly one batch dimension."""
@@ -78,20 +98,34 @@ class Auto(Method):
 
         term = DataTerm(problem, self.calibration, self.settings, tuning, found, start)
         update = FilteredStep(problem.projector).to(start.device)
-        penalty = TotalVariation(aspect=problem.projector.space.aspect) if self.penalty is None else self.penalty
-        tissue = iterate(term, update, penalty, start, self.settings, problem.callback)
+        alpha, denoising = (getattr(self, name, getattr(self.settings, name)) for name in _TRAINABLE)
+        steering = functools.partial(
+            ImagePrior, self.penalty, self.denoiser, problem.prior, alpha, aspect=problem.projector.space.aspect
+        )
+        tissue = iterate(term, update, steering, start, denoising, self.settings, problem.callback)
+        result = self._finished(Iterated(term, update, found, start, tissue, data.metal))[0]
+        return dataclasses.replace(result, prior=prior)
+
+    def _finished(self, iterated: Iterated) -> tuple[Result, Tensor]:
+        """The result, and its tissue without the metal."""
+        term, update, found, start, tissue, given_metal = iterated
         announce("restoring texture")
-        tissue, residual_estimates, weights = with_texture(tissue, term, update)
+        halves, weights, measured = last_residual(tissue, term, update)
+        tissue, measured["texture_share"] = with_texture(tissue, halves, term)
+        del halves  # a cone's are large
         error = uncertainty(tissue, start, weights, found, term, update)
 
         metal, excess = term.drawn_metal(start)
-        if len(problem.projector.space.dims) == 3:
+        if len(term.projector.space.dims) == 3:
             metal, excess = cones.limited_by_fdk(metal, excess, tissue, found)
-        metal = metal if data.metal is None else data.metal
+        metal = metal if given_metal is None else given_metal
         drawn = found._replace(uncorrected=tissue + excess, mask=metal)
-        image = with_metal(self._without_dark_rim(tissue, found._replace(mask=metal), tuning), drawn)
-        estimates, notes, warnings = summarise(term, residual_estimates, self.settings, self.calibration)
-        return Result(image, metal, found.trace, prior, {"items": estimates}, warnings, found.uncorrected, notes, error)
+        tissue = self._without_dark_rim(tissue, found._replace(mask=metal), term.tuning)
+        items, notes, warnings = summarise(term, measured, self.settings, self.calibration)
+        image = with_metal(tissue, drawn)
+        return Result(
+            image, metal, found.trace, None, {"items": items}, warnings, found.uncorrected, notes, error
+        ), tissue
 
     def _without_dark_rim(self, tissue: Tensor, found: FoundMetal, tuning: Tuning) -> Tensor:
         """A dark gap beside the metal could be read as a loose implant.
@@ -109,10 +143,17 @@ class Auto(Method):
             self._modules.pop(name, None)
         super()._upgrade()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.denoiser = getattr(self, "denoiser", None)  # earlier releases had none
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
-        """Earlier releases left the penalty out of this method, so their state keeps the penalty as it is."""
+        """Earlier releases left the penalty and the settings out of this method's state, so those stay as they are."""
         if self.penalty is not None and not any(name.startswith(f"{prefix}penalty.") for name in state_dict):
             state_dict.update(self.penalty.state_dict(prefix=f"{prefix}penalty."))
+        for name in _TRAINABLE:
+            if hasattr(self, name):
+                state_dict.setdefault(prefix + name, getattr(self, name))
         super()._load_from_state_dict(state_dict, prefix, *more)
 
 

@@ -50,7 +50,7 @@ class Progress:
         image = image.detach()
         penalty = self._penalty(image).reshape(len(image), -1).sum(1)
         # "step" is β, under the name that block-SART has for its own.
-        scalars = {"residual": self._residual_norm, "penalty": penalty, "step": strength.flatten()}
+        scalars = {"residual": self._residual_norm, "penalty": penalty, "step": strength.detach().flatten()}
         first = self._first_stage
         if step < first:
             self._callback(Iteration(step + 1, first, image, scalars, "outside"))

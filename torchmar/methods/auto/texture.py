@@ -21,29 +21,32 @@ from torchmar.support.tensors import divide, item_median, per_item
 _THROUGH_METAL = 0.5  # the least shadow of the rays whose weight is reported; the trace also holds those that pass by
 
 
-def with_texture(image: Tensor, term: DataTerm, update: FilteredStep) -> tuple[Tensor, dict[str, Tensor], Tensor]:
-    """Images ``(N, ...)`` in 1/cm, the last residual's estimates, and its weights in the first block of views.
-
-    Volumes go by slices.
-    """
-    residual, weight, weights = _last_residual(image, term, update)
+def last_residual(
+    image: Tensor, term: DataTerm, update: FilteredStep
+) -> tuple[Tensor | None, Tensor, dict[str, Tensor]]:
+    """h₀ and h₁, unless the scan is too small for them; the weights in the first block of views; and estimates."""
+    residual, weight, weights = _smoothed_residual(image, term, update)
     size = blur(residual.detach(), 2.0).abs().flatten(2)
     estimates = {"misfit": item_median(size, term.measured.expand_as(size)), "metal_ray_weight": weight}
     if residual.shape[1] < 2 or min(image.shape[-2:]) < 2:
-        return image.clamp_min(0), estimates | {"texture_share": image.new_zeros(len(image), 1, 1)}, weights
-    halves = torch.stack([update.fbp(residual[:, first::2], views=slice(first, None, 2)) for first in (0, 1)])
-    del residual, size
+        return None, weights, estimates
+    halves = [update.fbp(residual[:, first::2], views=slice(first, None, 2)) for first in (0, 1)]
+    return torch.stack(halves), weights, estimates
 
+
+def with_texture(image: Tensor, halves: Tensor | None, term: DataTerm) -> tuple[Tensor, Tensor]:
+    """Images ``(N, ...)`` in 1/cm, and each one's share of texture. Volumes go by slices."""
+    if halves is None:
+        return image.clamp_min(0), image.new_zeros(len(image), 1, 1)
     mean = halves.mean(0)
     with torch.no_grad():
         share, least = _least_gain(image, halves, term.one_hu, term.tuning)
         window = term.tuning.texture_pixels
         gain = blur(halves[0] * halves[1], window) / (blur(mean**2, window) + 1e-20)
-    textured = (image + mean * gain.clamp_max_(1).maximum(least)).clamp_min(0)
-    return textured, estimates | {"texture_share": share}, weights
+    return (image + mean * gain.clamp_max_(1).maximum(least)).clamp_min(0), share
 
 
-def _last_residual(image: Tensor, term: DataTerm, update: FilteredStep) -> tuple[Tensor, Tensor, Tensor]:
+def _smoothed_residual(image: Tensor, term: DataTerm, update: FilteredStep) -> tuple[Tensor, Tensor, Tensor]:
     """Of all views, smoothed by weight; ``mean(√min(w, 1))²`` over the weights w through metal; and a block's w.
 
     A quiet scan's TV is weak, so a small weight does more there. Its w are raised to those that would do as much in a

@@ -33,6 +33,8 @@ class Tuning(NamedTuple):
     first_strength_hu: float = 100.0  # TV's first β where there is metal, about the size of NMAR's streaks
     last_strength: float = 0.45  # its last β, over the image noise that rays of weight 1 would leave
     most_strength: float = 0.6  # a limit on that, over the scan's own image noise, so that quiet scans stay sharp
+    darkest_hu: float = -120.0  # fat, the darkest soft tissue: the second stage draws nothing darker, but near air
+    air_gain: float = 3.0  # there the bound is so many times the first stage's least HU nearby
 
     # The data term (data_term.py)
     unit_weight_std: float = 0.016  # a ray with this error has weight 1; noisier ones are averaged over 1/√w bins
@@ -120,8 +122,8 @@ class Tuning(NamedTuple):
     # The fine detail of rays whose level is not trusted (variance.py)
     detail_share: float = 0.5  # of a full step; a whole one diverges
     detail_noise: tuple[float, float] = (0.002, 0.005)  # a typical ray's σ: a quieter scan's TV would leave streaks
-    detail_std: float = 0.065  # a ray with this error counts half
-    detail_errors: tuple[float, float] = (0.5, 0.15)  # the square roots of the components of edges and of scatter there
+    detail_std: float = 0.2  # a ray with this error counts half
+    detail_errors: tuple[float, float] = (1.8, 0.32)  # the square roots of the components of edges and of scatter there
 
     # The self-check (self_check.py)
     check_every_steps: int = 3

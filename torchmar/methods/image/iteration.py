@@ -31,7 +31,7 @@ from torchmar.methods.image.tuning import Tuning
 from torchmar.methods.image.virtual_scan import SUBPIXEL_BLUR, Trace, coarser
 from torchmar.solvers import Callback, Iteration
 from torchmar.solvers.checkpoints import State
-from torchmar.solvers.priors import TVPrior
+from torchmar.solvers.priors import ImagePrior
 from torchmar.solvers.proximal import ProximalGradient, falling
 
 
@@ -88,7 +88,7 @@ def iterate(grid: SliceOnGrid, start: Estimate, stage: Stage, callback: Callback
     _, artifact, prior = start
     from_coarser_grid = artifact if grid.basis is None else 0
     strengths = falling(prior.new_tensor(stage.first_hu), grid.tuning.last_strength_hu, stage.steps)
-    tv = TVPrior(lowest=AIR_HU)
+    tv = ImagePrior(lowest=AIR_HU)
     # A slight error in the outline shifts a streak's edge, and leaves a thin line there that would pass for bone.
     steepness = blur(torch.hypot(*differences(artifact)) * grid.clear, 1.0)
     on_streak_edges = stage.streak_edge_share * (steepness - grid.tuning.steep_streak_hu).clamp_min(0)

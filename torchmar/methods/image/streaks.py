@@ -67,13 +67,14 @@ class Streaks:
         )
 
     def darkness(self, tissue: Tensor) -> float:
-        """The 95th percentile of -HU in the darker of two rings around the metal, as far as the trace explains it.
+        """The mean -HU of the darkest tenth of a ring around the metal, as far as the trace explains it.
 
-        Bone can pass for a bright streak, so only the dark ones are measured. Lung is left out, for its edge.
+        It is the greater of two rings. Bone can pass for a bright streak, so only the dark ones are measured. Lung is
+        left out, for its edge. A percentile would miss the one narrow streak of a thin plate.
         """
         tissue = tissue * ~self._lung
-        dark = blur(-tissue.maximum(self.trace.part_of(tissue)), 0.6)
+        dark = blur(-tissue.maximum(self.trace.part_of(tissue)), 0.6).clamp_min(0)
         distance = coarser(self.distance_mm, self.times)
         bounds = itertools.pairwise(self.options.tuning.streak_rings_mm)
         rings = (dark[(distance > inner) & (distance <= outer)] for inner, outer in bounds)
-        return max([0.0, *(float(ring.quantile(0.95)) for ring in rings if len(ring))])
+        return max([0.0, *(float(ring.topk(len(ring) // 10 + 1).values.mean()) for ring in rings if len(ring))])
