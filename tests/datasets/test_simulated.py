@@ -80,6 +80,8 @@ def test_a_folder_gives_its_clean_slices_at_their_true_size(tmp_path):
     pairs = SimulatedPairs([tmp_path / "0.dcm", tmp_path / "large.nii"], 64)
     widths = [float((item["truth"] > WATER / 2).any(0).sum()) * 400 / 64 for item in pairs]
     assert widths == pytest.approx([330 * 1.5 / 3.125, 368, 368], abs=10)  # the last two were 528 mm wide
+    np.save(tmp_path / "stack.npy", np.stack([HU[::-1], HU]))
+    assert same(SimulatedPairs(tmp_path / "stack.npy", 32)[1], SimulatedPairs([HU, torch.tensor(HU)], 32)[1])
 
 
 @pytest.mark.parametrize("kind", ["screws", "stems", "cups", "plates", "fillings"])

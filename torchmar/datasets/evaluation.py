@@ -12,21 +12,20 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset, Subset
 
 from torchmar import metrics
-from torchmar.datasets.images import as_array, is_path
+from torchmar.datasets.images import as_array, is_path, read_npy
 from torchmar.datasets.pairs import Pair, Pairs
 from torchmar.datasets.scores import FIGURES, Scores
-from torchmar.io.arrays import formats
 from torchmar.methods.base import Method
 from torchmar.methods.registry import BUILT_IN, checked_name
 from torchmar.physics.scan import Scan
 from torchmar.pipeline.arrays import reconstruct
-from torchmar.support.errors import InputError, blaming, parsing
+from torchmar.support.errors import InputError, blaming
 
 Candidate = str | os.PathLike[str] | Method | Callable[[Pair], Tensor | np.ndarray]
 Corrector = Callable[[str, Pair], np.ndarray]  # from an item's name and its inputs to an image in HU
 BASELINES = ("fbp", "li", "nmar")
 _PSNR_WATER_PER_CM = 0.192  # the scale of metrics.syndeeplesion
-_NO_ATTENUATION = 50.0  # an image with a tenth of its values larger than this in size is in HU
+_BEYOND_PER_CM = 50.0  # an image with a tenth of its values larger than this in size is in HU
 
 
 def evaluate(
@@ -111,7 +110,7 @@ def _corrector(method: Any, pairs: Pairs, names: list[str], device: torch.device
         return lambda _, item: reconstruct(Scan(item["sinogram"].numpy(), pairs.scanner), method=method, device=device)
     if is_path(method):
         files = {name: _result_file(Path(method), name) for name in names}
-        return lambda name, _: _as_hu(_read(files[name]), pairs)
+        return lambda name, _: _as_hu(read_npy(files[name]), pairs)
     if not callable(method):
         raise InputError(f"a {type(method).__name__} is no method; give a name, a module, a function or a folder")
     if isinstance(method, nn.Module):
@@ -149,11 +148,6 @@ def _result_file(folder: Path, name: str) -> Path:
     raise InputError(f"{folder}: has neither {name}.npy nor {name}/image.npy; save a result for each case")
 
 
-def _read(path: Path) -> np.ndarray:
-    with blaming(path), parsing("an image"):
-        return formats.list_arrays(path)[""].whole().squeeze()
-
-
 def _to_hu(per_cm: np.ndarray, pairs: Pairs) -> np.ndarray:
     return (per_cm / pairs._water_per_cm - 1) * 1000
 
@@ -161,4 +155,4 @@ def _to_hu(per_cm: np.ndarray, pairs: Pairs) -> np.ndarray:
 def _as_hu(image: np.ndarray, pairs: Pairs) -> np.ndarray:
     """Air is at -1000 in HU, and no tissue is over 1 in 1/cm."""
     image = image.astype(float)
-    return image if np.mean(np.abs(image) > _NO_ATTENUATION) > 0.1 else _to_hu(image, pairs)
+    return image if np.mean(np.abs(image) > _BEYOND_PER_CM) > 0.1 else _to_hu(image, pairs)

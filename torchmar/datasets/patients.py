@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmar.datasets.images import Image, as_array, images_in, is_path
+from torchmar.datasets.images import Image, as_array, images_in, images_of, is_path
 from torchmar.geometry import ImageGrid
 from torchmar.physics.scan import Scanner
 from torchmar.preprocess.levels import doubt_of_hu
@@ -54,12 +54,7 @@ def _images(source: Any) -> Iterator[Image]:
         return images_in(Path(source))
     if not hasattr(source, "shape") and np.iterable(source):
         return itertools.chain.from_iterable(map(_images, source))
-    hu = as_array(source, "each source that is not a path")
-    if hu.ndim < 2 or not hu.size:
-        raise InputError(f"the slices have shape {hu.shape}; give arrays (..., H, W) in HU, or paths")
-    return (
-        Image(np.maximum(each.astype(np.float32), AIR_HU), None, "a slice") for each in hu.reshape(-1, *hu.shape[-2:])
-    )
+    return images_of(as_array(source, "each source that is not a path"), "an array")
 
 
 def _in_field(image: Image, scanner: Scanner) -> Patient | None:

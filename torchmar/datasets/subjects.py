@@ -20,7 +20,7 @@ def simulate(
     source: str | os.PathLike[str] | np.ndarray | Tensor | Scan,
     scanner: Scanner | None = None,
     *,
-    metal_mask: np.ndarray | Tensor | None = None,
+    metal_mask: Any = None,
     pixel_mm: float | None = None,
     **settings: Any,
 ) -> Scan:

@@ -62,7 +62,7 @@ def simulate(
     source: str | np.ndarray | Scan,
     scanner: Scanner | None = None,
     *,
-    metal_mask: np.ndarray | None = None,
+    metal_mask: Any = None,
     **settings: Any,
 ) -> Scan:
     """Scan one object that is on the scanner's grid. ``torchmar.simulate`` adds files, other sizes and batches."""
@@ -80,7 +80,7 @@ def simulate(
         raise InputError(f"unknown phantom '{source}'; {suggest(source, PHANTOMS)}")
     if scanner is None:
         if not isinstance(source, str):
-            raise InputError("a volume needs a scanner, and a slice a scanner or pixel_mm; give one")
+            raise InputError("a slice or a volume needs a scanner, whose image table gives its pixel size")
         scanner = default_scanner(source)
     beam = scanner.geometry
     masks = {} if metal_mask is None else {options.metal or "titanium": metal_mask.astype(np.float32).clip(0, 1)}
