@@ -11,7 +11,7 @@ from torchmar.io.registry import FORMATS
 from torchmar.simulation.shapes import Ellipse
 
 GRID = torchmar.ImageGrid(size=40, pixel_mm=4)
-MONO = torchmar.DataFormat(kind="log", spectrum=[(70, 1)])
+MONO = torchmar.DataFormat(kind="log", spectrum=[(70, 1)], photons=1e12)  # so that some pass through steel
 SCANNER = torchmar.Scanner(torchmar.ParallelBeam(views=12, bins=56, bin_mm=3), GRID, MONO)
 BODY, ROD = Ellipse(center_mm=(6, 0), radii_mm=(60, 45)), Ellipse(center_mm=(20, -12), radii_mm=(14, 9), angle_deg=30)
 
@@ -38,7 +38,7 @@ def error(source, metal="titanium", **more):
 def test_a_mask_gives_the_chords_of_its_shape_and_a_finer_one_more_nearly():
     errors = [error(body(), "steel", metal_mask=drawn(ROD, 40 * times)) for times in (1, 2, 3, 8)]
     assert errors == sorted(errors, reverse=True)
-    assert errors[0] < 0.06
+    assert errors[0] < 0.04
     assert errors[-1] < 0.006
 
 

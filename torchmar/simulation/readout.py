@@ -6,13 +6,15 @@ import numpy as np
 import torch
 
 from torchmar.geometry import Beam, ConeBeam
-from torchmar.physics.calibration import Calibration, DataFormat
+from torchmar.physics.calibration import DataFormat, line_integrals
 from torchmar.physics.materials import attenuation
 from torchmar.physics.spectrum import Spectrum
+from torchmar.physics.water import WaterCorrection
 from torchmar.simulation.detector import bowtie_cm, detect
 from torchmar.simulation.settings import Simulation
 from torchmar.simulation.volumes import Materials, Paths
 from torchmar.support.errors import InputError
+from torchmar.support.tensors import widen
 
 _MOST_PHOTONS = 1e15
 _WATER_CM = np.concatenate([[-1.0], 120 * np.linspace(0, 1, 200) ** 2])  # the nodes of a bin's water correction
@@ -58,13 +60,15 @@ def as_stored(counts: np.ndarray, data: DataFormat, spectrum: Spectrum, bowtie: 
     """
     if data.kind == "counts":
         return counts
-    measured = Calibration(data.replace(kind="counts"), spectrum)(torch.from_numpy(counts))
+    measured, _ = line_integrals(widen(torch.from_numpy(counts)), "counts", data.photons)
     if data.kind == "log":
-        return measured.target.numpy()
-    corrected, water = measured.corrected.numpy(), attenuation("water", data.reference_kev)
-    if bowtie is not None:
+        return measured.numpy()
+    water = attenuation("water", data.reference_kev)
+    if bowtie is None:
+        corrected = WaterCorrection(spectrum, reference_kev=data.reference_kev)(measured).numpy()
+    else:
         behind = transmission({"aluminium": bowtie[:, None], "water": _WATER_CM}, spectrum)
         table = -np.log(behind / transmission({"aluminium": bowtie}, spectrum)[:, None])
-        columns = zip(np.moveaxis(measured.target.numpy(), -1, 0), table, strict=True)
+        columns = zip(np.moveaxis(measured.numpy(), -1, 0), table, strict=True)
         corrected = water * np.stack([np.interp(raw, nodes, _WATER_CM) for raw, nodes in columns], axis=-1)
     return corrected * ((data.water_per_cm or water) / water)
