@@ -1,11 +1,14 @@
 # What type checkers and editors see in place of the lazy loading. tests/test_api.py keeps the two equal.
 
-from torchmar import metrics
+from torchmar import datasets, metrics
 from torchmar.completion import LI, NMAR, MetalSegmentation, MetalTrace, TissuePrior
+from torchmar.datasets.evaluation import evaluate
+from torchmar.datasets.subjects import simulate
 from torchmar.geometry import ConeBeam, FanBeam, ImageGrid, ParallelBeam, VolumeGrid
 from torchmar.io.descriptions.scanners import load_scanner
 from torchmar.io.projections.scans import load_scan, save_scan
 from torchmar.io.user_formats import register_reader
+from torchmar.methods.auto.short import ShortAuto
 from torchmar.methods.base import Method, Problem, Result
 from torchmar.methods.factory import make_method
 from torchmar.methods.registry import register_method
@@ -17,7 +20,7 @@ from torchmar.physics.spectrum import Spectrum
 from torchmar.physics.water import WaterCorrection
 from torchmar.pipeline.arrays import correct_image, reconstruct
 from torchmar.projection import FBP, Projector
-from torchmar.simulation import Implant, simulate
+from torchmar.simulation import Implant
 from torchmar.solvers import BlockSART, Iteration, PriorImagePenalty, Superiorization, TotalVariation
 from torchmar.support.errors import InputError, TorchmarNote, TorchmarWarning
 
@@ -46,6 +49,7 @@ __all__ = [
     "Result",
     "Scan",
     "Scanner",
+    "ShortAuto",
     "Spectrum",
     "Superiorization",
     "TissuePrior",
@@ -57,6 +61,8 @@ __all__ = [
     "WaterCorrection",
     "attenuation",
     "correct_image",
+    "datasets",
+    "evaluate",
     "load_scan",
     "load_scanner",
     "make_method",
