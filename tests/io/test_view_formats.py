@@ -69,6 +69,18 @@ def test_pictures_of_8_bits(suffix, colour):
     np.testing.assert_allclose(readings(folder, scanner("counts")), grey, atol=2)
 
 
+@pytest.mark.parametrize("cone", [True, False])
+def test_a_saturated_flat_field_gets_a_warning(cone):
+    flat = np.random.default_rng(0).uniform(6e4, 7e4, SHAPE[1:])
+    folder = folder_of(".tif", COUNTS, flat=flat.clip(max=65535).astype("u2"))
+    rows = toml(
+        geometry={"kind": "parallel", "views": VIEWS, "bins": BINS, "bin_mm": 1},
+        image={"size": 16, "pixel_mm": 1},
+        data={"kind": "counts"},
+    )
+    assert "saturated, at 65535" in load(folder, scanner("counts") if cone else rows)[1]
+
+
 def test_one_dicom_file_with_all_views():
     radiograph("run.dcm", COUNTS)
     np.testing.assert_array_equal(readings("run.dcm", scanner("counts")), COUNTS)

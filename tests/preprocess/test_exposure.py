@@ -1,5 +1,6 @@
 """Faults of the exposure are named and mended, in slices and cones. The truth is the chords through ellipsoids."""
 
+import dataclasses
 import functools
 import warnings
 
@@ -11,6 +12,7 @@ import torchmar
 from tests.helpers import DATA, needs_data
 from torchmar import InputError
 from torchmar.completion.opposites import from_opposites
+from torchmar.physics.scan import Stored
 from torchmar.preprocess.detector.area import Projections
 from torchmar.preprocess.detector.exposure import Axis, repair_exposure
 from torchmar.preprocess.readings import checked, repair_rows
@@ -155,6 +157,13 @@ def test_inverted_counts_and_scaled_logs_are_refused(stored, name, rows):
         mended(stored(counts_of(truth(name, rows))))
 
 
+def test_an_array_with_the_keys_for_files_is_refused():
+    scanner = torchmar.load_scanner("aapm")
+    scan = torchmar.Scan(np.zeros(scanner.geometry.shape), dataclasses.replace(scanner, stored=Stored(scale=2e-4)))
+    with pytest.raises(InputError, match="load_scan"):
+        torchmar.reconstruct(scan)
+
+
 def test_an_inverted_cylinder_on_the_axis_gets_a_warning():
     assert "unlike counts" in mended(65535 - counts_of(truth("cylinder", 1)))[2]
 
@@ -171,7 +180,9 @@ def test_one_impossible_reading_is_interpolated(kind, value):
 
 def test_a_thin_dense_wire_is_no_impossible_reading():
     logs = truth("body", 1)[:, 0].astype(np.float32)
-    logs[np.arange(VIEWS), np.rint(64 + 30 * np.sin(TURN.ravel())).astype(int)] += 9
+    covered = (1.1 - np.abs(np.arange(BINS) - 64 - 30 * np.sin(TURN[:, 0]))).clip(0, 1)
+    logs -= np.log(1 - covered + 1e-5 * covered)  # only where it covers a whole bin does it show its density
+    assert (logs > 11).sum() > 5
     assert checked(logs, "log")[1] == []
 
 
@@ -238,5 +249,5 @@ def test_the_fuse_stands_in_even_air():
     radius = np.hypot(*(np.indices(view.shape) - 127.5))
     assert ignored[radius > 135].all()
     assert not ignored[:225][radius[:225] < 115].any()
-    assert np.abs(view[:80][~ignored[:80]]).max() < 0.1
+    assert np.quantile(np.abs(view[:80][~ignored[:80]]), 0.99) < 0.05
     assert 1.1 < np.median(view[180, 115:135]) < 1.4  # glass reads 72, where air would read about 250

@@ -50,7 +50,8 @@ def write_dicom(folder: Path, volume: np.ndarray, grid: VolumeGrid, units: str, 
         "PatientName PatientID PatientBirthDate PatientSex PatientPosition ReferringPhysicianName StudyID "
         "AccessionNumber PositionReferenceIndicator Manufacturer KVP AcquisitionNumber Laterality"
     )
-    image.update(dict.fromkeys(unknown.split(), ""))
+    for name in unknown.split():
+        setattr(image, name, "")
     image.StudyDate, image.StudyTime = time.strftime("%Y%m%d %H%M%S").split()
     image.SeriesNumber, image.SeriesDescription = 1, f"{DICOM_MARK} {method}"[:64]
     image.SoftwareVersions = f"torchmar {torchmar.__version__}"

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmar.methods.settings import Settings
-from torchmar.physics.scan import Scan
+from torchmar.physics.scan import Scan, Stored
 from torchmar.pipeline import diagnosis, survey
 from torchmar.pipeline.images import solve_slice
 from torchmar.pipeline.memory import MemoryBudget
@@ -65,6 +65,8 @@ def reconstruct(
     modules = {name: module for name in ("spectrum", "penalty") if (module := settings.pop(name, None)) is not None}
     chosen = Settings(**{name: each.squeeze() if isinstance(each, Tensor) else each for name, each in settings.items()})
     scan = Scan(np.asarray(scan.sinogram), scan.scanner)
+    if scan.scanner.stored != Stored():
+        raise InputError("the scanner's axis, scale and offset apply only to files; read the scan with load_scan")
     check_geometry(scan.scanner, chosen)
     MemoryBudget(str(device)).check(scan.scanner, chosen.method, scans=len(scans.each_scan(scan)))
     warn(*diagnosis.of_settings([chosen], images=False, also_given=modules.keys() - {"spectrum"}))

@@ -17,6 +17,7 @@ _SAMPLED_VIEWS = 64
 _OUTLINE = 0.15  # of the contrast between a row's ends and its brightest part
 _FAINT = 0.1  # of the readings: a smaller contrast may be a flat field's error
 _IMPOSSIBLE = 6.0  # in the log: no wire darkens one reading so much, and none beside it or in the next views
+_MARKER = 0.5  # in the log
 _FLASH = 2.0  # times the count in air, in one reading
 _LISTED = 12  # runs that a message names
 _CROWDED = 0.25  # of a 5 × 5 neighbourhood. A dead bin or a lost view fills a fifth of it.
@@ -124,12 +125,13 @@ def _lone_peaks(values: np.ndarray, height: float) -> np.ndarray:
     peaks &= peaks.sum(0) <= 2  # a dead bin is left out later
     if peaks.any(1).mean() > 0.25:  # a wire is in every view
         return np.zeros(values.shape, bool)
-    reach = math.ceil(math.pi * bins / views) + 1
+    reach = math.ceil(math.pi * bins / views) + 3
     for view, place in np.argwhere(peaks):
-        around = values[[other for other in (view - 1, view + 1) if 0 <= other < views]]
-        peaks[view, place] = (
-            values[view, place] > around[:, max(place - reach, 0) : place + reach + 1].max() + height / 2
-        )
+        others = [other for other in (view - 1, view + 1) if 0 <= other < views]
+        around = np.nan_to_num(values[others, max(place - reach, 0) : place + reach + 1])
+        # A thin marker fills a bin in one view, and shows more faintly in the next, where it straddles two.
+        marker = (around - ndimage.grey_opening(around, (1, 4))).max() > _MARKER
+        peaks[view, place] = values[view, place] - around.max() > (3 if marker else 1) * height
     return peaks
 
 

@@ -13,6 +13,8 @@ from torchmar.io.projections.fields import ScanAxes
 from torchmar.support.errors import InputError
 
 _DEAD_ROW = 0.25  # the share of dead bins from which a row is dead; noise lifts half of a dead row over its dark
+_FULL_SCALES = tuple(2**bits - 1 for bits in (8, 10, 12, 14, 16))
+_SATURATED = 0.05  # of the readings, from which they are more than stuck pixels
 _LISTED = 12  # dead bins or rows that a note names
 
 
@@ -39,10 +41,11 @@ class FlatField:
         self._live: dict[int, bool] = {}
 
     def apply(self, number: int) -> Flattened:
-        signal, air = self._signal(number)
-        if air is None:
+        raw = self._read(number)
+        signal, air = self._signal(number, raw)
+        if air is None or raw.flat is None:
             return Flattened(signal, None, None, [])
-        notes, row = [], self._scan_axes.row(number)
+        notes, row = on_saturation(raw.flat, raw.counts), self._scan_axes.row(number)
         sources = [] if self._live[number] else self._live_neighbours(number)
         if not sources and not self._live[number]:
             raise swapped_fields(air, "bins")
@@ -68,9 +71,9 @@ class FlatField:
             self._signal(number)
         return self._live[number]
 
-    def _signal(self, number: int) -> tuple[np.ndarray, np.ndarray | None]:
+    def _signal(self, number: int, raw: Row | None = None) -> tuple[np.ndarray, np.ndarray | None]:
         """The counts and the flat field, less the dark field."""
-        counts, flat, dark = self._read(number)
+        counts, flat, dark = raw or self._read(number)
         air = flat if flat is None or dark is None else flat - dark
         self._live[number] = air is None or (air > 0).mean() > 1 - _DEAD_ROW
         return counts if dark is None else counts - dark, air
@@ -92,6 +95,14 @@ def swapped_fields(air: np.ndarray, what: str) -> InputError:
         f"its flat field is no brighter than its dark field in {1 - (air > 0).mean():.0%} of the {what}; "
         "check that they are not swapped"
     )
+
+
+def on_saturation(*arrays: np.ndarray) -> list[str]:
+    """Of counts and their flat field. Once they are divided, the detector's largest value can no longer be told."""
+    for values in arrays:
+        if (top := float(np.fmax.reduce(values, axis=None))) in _FULL_SCALES and (values == top).mean() > _SATURATED:
+            return [f"the detector is saturated, at {top:g}, so thin parts are lost and values are off; expose less"]
+    return []
 
 
 def listed(numbers: Sequence[int]) -> str:

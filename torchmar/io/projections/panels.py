@@ -4,7 +4,7 @@ import numpy as np
 
 from torchmar.io.arrays.stored import Planes
 from torchmar.io.projections.fields import ScanAxes
-from torchmar.io.projections.flatfield import FlatField, Row, listed, swapped_fields
+from torchmar.io.projections.flatfield import FlatField, Row, listed, on_saturation, swapped_fields
 from torchmar.preprocess import readings
 
 
@@ -33,7 +33,9 @@ def mend(
     dead = np.zeros(values.shape[1:], bool)
     notes: list[str] = []
     if flat is not None:
+        saturated = on_saturation(flat, values[0])
         photons, notes = _flatten(values, photons, flat, dark, dead)
+        notes += saturated
     elif dark is not None:
         values -= dark
     return photons, notes + readings.repair_rows(values, kind, ignored=np.broadcast_to(dead, values.shape))

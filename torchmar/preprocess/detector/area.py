@@ -25,7 +25,7 @@ class Projections:
         self.readings, self.beam, self._kind, self.photons = readings, beam, data.kind, data.photons
         self.ignored = np.broadcast_to(False if ignored is None else ignored, beam.shape)
         self.some = slice(None, None, max(beam.views // _VIEWS, 1))
-        lost = self.ignored.all((1, 2)) if np.ndim(ignored) == 3 else np.zeros(beam.views, bool)
+        lost = self.ignored.all((1, 2)) if ignored is not None and ignored.ndim == 3 else np.zeros(beam.views, bool)
         self._nearest = (
             None if lost.all() or not lost.any() else ndimage.distance_transform_edt(lost, None, False, True)[0]
         )

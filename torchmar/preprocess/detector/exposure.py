@@ -155,7 +155,7 @@ _Index = int | list[int] | np.ndarray | tuple[slice, list[int]]
 
 
 def _on_shadows(shadows: np.ndarray) -> str:
-    rows, columns = shadows.all(1), shadows.all(0)
+    rows, columns = (np.asarray(shadows.all(axis)) for axis in (1, 0))
     parts = [f"{name} {runs_in(each)}" for name, each in (("bin(s)", columns), ("row(s)", rows)) if each.any()]
     if others := int(shadows[~rows][:, ~columns].sum()):
         parts.append(f"{others:,} {'more ' * bool(parts)}pixel(s)")
