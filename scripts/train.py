@@ -1,167 +1,191 @@
-"""Train a small CNN to improve the prior, through the unrolled solver, on simulated scans.
+"""Train a small network as the denoiser of a short auto, on a folder of clean CT, and score it on other patients.
 
-    python scripts/train.py
-    torchrun --nproc-per-node 2 --master-addr 127.0.0.1 scripts/train.py
+\b
+    python scripts/train.py FOLDER
+    torchrun --nproc-per-node 2 --master-addr 127.0.0.1 scripts/train.py FOLDER
 
-The loss is taken on the final image only, so all that the network learns comes back through the solver.
+Each DICOM file, volume or subfolder in FOLDER is a patient, but files with one Patient ID stay together. Every third
+patient is held out. Give the same --out again to go on from its last epoch.
 """
 
+import json
 import os
-import time
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import click
-import numpy as np
+import pydicom
 import torch
 import torch.distributed as dist
+from learning.examples import Examples, loss_of
+from learning.network import Network
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler
 from torch.utils.tensorboard import SummaryWriter
 
 import torchmar
+from torchmar.support.files import atomic
 
-FIELD_MM = 320.0
-LOSS_HU = 100.0  # errors below this count squared, and larger ones linearly
-WINDOW_HU = 400.0
-SOLVER: dict[str, Any] = {
-    "iterations": 3,
-    "subsets": 6,
-    "perturbations": 4,
-    "step": 0.05,
-    "alpha": 0.2,
-    "line_search": False,
-}
+LEARNING_RATE = 2e-3
+WINDOW_HU = 800.0
+SUFFIXES = (".dcm", ".nii", ".gz", ".nrrd", ".mha", ".mhd", ".npy")
 
 
-def make_scanner(size: int) -> torchmar.Scanner:
-    geometry = torchmar.FanBeam(
-        views=size, bins=size * 3 // 2, bin_mm=1.3 * FIELD_MM / size, source_to_center_mm=540, source_to_detector_mm=950
-    )
-    grid = torchmar.ImageGrid(size=(size, size), pixel_mm=FIELD_MM / size)
-    return torchmar.Scanner(geometry, grid, torchmar.DataFormat(kind="counts", kvp=120, photons=2e5))
+class Recipe(NamedTuple):
+    size: int = 256
+    scans: int = 280
+    test_scans: int = 40
+    epochs: int = 14
+    steps: int = 3
 
 
-def random_scan(scanner: torchmar.Scanner, seed: int) -> torchmar.Scan:
-    """An oval body with fat, organs, bone and gas in it, and one to three titanium implants."""
-    random, (x, y) = np.random.default_rng(seed), scanner.image.coordinates_mm()
-    radii = random.uniform((115, 85), (150, 120))
-    body = np.hypot(x / radii[0], y / radii[1])
-    hu = np.where(body < 0.88, 40.0, -100.0)
-    for value in random.choice([-100, 0, 90, 400, 900, -1000], 9, p=[0.2, 0.15, 0.2, 0.2, 0.2, 0.05]):
-        (across, up), (a, b) = random.uniform(-0.55, 0.55, 2) * radii, random.uniform(8, 32, 2)
-        hu[np.hypot((x - across) / a, (y - up) / b) < 1] = value
-    implants = [
-        torchmar.Implant(
-            center_mm=tuple(random.uniform(-0.5, 0.5, 2) * radii), radii_mm=tuple(random.uniform(7, 14, 2))
-        )
-        for _ in range(random.integers(1, 4))
-    ]
-    return torchmar.simulate(np.where(body < 1, hu, -1000), scanner, implant=implants, seed=seed)
+def patients(folder: Path) -> tuple[list[Path], list[Path]]:
+    """Those to train on, and those that are held out."""
+    groups: dict[str, list[Path]] = {}
+    for path in sorted(folder.iterdir()):
+        if path.is_file() and pydicom.misc.is_dicom(path):
+            name = pydicom.dcmread(path, stop_before_pixels=True).get("PatientID") or path.name
+            groups.setdefault(str(name), []).append(path)
+        elif path.is_dir() or path.suffix in SUFFIXES:
+            groups[path.name] = [path]
+    if len(groups) < 2:
+        raise click.UsageError(f"{folder} holds {len(groups)} patient(s); give at least two, so that one is held out")
+    held_out = [path for group in list(groups.values())[1::3] for path in group]
+    return [path for group in groups.values() for path in group if path not in held_out], held_out
 
 
-def make_examples(scanner: torchmar.Scanner, seeds: range) -> TensorDataset:
-    """Sinograms, their FBP and NMAR images in 1/cm, the truth in HU, and where that is free of metal."""
-    scans = [random_scan(scanner, seed) for seed in seeds]
-    sinograms, truth, metal = (
-        torch.tensor(np.stack([getattr(scan, name) for scan in scans]))
-        for name in ("sinogram", "truth_hu", "truth_metal")
-    )
+def pairs_of(sources: list[Path], size: int, count: int, seed: int) -> torch.utils.data.Subset:
+    pairs = torchmar.datasets.SimulatedPairs(sources, size, seed=seed, repeats=count)
+    slices = len(pairs) // count
+    stride = max(slices // count, 1)  # of many slices, take some from all patients
+    return torch.utils.data.Subset(pairs, range(0, count * stride, stride))
+
+
+def model_for(scanner: torchmar.Scanner, network: nn.Module, steps: int) -> torchmar.ShortAuto:
     projector = torchmar.Projector(scanner.geometry, scanner.image)
-    fbp, nmar = (torchmar.make_method(projector, scanner.data, method=name) for name in ("fbp", "nmar"))
-    return TensorDataset(sinograms, torch.stack([nmar(sinograms), fbp(sinograms)], dim=1), truth, metal == 0)
+    return torchmar.ShortAuto(projector, scanner.data, denoiser=network, steps=steps)
 
 
-class LearnedPrior(nn.Module):
-    """wPSART-PICS, whose prior is NMAR's image plus a correction from a CNN. Untrained, the correction is zero."""
-
-    def __init__(self, scanner: torchmar.Scanner, width: int = 16) -> None:
-        super().__init__()
-        last = nn.Conv2d(width, 1, 3, padding=1, bias=False)
-        nn.init.zeros_(last.weight)
-        self.network = nn.Sequential(
-            nn.Conv2d(2, width, 3, padding=1),
-            nn.ReLU(),
-            nn.Conv2d(width, width, 3, padding=2, dilation=2),
-            nn.ReLU(),
-            nn.Conv2d(width, width, 3, padding=1),
-            nn.ReLU(),
-            last,
-        )
-        projector = torchmar.Projector(scanner.geometry, scanner.image)
-        self.method = torchmar.make_method(projector, scanner.data, method="wpsart-pics", **SOLVER)
-
-    def forward(self, sinogram: Tensor, images: Tensor) -> Tensor:
-        """The reconstruction in HU."""
-        features = torch.asinh(self.method.to_hu(images) / WINDOW_HU)
-        prior = images[:, 0] + 0.1 * self.network(features)[:, 0]
-        return self.method.to_hu(self.method(sinogram, prior=prior))
-
-
-@torch.no_grad()
-def evaluate(model: LearnedPrior, examples: list[Tensor], log: SummaryWriter, epoch: int) -> float:
-    """The RMSE outside the metal, in HU."""
-    sinograms, images, truth, tissue = examples
-    found = model(sinograms, images)
-    error = float((found - truth)[tissue].square().mean().sqrt())
-    log.add_scalar("unseen/rmse_hu", error, epoch)
-    pair = torch.cat([found[0], truth[0]], dim=1)
-    log.add_image("unseen/result_and_truth", (pair / WINDOW_HU + 0.5).clamp(0, 1), epoch, dataformats="HW")
-    print(f"epoch {epoch}: {error:.1f} HU on unseen scans", flush=True)
-    return error
-
-
-@click.command(help=__doc__, context_settings={"show_default": True})
-@click.option("--size", default=64, type=click.IntRange(16, 1024), help="The image's side in pixels.")
-@click.option("--scans", default=64, type=click.IntRange(4), help="Scans to train on. A quarter as many test.")
-@click.option("--epochs", default=12, type=click.IntRange(1))
-@click.option("--batch", default=4, type=click.IntRange(1), help="Scans in a step of each process.")
-@click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="By default a new folder under runs/.")
-def main(size: int, scans: int, epochs: int, batch: int, out: Path | None) -> None:
+def train(folder: Path, out: Path, recipe: Recipe) -> Network:
     rank, processes = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     on_gpus = torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if on_gpus else "cpu")
+    _claim(out, {"version": 1, "folder": str(folder.resolve()), **recipe._asdict()})
+    seen, held_out = patients(folder)
+    examples = Examples(pairs_of(seen, recipe.size, recipe.scans, seed=0), out / "fits")
+    watched = Examples(pairs_of(held_out, recipe.size, -(-recipe.test_scans // 4), seed=1), out / "held-out-fits")
+
     torch.manual_seed(0)
-    scanner = make_scanner(size)
-    model = LearnedPrior(scanner).to(device)
+    network = Network()
+    model = model_for(examples.scanner, network, recipe.steps).to(device)
+    sampler: DistributedSampler = DistributedSampler(examples, processes, rank)
+    optimizer = torch.optim.AdamW(model.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, LEARNING_RATE, recipe.epochs * len(sampler), pct_start=0.1
+    )
+    parts = {"network": network, "optimizer": optimizer, "schedule": schedule}
+    done, checkpoint = 0, out / "checkpoint.pt"
+    if checkpoint.exists():
+        stored = torch.load(checkpoint, map_location=device)
+        done = stored["epoch"]
+        for name, part in parts.items():
+            part.load_state_dict(stored[name])  # type: ignore[attr-defined]
     trained: nn.Module = model
     if processes > 1:
         dist.init_process_group("nccl" if on_gpus else "gloo", device_id=device if on_gpus else None)
         trained = DistributedDataParallel(model, broadcast_buffers=False)  # the buffers are constants
 
-    examples = make_examples(scanner, range(scans))
-    sampler: DistributedSampler = DistributedSampler(examples, processes, rank)
-    loader = DataLoader(examples, batch, sampler=sampler)
-    optimizer = torch.optim.Adam(model.parameters())
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, total_steps=epochs * len(loader))
-    if rank == 0:
-        out = out or Path("runs") / time.strftime("train-%Y%m%d-%H%M%S")
-        log = SummaryWriter(out)
-        unseen = [part.to(device) for part in make_examples(scanner, range(scans, scans + scans // 4)).tensors]
-        before = after = evaluate(model, unseen, log, 0)
-
-    for epoch in range(1, epochs + 1):
+    log = SummaryWriter(out) if rank == 0 else None
+    for epoch in range(done + 1, recipe.epochs + 1):
+        torch.manual_seed(epoch * processes + rank)
         sampler.set_epoch(epoch)
-        for parts in loader:
-            sinograms, images, truth, tissue = (part.to(device) for part in parts)
-            errors = (trained(sinograms, images) - truth) * tissue / LOSS_HU
-            loss = nn.functional.huber_loss(errors, torch.zeros_like(errors))
+        workers = torch.get_num_threads() if epoch == 1 and torch.get_num_threads() > 1 else 0  # they make the fits
+        for example in DataLoader(examples, sampler=sampler, num_workers=workers):
+            example = {name: each.to(device) for name, each in example.items()}
+            loss = loss_of(trained(example), example)
             optimizer.zero_grad()
             loss.backward()
+            nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimizer.step()
             schedule.step()
-            if rank == 0:
+            if log is not None:
                 log.add_scalar("train/loss", loss.item(), schedule.last_epoch)
-        if rank == 0:
-            after = evaluate(model, unseen, log, epoch)
-
-    if rank == 0:
-        torch.save(model.network.state_dict(), Path(log.log_dir) / "network.pt")
+        if log is not None:
+            _watch(model, watched, log, epoch)
+            with atomic(checkpoint) as temporary:
+                states = {name: part.state_dict() for name, part in parts.items()}  # type: ignore[attr-defined]
+                torch.save(states | {"epoch": epoch}, temporary)
+    if log is not None:
         log.close()
-        print(f"untrained {before:.1f} HU, trained {after:.1f} HU; see tensorboard --logdir {out}")
     if processes > 1:
         dist.destroy_process_group()
+    return network.cpu().eval()
+
+
+def scored(folder: Path, network: Network, recipe: Recipe) -> torchmar.datasets.Scores:
+    """On new scans of the patients that were held out."""
+    pairs = pairs_of(patients(folder)[1], recipe.size, recipe.test_scans, seed=2)
+    model = model_for(pairs.dataset.scanner, network, recipe.steps)  # type: ignore[attr-defined]
+    fit: dict[str, Tensor] = {}
+
+    def untrained(item: Mapping[str, Tensor]) -> Tensor:
+        fit.update(model.fit(item["sinogram"]))
+        return model.to_hu(fit["image"])
+
+    return torchmar.evaluate(
+        {"auto": untrained, "trained": lambda _: model.to_hu(model(fit))}, pairs, baselines=["nmar"]
+    )
+
+
+def _claim(out: Path, description: dict[str, object]) -> None:
+    """A folder's fits and checkpoint serve only the run that began it."""
+    out.mkdir(parents=True, exist_ok=True)
+    path = out / "training.json"
+    if path.exists() and json.loads(path.read_text("utf-8")) != description:
+        raise click.UsageError(f"{out} holds a run with other options (see {path.name}); give those, or another --out")
+    with atomic(path) as temporary:
+        temporary.write_text(json.dumps(description, indent=1), "utf-8")
+
+
+@torch.no_grad()
+def _watch(model: torchmar.ShortAuto, examples: Examples, log: SummaryWriter, epoch: int) -> None:
+    losses = []
+    model.eval()
+    for example in DataLoader(examples):
+        example = {name: each.to(model.denoising.device) for name, each in example.items()}
+        image = model(example)
+        losses.append(loss_of(image, example).item())
+    model.train()
+    shown = model.to_hu(torch.cat([example["image"], image, example["truth"]], dim=-1))
+    log.add_image("held_out/auto_trained_truth", (shown / WINDOW_HU + 0.5).clamp(0, 1), epoch)
+    log.add_scalar("held_out/loss", loss := sum(losses) / len(losses), epoch)
+    print(f"epoch {epoch}: {loss:.3f} of untrained auto's error, on patients that are held out", flush=True)
+
+
+_USUAL = Recipe()
+
+
+@click.command(help=__doc__, context_settings={"show_default": True})
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--size", default=_USUAL.size, type=click.IntRange(32, 1024), help="The image's side in pixels.")
+@click.option("--scans", default=_USUAL.scans, type=click.IntRange(2), help="Scans to train on.")
+@click.option("--test-scans", default=_USUAL.test_scans, type=click.IntRange(1), help="Scans to score.")
+@click.option("--epochs", default=_USUAL.epochs, type=click.IntRange(1))
+@click.option("--steps", default=_USUAL.steps, type=click.IntRange(1), help="Of the short auto.")
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), default="runs/train")
+def main(folder: Path, out: Path, **options: int) -> None:
+    recipe = Recipe(**options)
+    try:
+        network = train(folder, out, recipe)
+        if int(os.environ.get("RANK", 0)) == 0:
+            torch.save(network.state_dict(), out / "network.pt")
+            scores = scored(folder, network, recipe)
+            scores.save(out)
+            print(f"\n{scores}\nSee tensorboard --logdir {out}")
+    except torchmar.InputError as error:
+        raise click.UsageError(str(error)) from None
 
 
 if __name__ == "__main__":

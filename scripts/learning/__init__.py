@@ -1,0 +1,1 @@
+"""The parts of the training example, scripts/train.py."""

@@ -1,0 +1,63 @@
+"""Training examples with their fits, and the loss."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.utils.data import Dataset, Subset
+
+import torchmar
+from torchmar.support.files import atomic
+
+_NEAR_MM, _CLEAR_PIXELS = 30.0, 3  # the regions of torchmar.metrics.score
+_SHARES = {"near": 0.6, "body": 0.3, "rest": 0.1}  # of the loss
+
+
+class Examples(Dataset):
+    """Each pair's truth, regions and fit. They are made on first use, and then read from ``folder``."""
+
+    def __init__(self, pairs: Subset, folder: Path) -> None:
+        self.scanner: torchmar.Scanner = pairs.dataset.scanner  # type: ignore[attr-defined]
+        self._pairs = pairs
+        self._folder = folder
+        self._auto = torchmar.ShortAuto(
+            torchmar.Projector(self.scanner.geometry, self.scanner.image), self.scanner.data
+        )
+        folder.mkdir(exist_ok=True)
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        path = self._folder / f"{index}.pt"
+        if not path.exists():
+            with atomic(path) as temporary:
+                torch.save(self._made(self._pairs[index]), temporary)  # type: ignore[arg-type]
+        return torch.load(path)
+
+    def _made(self, pair: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        fit = self._auto.fit(pair["sinogram"])
+        distance = torch.from_numpy(ndimage.distance_transform_edt(pair["mask"] == 0))
+        body = torch.from_numpy(ndimage.binary_fill_holes(self._auto.to_hu(pair["truth"]) > -500))
+        body &= distance > _CLEAR_PIXELS
+        near = body & (distance * self.scanner.image.pixel_mm < _NEAR_MM)
+        return fit | {
+            "truth": pair["truth"],
+            "near": near,
+            "body": body,
+            "rest": ~body & (distance > 0) & ~fit["metal"],
+        }
+
+
+def loss_of(image: Tensor, example: Mapping[str, Tensor]) -> Tensor:
+    """A weighted mean over the regions of the RMSE over untrained ``auto``'s. So each scan counts the same."""
+    ratios = []
+    for region, share in _SHARES.items():
+        errors = (
+            ((each - example["truth"]) * example[region]).square().sum((-2, -1)) for each in (image, example["image"])
+        )
+        ours, untrained = (each + 1e-8 for each in errors)
+        ratios.append(share * (ours / untrained).sqrt().mean())
+    return torch.stack(ratios).sum()
