@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import platform
 import time
 from collections.abc import Callable, Sequence
@@ -12,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import torchmar
-from torchmar.io import folders
+from torchmar.io import cone_results, folders
 from torchmar.io.descriptions.scanners import Tables, to_tables
+from torchmar.io.images.sides import sides_of
 from torchmar.io.images.volumes import write_volume
 from torchmar.io.stacks import Corrected, Stack
 from torchmar.physics.scan import as_stated
@@ -67,6 +69,7 @@ def write_results(
     logged: bool,
     in_folder: bool,
     make_room: Callable[[], None],
+    exports: Sequence[str] = (),
 ) -> Written:
     """``keys`` name the slices in the ledger, which lacks those that failed.
 
@@ -114,6 +117,10 @@ def write_results(
         slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, numbers))
         folders.write_slices(staged / folders.IMAGE, "<f4", shape, slices)
         failures = _export(stack, "result", lambda: stack.export(staged, corrected, method))
+        for name in dict.fromkeys(exports):
+            assert grid is not None
+            write = functools.partial(cone_results.WRITERS[name], staged, image, grid, stack.units, method)
+            failures += _export(stack, f"volume as {name}", write)
         if masked := any(each["metal_pixels"] is not None for each in facts.values()):
             failures += write_map(folders.METAL, metal)
         if mapped:
@@ -121,12 +128,12 @@ def write_results(
         if grid is None:
             row = {label: stack.upright(each) for label, each in panels.items()}
             more = None if shown_hu is None else uncertainty_panels(row[title], stack.upright(shown_hu), limits)
-            save_panels(staged / _PICTURE, [row], limits, more)
+            save_panels(staged / _PICTURE, [row], limits, more, sides_of(stack))
         else:
             write_volume(staged / folders.NIFTI, image, grid)
             cut = Cut.of(grid).through(metal(0) if masked else image > metal_level(stack, recipe))
             more = None if shown_hu is None else uncertainty_panels(image, shown_hu, limits, cut)
-            save_planes(staged / _PICTURE, panels, cut, limits, more)
+            save_planes(staged / _PICTURE, panels, cut, limits, more, sides_of(stack))
         names = sorted(path.name for path in staged.iterdir() if path.is_file())
         make_room()
         failures += folders.publish(staged, folder)
