@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from torchmar.geometry import FanBeam
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.kernels.filters import blur
-from torchmar.kernels.recompute import affine
 from torchmar.projection import Projector
 
 _ANCHOR = 0.6  # the share of its drift that a ray of no weight takes back in a full step
@@ -60,10 +59,7 @@ class FilteredStep(nn.Module):
         self, residual: Tensor, weights: Tensor, views: slice, drift: Tensor | None = None, detail: Tensor | None = None
     ) -> Tensor:
         """The update, from the residuals and weights ``(N, views, *detector)`` of a block."""
-        if drift is not None and drift.requires_grad:
-            return self.fbp(self.rate * self.smooth(residual, weights, drift, detail), views=views)
-        smooth = affine(lambda values: self.rate * self.smooth(values, weights, drift, detail), residual)
-        return self.fbp(smooth, views=views)
+        return self.fbp(self.rate * self.smooth(residual, weights, drift, detail), views=views)
 
     def smooth(
         self, residual: Tensor, weights: Tensor, drift: Tensor | None = None, detail: Tensor | None = None

@@ -119,6 +119,6 @@ def _denoised(denoiser: nn.Module, images: Tensor, strength: Tensor) -> Tensor:
         raise InputError(
             f"the denoiser gave {given} for images {tuple(images.shape)}; it should give a tensor of the same shape"
         )
-    if is_readable(result) and not result.isfinite().all():
+    if is_readable(result) and not result.detach().isfinite().all():
         raise InputError("the denoiser gave NaN or inf; it gets images in 1/cm, where water is about 0.2")
     return result.to(images.dtype)

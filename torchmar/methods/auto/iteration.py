@@ -11,12 +11,14 @@ follows from the noise. The weights are estimated anew in each step and the prec
 need not fall in every step.
 """
 
+import functools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchmar.kernels.filters import dilate
+from torchmar.kernels.recompute import affine
 from torchmar.methods.auto.data_term import DataTerm
 from torchmar.methods.auto.self_check import SelfCheck
 from torchmar.methods.auto.summary import Progress
@@ -66,7 +68,8 @@ def iterate(
         if step in checked:
             check.judge(image, ahead, residual, views)
         detail = residual.detail if step > first_stage + tuning.solid_steps else None  # once the shapes have settled
-        moved = ahead + update(residual.values, residual.weights, views, residual.drift, detail)
+        weighted = functools.partial(update, weights=residual.weights, views=views, drift=residual.drift, detail=detail)
+        moved = ahead + affine(weighted, residual.values)
         # No ray sees the tissue under an implant, so nothing there would undo what the anchor does.
         return term.under_implants(moved, ahead) if update.anchored else moved
 

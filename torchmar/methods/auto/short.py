@@ -9,6 +9,7 @@ weighted FBP of preconditioner.py. What lies outside the image stays as it was, 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchmar.kernels.recompute import affine
 from torchmar.methods.auto.iteration import strengths_of
 from torchmar.methods.auto.method import Auto, Iterated
 from torchmar.methods.auto.rays import ALL_VIEWS
@@ -100,15 +102,15 @@ class ShortAuto(Holder):
             prior = self.auto.checked_prior(prior).to(start).expand_as(given["image"]).reshape(start.shape)
         update = self.auto.update
 
-        def data_step(step: int, ahead: Tensor, _: Tensor) -> Tensor:
-            if not step:
-                return start + fit["pull"]
-            views = update.block(step)
+        def moved_on(views: slice, ahead: Tensor) -> Tensor:
             weights, detail, trace = (fit[name][:, views] for name in _RAYS)
-            moved = projector((ahead - start).masked_fill(fit["metal"], 0), views=views)
-            drift = moved * trace if update.anchored else None
-            change = fit["pull"] + update(-moved, weights, views, drift, detail)
+            rays = projector((ahead - start).masked_fill(fit["metal"], 0), views=views)
+            drift = rays * trace if update.anchored else None
+            change = fit["pull"] + update(-rays, weights, views, drift, detail)
             return ahead + (change.masked_fill(fit["metal"], 0) if update.anchored else change)
+
+        def data_step(step: int, ahead: Tensor, _: Tensor) -> Tensor:
+            return affine(functools.partial(moved_on, update.block(step)), ahead) if step else start + fit["pull"]
 
         scale = self.denoising.to(start).reshape(())
         strength = per_item(given["strength"].flatten(), start)
