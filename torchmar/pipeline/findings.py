@@ -10,6 +10,7 @@ import numpy as np
 
 from torchmar.geometry import ConeBeam
 from torchmar.physics.scan import Scanner
+from torchmar.preprocess.alignment.center import has_opposites
 from torchmar.preprocess.alignment.coverage import is_full_turn
 from torchmar.preprocess.alignment.fit import Fit
 from torchmar.preprocess.alignment.polarity import Reading
@@ -61,12 +62,13 @@ def of_fit(found: Fit, beam: ConeBeam, step: int, *, arc_given: bool) -> dict[st
 
     arc = Finding(f"{abs(beam.arc_deg):g}°, as given", True)
     if not arc_given:
-        text = f"{abs(found.free_stretch) * 360:.1f}{_margin(arc_deg)}°"
+        best = f"{abs(found.free_stretch) * 360:.1f}"
+        text = f"{best}{_margin(arc_deg)}°"
         if found.free_stretch != found.correction.stretch:
             repeats = " whose last view repeats the first" * (abs(beam.arc_deg) != 360)
-            text = f"a full turn{repeats}, which fits as well as the best arc, {text}"
-        sure = bool(arc_deg < _VAGUE_ARC_DEG) and not found.has_rival_arc
-        arc = Finding(text + "; other arcs fit too, so give the arc if you know it" * (not sure), sure)
+            text = f"a full turn{repeats}, which fits about as well as the best arc, {best}°"
+        sure = bool(arc_deg < _VAGUE_ARC_DEG) and not found.has_rival_arc and has_opposites(beam)
+        arc = Finding(text + "; other arcs may fit too, so give the arc if you know it" * (not sure), sure)
 
     tilt = Finding(f"{beam.tilt_deg:.2f}{_margin(tilt_deg)}°", bool(tilt_deg < _VAGUE_TILT_DEG))
     if not found.correction.tilt_deg:

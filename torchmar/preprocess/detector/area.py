@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from torchmar.geometry import ConeBeam
 from torchmar.physics.calibration import DataFormat, _air_level, line_integrals
