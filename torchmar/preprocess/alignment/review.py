@@ -44,7 +44,7 @@ class Review:
         guesses = [guess for _, guess in best_guesses(self._scan, stretches_to_try(self._arc_deg), 1)]
         found = [refined(self._rays, start, self._free, 0.1) for start in (Correction(), near[-1], *guesses)]
         best = self._plainest(self._rays.ranked(found)[0])
-        return best if self._rays.lead(best, Correction()).is_clear() else None
+        return best if self._rays.are_related(best) and self._rays.lead(best, Correction()).is_clear() else None
 
     def is_poor(self) -> bool:
         """Whether opposite rays hardly agree, although they see an object in the plane of the orbit."""
