@@ -105,14 +105,12 @@ def of_geometry(
     messages = _of_coverage(coverage(scan))
     if is_comparable(beam) and has_opposites(beam):
         checked = review.Review(scan)
-        if (better := checked.better()) is not None:
-            covered = coverage(dataclasses.replace(scan, beam=better.applied(scan.beam)))
-            return [
-                f"opposite rays agree better with {_changes(better, beam, binning)}; {_ADVICE}",
-                *_of_coverage(covered),
-            ]
-        if checked.is_poor():
-            messages.append(f"opposite rays do not agree, so the angles or distances may be wrong; {_ADVICE}")
+        better = checked.better()
+        if better is not None and has_opposites(corrected := better.applied(scan.beam)):  # or it may agree by chance
+            changes, covered = _changes(better, beam, binning), coverage(dataclasses.replace(scan, beam=corrected))
+            return [f"opposite rays agree better with {changes}; {_ADVICE}", *_of_coverage(covered)]
+        if better is not None or checked.is_poor():
+            messages.append(f"opposite rays do not agree, so the arc or the distances may be wrong; {_ADVICE}")
     elif is_comparable(beam) and not counts and (found := centre_of_mass(readings, beam)) is not None:
         tolerance = max(2.0, 0.01 * beam.bins)  # beam hardening moves it a little
         if abs(found - beam.central_bin) > tolerance:
