@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmar.geometry import Beam, ConeBeam
+from torchmar.support.tensors import pick
 
 _WIDEST_STEP = 2.5  # times the usual one: a wider gap between two views was not scanned
 
@@ -35,7 +36,9 @@ def from_opposites(readings: Tensor, lost: Tensor, beam: Beam) -> tuple[Tensor, 
     for views, view_share in ((order[view], 1 - later), (order[view + 1], later)):
         for bins, bin_share in ((left, 1 - right), (left + 1, right)):
             index = torch.as_tensor((views * beam.bins + bins).ravel(), device=lost.device)
-            share = torch.as_tensor(view_share * bin_share).to(readings)
-            opposite = opposite + share * readings.flatten(-2).index_select(-1, index).reshape(readings.shape)
-            usable = usable & ~(lost.flatten(-2).index_select(-1, index).reshape(lost.shape) & (share > 0.01))
+            index = index.expand(*readings.shape[:-2], -1)
+            value, also_lost = (pick(each.flatten(-2), index).reshape(readings.shape) for each in (readings, lost))
+            share = torch.as_tensor(view_share * bin_share, dtype=readings.dtype, device=readings.device)
+            opposite = opposite + share * value
+            usable = usable & ~(also_lost & (share > 0.01))
     return torch.where(usable, (readings + opposite) / 2, readings), lost & ~usable
