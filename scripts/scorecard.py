@@ -55,7 +55,8 @@ def _save_worst(path: Path, name: str, cases: record.Cases, outcomes: dict[str, 
     ratios = tables.case_ratios(name, cases)
     worst = sorted(ratios, key=ratios.__getitem__, reverse=True)[:_WORST_SHOWN]
     rows = [{f"{key}: {label}": image for label, image in outcomes[key].pictures.items()} for key in worst]
-    save_panels(path, rows, _WINDOW_HU)
+    if any(rows):
+        save_panels(path, [row for row in rows if row], _WINDOW_HU)
 
 
 def _run(

@@ -34,7 +34,7 @@ class Examples(Dataset):
         path = self._folder / f"{index}.pt"
         if not path.exists():
             with atomic(path) as temporary:
-                torch.save(self._made(self._pairs[index]), temporary)  # type: ignore[arg-type]
+                torch.save(self._made(self._pairs[index]), temporary)
         return torch.load(path)
 
     def _made(self, pair: Mapping[str, Tensor]) -> dict[str, Tensor]:

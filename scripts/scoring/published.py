@@ -9,6 +9,7 @@ import numpy as np
 import torchmar
 from scoring.data import Case, Data
 
+CASES = (0, 1, 2, 3, 5, 6, 8, 10, 14, 16, 17, 18, 20, 21, 33)  # the stored scans in cases/
 WATER_PER_CM = 0.192  # in SynDeepLesion's images
 
 

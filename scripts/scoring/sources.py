@@ -6,7 +6,7 @@ from typing import Any
 
 import reproduce
 
-from scoring import cones, measures, published, recipes, sweep
+from scoring import cones, measures, published, recipes, sweep, training
 from scoring.data import Case, Data
 from scoring.measures import Outcome, Settings, against_fbp, from_image, from_readings
 
@@ -40,15 +40,15 @@ def _of(load: Callable[[Data, Any], Case], measure: Callable[[Case, Settings], O
     return lambda data, key, settings: measure(load(data, key), settings)
 
 
-_XCIST = [0, 1, 2, 3, 5, 6, 8, 10, 14, 16, 17, 18, 20, 21, 33, "hips", "spine", "dental", "shoulder"]
-_NEW_XCIST, _CONES, _TEN = range(401, 413), [0, 1, 2, 3, 6, 8], range(10)
+_XCIST = [*published.CASES, "hips", "spine", "dental", "shoulder"]
+_NEW_XCIST, _CONES, _TEN = range(701, 713), [0, 1, 2, 3, 6, 8], range(10)
 _CLEAN = ["hips", "spine", "dental", "shoulder", "syndeeplesion"]
 _REDRAWN = 0.05  # XCIST draws other noise each time that it makes a scan
 
 SOURCES = {
     "xcist": Source("XCIST slices", _of(published.xcist_slice), _XCIST, [0, 3, 6, 8, 10, 21, "hips", "spine"]),
     "new-xcist": Source(
-        "XCIST slices, new seeds", _of(published.new_xcist_slice), _NEW_XCIST, [402], noise=_REDRAWN, tuned=False
+        "XCIST slices, new seeds", _of(published.new_xcist_slice), _NEW_XCIST, [702], noise=_REDRAWN, tuned=False
     ),
     "syndeeplesion": Source("SynDeepLesion", _of(published.syndeeplesion), _TEN, [0, 1, 3, 5, 7], _PSNR),
     "like-syndeeplesion": Source(
@@ -76,7 +76,7 @@ SOURCES = {
         "Images: XCIST slices, new seeds",
         _of(published.new_xcist_slice, from_image),
         _NEW_XCIST,
-        [402],
+        [702],
         noise=_REDRAWN,
         tuned=False,
     ),
@@ -114,5 +114,13 @@ SOURCES = {
     ),
     "paper-anatomy": Source(
         "The paper's anatomies", measures.paper_anatomy, list(reproduce.SLICES), ["pelvis"], ("near", "body"), 0.04
+    ),
+    "training": Source(
+        "The training example",
+        training.example,
+        ["short", "whole", "xcist", "syndeeplesion"],
+        ["short"],
+        ("near", "body"),
+        noise=0.1,  # of a few scans, and of training
     ),
 }

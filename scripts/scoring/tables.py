@@ -37,7 +37,8 @@ def summary(record: Record, names: Sequence[str] = ()) -> str:
     for name in names or record:
         source, cases = SOURCES[name], record[name]
         figure, ratios = source.figures[0], case_ratios(name, cases)
-        if rival := next((each for each in ("nmar", *RIVALS) if each in _methods(cases)), None):
+        rival = next((each for each in ("nmar", *RIVALS) if each in _methods(cases)), None)
+        if rival and "auto" in _methods(cases):
             theirs, ours = (_number(figure, _mean(cases, method, figure)) for method in (rival, "auto"))
             worst = max(ratios, key=ratios.__getitem__)
             counted = f"{len(cases)}, {'tuned on' if source.tuned else 'unseen'}"
@@ -63,7 +64,7 @@ def of_source(name: str, cases: Cases, *, each_case: bool = True) -> str:
         return [" / ".join(_number(figure, _mean(some, method, figure)) for figure in figures) for method in methods]
 
     rows = [[f"{key} {case['title']}".strip(), *cells({key: case})] for key, case in cases.items() if each_case]
-    if len(cases) > 1 and {*RIVALS} & {*methods}:
+    if len(cases) > 1 and {*RIVALS} & {*methods} and "trained" not in methods:
         rows.append([f"**Mean of {len(cases)}**", *cells(cases)])
     return _table([" / ".join(_NAMES.get(figure, figure) for figure in figures), *methods], rows)
 

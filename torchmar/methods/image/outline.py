@@ -8,7 +8,7 @@ slowly, while metal ends within a pixel, so the slopes at the clipped region's e
 
 where run(e) is the distance over which the image rises from the slope's foot to e. The metal lies in discs around the
 summits of that height. Along a screw the bloom is so wide that those are too thin. There the dark streaks show the
-metal: it fills each long, clipped line that runs into a black streak at both ends.
+metal: it fills each long or slender clipped line that runs into a black streak at both ends.
 """
 
 import itertools
@@ -92,8 +92,11 @@ def _by_streaks(hu: np.ndarray, bright: np.ndarray, pixel_mm: float, tuning: Tun
     def all_in(mask: np.ndarray, points: np.ndarray) -> np.ndarray:
         return ndimage.map_coordinates(mask, points, order=0).all(-1)
 
-    chosen = (length[:, 0] * pixel_mm > tuning.line_mm) & all_in(black, first - beyond) & all_in(black, last + beyond)
+    chosen = all_in(black, first - beyond) & all_in(black, last + beyond)
     points = first[:, chosen] + (last - first)[:, chosen] * np.linspace(0, 1, int(length.max(initial=0)) + 2)
+    width = 2 * ndimage.map_coordinates(ndimage.distance_transform_edt(bright), points, order=0).max(-1, initial=0)
+    length = length[chosen, 0]
+    long = (length * pixel_mm > tuning.line_mm) | (length > tuning.slender * width)
     metal = np.zeros_like(bright)
-    metal[tuple(points[:, all_in(bright, points)].round().astype(int))] = True
+    metal[tuple(points[:, long & all_in(bright, points)].round().astype(int))] = True
     return metal

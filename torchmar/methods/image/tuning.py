@@ -18,7 +18,8 @@ class Tuning(NamedTuple):
     foot_share: float = 0.3  # of the level: where the slope up to a clipped region begins
     summit_share: float = 0.72  # of the greatest height within the outer ring's distance
     least_height: float = 0.9  # of metal, in rises from the foot to the level
-    line_mm: float = 25.0  # a shorter line between two black streaks may be the bloom between two fillings
+    line_mm: float = 25.0  # a shorter line between two black streaks may be the bloom between two fillings,
+    slender: float = 3.0  # unless it is so many times as long as the clipped region is wide
     mostly_metal: float = 0.4  # the share of a connected piece from which all of it counts
 
     # Enamel and contrast (analysis.py)
