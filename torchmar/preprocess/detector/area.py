@@ -8,6 +8,8 @@ from torchmar.geometry import ConeBeam
 from torchmar.physics.calibration import DataFormat, _air_level, line_integrals
 from torchmar.physics.scan import Scan
 from torchmar.preprocess.detector.air import VARIES, find_air
+from torchmar.preprocess.detector.bins import turns_enough
+from torchmar.preprocess.detector.exposure import Axis, repair_exposure
 from torchmar.preprocess.detector.pixels import describe_pixels, find_pixels
 from torchmar.preprocess.detector.repair import RINGS, on_air
 from torchmar.preprocess.detector.rings import find_gains
@@ -23,6 +25,10 @@ class Projections:
         self.readings, self.beam, self._kind, self.photons = readings, beam, data.kind, data.photons
         self.ignored = np.broadcast_to(False if ignored is None else ignored, beam.shape)
         self.some = slice(None, None, max(beam.views // _VIEWS, 1))
+        lost = self.ignored.all((1, 2)) if ignored is not None and ignored.ndim == 3 else np.zeros(beam.views, bool)
+        self._nearest = (
+            None if lost.all() or not lost.any() else ndimage.distance_transform_edt(lost, None, False, True)[0]
+        )
         if data.kind == "counts" and data.photons is None:
             self.photons = float(_air_level(self._kept(self.some).flatten(1)))
 
@@ -32,7 +38,9 @@ class Projections:
         return cls(scan.sinogram, scan.scanner.geometry, scan.scanner.data, ignored)
 
     def lines(self, *index: int | slice) -> np.ndarray:
-        """The ignored ones are interpolated."""
+        """The ignored ones are interpolated, and a view that is wholly ignored is the nearest other."""
+        if self._nearest is not None:
+            index = (self._nearest[index[0]], *index[1:])
         lines, ignored = line_integrals(self._kept(index), self._kind, self.photons)[0], self.ignored[index]
         return (along_bins_and_views(lines, torch.tensor(ignored)) if ignored.any() else lines).numpy()
 
@@ -78,7 +86,9 @@ def repair_area(
 
     It returns the rays to ignore, as a mask that broadcasts to the readings, and notes.
     """
-    scan, notes = Projections(readings, beam, data, ignored), list[str]()
+    axis = Axis(beam.central_bin, beam.central_row, turns_enough(beam))
+    ignored, notes = repair_exposure(readings, data, axis, ignored, leave_out=bins, level=air)
+    scan = Projections(readings, beam, data, ignored)
     if not (bins or air or rings) or not np.isfinite(some := scan.lines(scan.some)).all():
         return ignored, notes
     if bins and (faulty := find_pixels(some, beam)).any():
