@@ -133,8 +133,8 @@ def test_notes_are_apart_from_warnings(hips, tmp_path, capsys, caplog):
 
 def test_a_setting_without_effect_is_named(hips, tmp_path, capsys):
     A = tiny_projector()
-    with pytest.warns(torchmar.TorchmarWarning, match="auto does not read alpha, repair_bins; leave them out"):
-        torchmar.make_method(A, alpha=torch.nn.Parameter(torch.tensor(0.5)), repair_bins=False, denoising=2)
+    with pytest.warns(torchmar.TorchmarWarning, match="auto does not read repair_bins, step; leave them out"):
+        torchmar.make_method(A, step=torch.nn.Parameter(torch.tensor(0.5)), repair_bins=False, denoising=2)
     with pytest.warns(torchmar.TorchmarWarning, match="nmar does not read penalty"):
         torchmar.make_method(A, method="nmar", penalty=torchmar.TotalVariation())
     with pytest.warns(torchmar.TorchmarWarning, match="fbp does not read iterations; leave it out"):

@@ -58,8 +58,12 @@ class _Superiorized(Method):
         settings = self.settings
         steps: Callable[..., Superiorization] = Superiorization
         if "denoiser" in trainable:
-            plugged = {"own_penalty": "penalty" in trainable, "aspect": self.projector.space.aspect}
-            steps = functools.partial(DenoisingSteps, denoiser=trainable["denoiser"], **plugged)
+            steps = functools.partial(
+                DenoisingSteps,
+                denoiser=trainable["denoiser"],
+                own_penalty="penalty" in trainable,
+                aspect=self.projector.space.aspect,
+            )
         steering = steps(
             penalty,
             perturbations=settings.perturbations,

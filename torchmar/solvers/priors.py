@@ -19,7 +19,7 @@ _LEAST_SHARE = 1e-6  # of β, for each term of φ_PI, since TV's step divides by
 
 
 class Prior(Protocol):
-    state: State  # what one call leaves for the next
+    state: State  # what one call leaves for the next; a checkpoint restores only its "dual"
 
     def __call__(self, values: Tensor, strength: Tensor | float, /) -> Tensor:
         """``strength`` is β, which broadcasts to the values."""
@@ -35,7 +35,7 @@ class ImagePrior:
         penalty: φ. By default it is TV, but a denoiser without a penalty takes the place of TV's step.
         aspect: that TV's, for volumes.
         error: the denoiser's strength. By default it is the first term's β.
-        lowest: a bound on u. One for each pixel can be put into ``state["lowest"]``.
+        lowest: a bound on u.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class ImagePrior:
             images = _denoised(self._denoiser, images, own if self._error is None else self._error)
         if self._prior is not None:
             images = self._prior + self._penalised(images - self._prior, strength - own, "dual of the difference")
-        lowest = self.state.get("lowest", self._lowest)
+        lowest = self._lowest
         # For the backward pass, where keeps a mask, and clamp_min a whole image.
         return torch.where(images < lowest, lowest, images) if images.requires_grad else images.clamp_min(lowest)
 

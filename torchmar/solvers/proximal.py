@@ -72,4 +72,4 @@ class ProximalGradient:
         self.iterate = state["image"]
         self.ahead = state["ahead"]
         self._done = int(state["done"])
-        self._prior.state = {name: state[name] for name in ("dual", "lowest") if name in state}
+        self._prior.state = {"dual": state["dual"]} if "dual" in state else {}

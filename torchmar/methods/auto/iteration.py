@@ -17,7 +17,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmar.kernels.filters import dilate
 from torchmar.kernels.recompute import affine
 from torchmar.methods.auto.data_term import DataTerm
 from torchmar.methods.auto.self_check import SelfCheck
@@ -57,7 +56,6 @@ def iterate(
         views = update.block(step)
         if step == first_stage:
             term.begin_fit(image)
-            prior.state["lowest"] = _lowest(image.detach(), term)
         rays = term.project(ahead, views, bone_from=image)
         if 0 <= step - first_stage < tuning.fitted_steps:
             count = tuning.first_fit_steps if step == first_stage else 1
@@ -88,18 +86,6 @@ def iterate(
         slot.save(step + 1, steps, **solver.state(), **term.state(), **check.state())
         progress.report(step, solver.iterate, strengths[step])
     return solver.iterate
-
-
-def _lowest(tissue: Tensor, term: DataTerm) -> Tensor:
-    """The second stage's lower bound on each pixel, from the first stage's tissue.
-
-    An outline that is too wide can be made up for by a black patch beside it. The bound leaves that error in the
-    residual, where the fit of the shapes finds it.
-    """
-    tuning = term.tuning
-    least_hu = -dilate(-tissue, tuning.rim_pixels + 1, term.projector.space.dims) / term.one_hu - 1000
-    bound_hu = (tuning.air_gain * least_hu).clamp(-1000, tuning.darkest_hu)
-    return (bound_hu + 1000) * per_item(term.one_hu * term.with_metal.mask, tissue)
 
 
 def strengths_of(term: DataTerm, denoising: Tensor | float) -> tuple[Tensor, Tensor]:

@@ -33,8 +33,6 @@ class Tuning(NamedTuple):
     first_strength_hu: float = 100.0  # TV's first β where there is metal, about the size of NMAR's streaks
     last_strength: float = 0.45  # its last β, over the image noise that rays of weight 1 would leave
     most_strength: float = 0.6  # a limit on that, over the scan's own image noise, so that quiet scans stay sharp
-    darkest_hu: float = -120.0  # fat, the darkest soft tissue: the second stage draws nothing darker, but near air
-    air_gain: float = 3.0  # there the bound is so many times the first stage's least HU nearby
 
     # The data term (data_term.py)
     unit_weight_std: float = 0.016  # a ray with this error has weight 1; noisier ones are averaged over 1/√w bins
