@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -72,6 +73,8 @@ def calibrate(
         bin_mm: the side of a pixel at the detector.
         arc_deg: the number of views times their step, if it is known. Its sign is found.
     """
+    if isinstance(views, str | Path):
+        raise InputError(f"give the views as an array; for files, run `torchmar calibrate {views}`")
     views = views if hasattr(views, "shape") else np.asarray(views)
     _check(tuple(views.shape), arc_deg)
     count, height, width = views.shape

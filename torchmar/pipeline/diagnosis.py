@@ -16,7 +16,7 @@ from torchmar.physics.calibration import USUAL_KVP, Calibration, DataFormat
 from torchmar.physics.scan import Scan, as_stated
 from torchmar.preprocess.alignment import review
 from torchmar.preprocess.alignment.center import centre_of_mass, has_opposites
-from torchmar.preprocess.alignment.coarse import coarse_scan, is_comparable
+from torchmar.preprocess.alignment.coarse import coarse_scan, is_comparable, is_orbit
 from torchmar.preprocess.alignment.coverage import Coverage, coverage, is_full_turn
 from torchmar.preprocess.alignment.opposites import Correction
 from torchmar.preprocess.scans import each_scan
@@ -97,10 +97,10 @@ def of_geometry(
 
     Advice is in the units of the scanner file, which describes the detector before its ``binning``.
     """
-    if not np.ptp(beam.view_angles()) or (is_full_turn(beam) and not is_comparable(beam)):
+    if not is_orbit(beam) or (is_full_turn(beam) and not is_comparable(beam)):
         return []
     scan = coarse_scan(readings, beam, ignored, counts=counts, most=review.MOST)
-    if not np.ptp(scan.lines):
+    if not np.ptp(scan.lines) > 0:
         return []
     messages = _of_coverage(coverage(scan))
     if is_comparable(beam) and has_opposites(beam):

@@ -34,14 +34,19 @@ class CoarseScan:
     steps: tuple[int, int]
 
 
-def is_comparable(beam: Beam) -> bool:
-    """Whether there are enough views and bins, and the source goes round the z axis at a steady distance."""
-    if min(beam.views, beam.bins) < FEWEST or not np.ptp(beam.view_angles()):
+def is_orbit(beam: Beam) -> bool:
+    """Whether the source goes round the z axis at a steady distance, and looks across it."""
+    if not np.ptp(beam.view_angles()):
         return False
     if not isinstance(beam, ConeBeam) or beam.poses is None:
         return True
     radii = np.hypot(*beam.vectors()[:, :2].T)
-    return bool(np.ptp(radii) < _ROUND_ORBIT * radii.max())
+    steepest = (abs(beam.central_row - beam.rows / 2) + beam.rows / 2) * beam.row_mm / beam.source_to_detector_mm
+    return bool(np.ptp(radii) < _ROUND_ORBIT * radii.max() and steepest < 1)
+
+
+def is_comparable(beam: Beam) -> bool:
+    return min(beam.views, beam.bins) >= FEWEST and is_orbit(beam)
 
 
 def coarse_scan(

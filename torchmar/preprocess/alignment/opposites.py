@@ -14,7 +14,7 @@ geometry can explain, as behind opaque metal or at a steep cone angle, has littl
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import ndimage
@@ -22,6 +22,7 @@ from scipy import ndimage
 from torchmar.geometry import Beam, ConeBeam, FanBeam
 from torchmar.preprocess.alignment.coarse import CoarseScan, without_pattern
 
+_Beam = TypeVar("_Beam", bound=Beam)
 CLEAR_GAIN = 0.15  # the cone angle alone can favour a wrong centre, tilt or arc by less than this
 _LEAST_EVIDENCE = 0.25  # in the best band of rows: with less, opposite rays are as good as unrelated
 _SECTORS = 8  # blocks in each row
@@ -41,7 +42,7 @@ class Correction(NamedTuple):
     def reversed(self) -> "Correction":
         return self._replace(stretch=-self.stretch)
 
-    def applied(self, beam: Beam) -> Beam:
+    def applied(self, beam: _Beam) -> _Beam:
         """To a beam without poses. Its first view keeps its angle."""
         changes: dict[str, object] = {"center_bin": min(max(beam.central_bin + self.shift, 0), beam.bins - 1)}
         if self.tilt_deg and isinstance(beam, ConeBeam):
