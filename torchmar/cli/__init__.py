@@ -22,6 +22,7 @@ _COMMANDS = {
     "evaluate": "Score methods or folders of results on a data set, by size of metal.",
     "reconstruct": "Turn sinograms, DICOM or CT volumes into images with less metal artifact.",
     "simulate": "Write a simulated scan of a phantom, a CT slice or a volume.",
+    "slicer": "Write a module for 3D Slicer that runs this torchmar.",
 }
 
 
