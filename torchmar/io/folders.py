@@ -16,11 +16,11 @@ from torchmar.support.files import atomic
 
 VERSION = 1
 UNFINISHED, RECORD, FAILURES, EVENTS = ".unfinished", "run.json", "failures.txt", "events.out.tfevents.*.torchmar"
-IMAGE, NIFTI = "image.npy", "image.nii"
+IMAGE, NIFTI, UNCORRECTED = "image.npy", "image.nii", "uncorrected.npy"
 SERIES = DICOM, DICOM_METAL, DICOM_UNCERTAINTY = "dicom", "metal-dicom", "uncertainty-dicom"
 DICOM_FILES = tuple(f"{folder}/{'[0-9]' * 6}.dcm" for folder in SERIES)
 DICOM_MARK = "MAR torchmar"  # how the description of a series that torchmar wrote begins
-_RESULTS = (RECORD, IMAGE, "picture.png", NIFTI, "image.nii.gz", FAILURES, *DICOM_FILES)
+_RESULTS = (RECORD, IMAGE, UNCORRECTED, "picture.png", NIFTI, "image.nii.gz", FAILURES, *DICOM_FILES)
 
 
 class Map(NamedTuple):

@@ -109,6 +109,9 @@ def write_results(
     with folders.staging(folder) as staged:
         slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, numbers))
         folders.write_slices(staged / folders.IMAGE, "<f4", shape, slices)
+        if method != "fbp":  # for ``torchmar compare``
+            before = (ledger.array(keys[n], "uncorrected") if n in facts else image * np.nan for n in numbers)
+            folders.write_slices(staged / folders.UNCORRECTED, "<f4", shape, before)
         failures = _export(stack, "result", lambda: stack.export(staged, corrected, method))
         if masked := any(each["metal_pixels"] is not None for each in facts.values()):
             failures += write_map(folders.METAL, metal)
