@@ -56,8 +56,12 @@ class Tab:
     def click(self, selector, across=0.5, down=0.5):
         self.mouse(selector, across, down, "mousePressed", "mouseReleased", button="left", clickCount=1)
 
-    def wheel(self, selector, turn):
-        self.mouse(selector, 0.5, 0.5, "mouseWheel", deltaX=0, deltaY=120 * turn)
+    def drag(self, selector, start, end):
+        self.mouse(selector, *start, "mousePressed", button="left", clickCount=1)
+        self.mouse(selector, *end, "mouseMoved", "mouseReleased", button="left", buttons=1)
+
+    def wheel(self, selector, turn, at=(0.5, 0.5), ctrl=False):
+        self.mouse(selector, *at, "mouseWheel", deltaX=0, deltaY=120 * turn, modifiers=2 * ctrl)
 
     def press(self, key):
         self.send("Input.dispatchKeyEvent", type="keyDown", key=key)

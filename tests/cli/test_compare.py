@@ -1,29 +1,26 @@
 import html
-import json
 import re
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import torchmar
-from tests.browser import FLAGS, needs_chromium
+from tests.browser import browser, needs_chromium
 from tests.dicom import ct, pelvis, save
 from torchmar.metrics.truth import Truth
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
-# Works the controls as a reader would, and leaves what it saw in the title.
-PROBE = """<script>
+# Works the controls as a reader would, and returns what it saw.
+PROBE = """ready.then(() => {
 const grey = canvas => canvas.getContext("2d").getImageData(48, 48, 1, 1).data[0];
-const shown = () => grey(document.querySelector("[data-image=nmar]")), seen = { soft: shown() };
+const nmar = () => grey(document.querySelector("[data-image=nmar]")), soft = nmar();
 all("nav button").find(button => button.textContent == "Bone").click();
 byId("slider").value = 20;
 byId("slider").dispatchEvent(new Event("input"));
-Object.assign(seen, { bone: shown(), clip: byId("over").style.clipPath, left: grey(byId("over")),
-  right: grey(byId("under")), lines: all("polyline").length, injected: all("img").length });
-document.title = JSON.stringify(seen);
-</script>"""
+return { soft, bone: nmar(), clip: byId("over").style.clipPath, left: grey(byId("over")),
+  right: grey(byId("under")), lines: all("polyline").length, injected: all("img").length };
+})"""
 
 
 @pytest.fixture
@@ -46,10 +43,9 @@ def test_the_page_stands_alone_with_its_scores_and_escapes_text(run, hips, page)
 
 @needs_chromium
 def test_the_controls_work_in_a_browser(hips, page):
-    Path("probe.html").write_text(page.replace("</body>", PROBE), "utf-8")
-    command = ["chromium", *FLAGS, "--dump-dom", Path("probe.html").resolve().as_uri()]
-    dom = subprocess.run(command, check=True, capture_output=True, text=True, timeout=120).stdout
-    seen = json.loads(re.search("<title>(.*?)</title>", dom)[1])
+    with browser() as tab:
+        tab.open(Path("page.html"))
+        seen = tab.value(PROBE)
     before, after = (torchmar.reconstruct(hips, method=name)[48, 48] for name in ("fbp", "nmar"))
     greys = [(after + 200) / 500, (after + 500) / 2000, (before + 500) / 2000, (after + 500) / 2000]
     assert [seen[name] for name in ("soft", "bone", "left", "right")] == pytest.approx(np.multiply(greys, 255), abs=1)

@@ -14,7 +14,7 @@ from tests.browser import browser, needs_chromium
 from tests.dicom import PIXEL_MM, ct, save
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
-from torchmar.runs import series_comparison, thinning, work
+from torchmar.runs import page_images, thinning, work
 
 HU = np.stack([np.pad(np.full((20, 28), 50.0 * z), 6, constant_values=-1000) for z in range(5)])  # foot to head
 HU[3, 10:13, 24:27] = 3071
@@ -92,8 +92,8 @@ def test_a_reader_moves_through_the_series(page):
 
 
 def test_a_long_series_is_thinned_around_its_metal(run, solved, monkeypatch):
-    monkeypatch.setattr(series_comparison, "PIXELS", 2 * 12 * HU[0].size)
-    monkeypatch.setattr(series_comparison, "PAGE_BYTES", 12_000)
+    monkeypatch.setattr(page_images, "PIXELS", 2 * 12 * HU[0].size)
+    monkeypatch.setattr(page_images, "PAGE_BYTES", 12_000)
     hu = np.random.default_rng(0).normal(HU[[0] * 30 + [3] * 3 + [0] * 7], 30).astype("i2")
     nibabel.Nifti1Image(hu.T, np.diag([2, 2, 3, 1])).to_filename("a.nii")
     assert run("compare a.nii --methods li --out page.html")[0] == 0
@@ -114,7 +114,7 @@ def test_any_series_fits(metal, side):
 def test_a_stack_of_sinograms_needs_no_scale(run, hips):
     torchmar.save_scan(torchmar.Scan(np.stack([hips.sinogram] * 2), hips.scanner), "stack.npz")
     assert run("compare stack.npz --methods fbp --uncalibrated --out page.html")[0] == 0
-    assert all(words in Path("page.html").read_text("utf-8") for words in (">Whole<", "no slice spacing"))
+    assert all(words in Path("page.html").read_text("utf-8") for words in (">Whole<", "spacing is not known"))
     status, _, said = run("compare stack.npz --truth stack.npz --out other.html")
     assert (status, "--slice" in said) == (2, True)
 

@@ -3,5 +3,5 @@
 iterations      the figures of each iteration
 pictures        windowed PNG files; ``planes`` cuts a volume for them, and ``plate`` lays out the demo's
 tensorboard     a run's events
-page            the pages of ``torchmar compare``, from the .html templates here; ``packing`` compresses a series
+page            the page of ``torchmar compare``, from the templates and scripts here; ``packing`` compresses it
 """

@@ -1,4 +1,4 @@
-"""One slice by several methods, compressed for the browser. ``unpack`` in series.html is the inverse."""
+"""One slice by several methods, compressed for the browser. ``unpack`` in voxels.js is the inverse."""
 
 import base64
 import zlib
@@ -15,9 +15,9 @@ class Packed(NamedTuple):
     step_hu: int
 
 
-def pack(images: Sequence[np.ndarray], most_bytes: int, masks: Sequence[np.ndarray] = ()) -> Packed:
+def pack(images: Sequence[np.ndarray], most_bytes: float, masks: Sequence[np.ndarray] = ()) -> Packed:
     """The first image, and the others' differences from it, in the finest steps of 2^n HU that fit. Then the masks."""
-    values = np.nan_to_num(np.stack(images), nan=-1000).clip(-_LARGEST_HU, _LARGEST_HU)
+    values = np.rint(np.nan_to_num(np.stack(images), nan=-1000).clip(-_LARGEST_HU, _LARGEST_HU))
     values[1:] -= values[0]
     step = 1
     while len(text := _encoded(np.stack([*values / step, *masks]))) > most_bytes and step <= 4 * _LARGEST_HU:

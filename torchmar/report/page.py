@@ -1,15 +1,15 @@
-"""The pages of ``torchmar compare``. Images go in as HU, so that the browser can window and subtract them."""
+"""The page of ``torchmar compare``. Images go in as HU, so that the browser can window and subtract them."""
 
-import base64
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
-import numpy as np
 
-from torchmar.report.pictures import SOFT_TISSUE_HU, Sides
+from torchmar.metrics.protocols import UNCERTAIN_HU
+from torchmar.report.pictures import SOFT_TISSUE_HU, VIEWS, Sides
+from torchmar.support.errors import notes_and_warnings
 from torchmar.support.files import atomic
 
 VERSION = 1
@@ -26,29 +26,32 @@ _SCORES = {  # the heading, the format, and which is best
 
 
 class About(NamedTuple):
-    """``windows`` come before the usual ones. All text is escaped."""
+    """Of the ``messages``, all but a ``Note`` are warnings. ``windows`` precede the usual ones. Text is escaped."""
 
     source: str
     tables: Mapping[str, Mapping[str, Any]]
-    notes: Sequence[str]
+    messages: Sequence[str]
     windows: Mapping[str, tuple[float, float]]
-    sides: Sides
 
 
 class Panel(NamedTuple):
+    """The figures of one image."""
+
     name: str
-    hu: np.ndarray
-    scores: Mapping[str, float]
-    seconds: float | None
-    curves: Mapping[str, Sequence[float]]
-    uncertain: np.ndarray | None = None
+    seconds: float | None = None
+    scores: Mapping[str, float] = {}
+    curves: Mapping[str, Sequence[float]] = {}
 
 
 class Shown(NamedTuple):
-    """A slice of a series: the images of ``names``, then where the ``marked`` are uncertain, shrunk and packed."""
+    """A slice: the images of ``names``, then the metal and the uncertain pixels of the ``marked``, shrunk and packed.
+
+    ``plane`` has the position of its first pixel, the step to the next row and that to the next column, in mm.
+    """
 
     number: int
     height_mm: float
+    plane: list[list[float]] | None
     factor: int
     names: list[str]
     marked: list[str]
@@ -56,63 +59,49 @@ class Shown(NamedTuple):
     step_hu: int
 
 
-class ShownSeries(NamedTuple):
+class Images(NamedTuple):
+    """All that the viewer draws."""
+
     slices: Sequence[Shown]  # in the order of their heights, up or down
+    names: Sequence[str]  # any uncorrected image is the first, and any truth the last
     total: int  # with the slices that are not shown
     shape: tuple[int, int]
-    pixel_mm: float
+    pixel_mm: tuple[float, float] | None  # from row to row, and from column to column
     start: tuple[int, int, int]  # the slice, row and column where the views first cross
-    seconds: Mapping[str, float]  # of each method
+    sides: Sides
+    side_views: bool
+    has_metal: bool
+    has_uncertainty: bool
 
 
-def write_page(path: Path, about: About, panels: Sequence[Panel], truth: np.ndarray | None) -> None:
-    """The first panel is the uncorrected image."""
-    images = {panel.name: panel.hu for panel in panels} | ({} if truth is None else {"truth": truth})
-    masks = {f"{panel.name} uncertain": panel.uncertain for panel in panels if panel.uncertain is not None}
-    _render(
-        path,
-        "slice.html",
-        about,
-        names=list(images),
-        images={name: _packed(hu) for name, hu in (images | masks).items()},
-        has_maps=bool(masks),
-        shape=panels[0].hu.shape,
-        reference=panels[0].name if truth is None else "truth",
-        last=panels[-1].name,
-        **_figures(panels),
-    )
-
-
-def write_series_page(path: Path, about: About, series: ShownSeries, panels: Sequence[Panel] = ()) -> None:
-    """``panels`` give a volume's scores and convergence. Its slices may end with the truth."""
-    names = series.slices[0].names if panels else ["uncorrected", *series.seconds]
-    reference, last = "truth" if "truth" in names else names[0], list(series.seconds)[-1]
-    values = series._asdict() | {"slices": [shown._asdict() for shown in series.slices]}
-    values["has_maps"] = any(shown.marked for shown in series.slices)
-    _render(path, "series.html", about, names=names, reference=reference, last=last, **values, **_figures(panels))
+def write_page(path: Path, about: About, images: Images, panels: Sequence[Panel]) -> None:
+    notes, warnings = notes_and_warnings(about.messages)
+    values = about._asdict() | images._asdict() | _figures(panels)
+    values |= {
+        "version": VERSION,
+        "notes": notes,
+        "warnings": warnings,
+        "windows": {**about.windows, **_WINDOWS},
+        "slices": [shown._asdict() for shown in images.slices],
+        "views": VIEWS if images.side_views else VIEWS[:1],
+        "reference": "truth" if "truth" in images.names else images.names[0],
+        "last": panels[-1].name,
+        "uncertain_hu": UNCERTAIN_HU,
+    }
+    loader = jinja2.PackageLoader("torchmar.report", "")
+    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    with atomic(path) as temporary:
+        temporary.write_text(pages.get_template("page.html").render(values), "utf-8", "backslashreplace")
 
 
 def _figures(panels: Sequence[Panel]) -> dict[str, Any]:
     columns = [
         (key, heading, form, best(panel.scores[key] for panel in panels))
         for key, (heading, form, best) in _SCORES.items()
-        if panels and all(key in panel.scores for panel in panels)
+        if all(key in panel.scores for panel in panels)
     ]
     charts = {panel.name: [_chart(*curve) for curve in panel.curves.items()] for panel in panels if panel.curves}
     return {"panels": panels, "columns": columns, "charts": charts}
-
-
-def _render(path: Path, name: str, about: About, **values: Any) -> None:
-    loader = jinja2.PackageLoader("torchmar.report", "")
-    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    values |= about._replace(windows={**about.windows, **_WINDOWS})._asdict()
-    with atomic(path) as temporary:
-        temporary.write_text(pages.get_template(name).render(version=VERSION, **values), "utf-8", "backslashreplace")
-
-
-def _packed(hu: np.ndarray) -> str:
-    whole = np.rint(np.nan_to_num(hu, nan=-1000)).clip(-32767, 32767)
-    return base64.b64encode(whole.astype("<i2").tobytes()).decode()
 
 
 def _chart(title: str, values: Sequence[float]) -> dict[str, Any]:

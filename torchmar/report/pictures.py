@@ -16,7 +16,7 @@ CONE_HU = (-500.0, 1000.0)  # cone beams are noisy, and mostly for bone and teet
 _LABEL_HEIGHT, _GAP, _LEAST_WIDTH = 26, 4, 256
 _FULL_HU, _FULL_COLOUR = 200, (255, 140, 0)  # the end of the uncertainty's scale
 _OUTLINE_COLOUR = (90, 220, 255)
-_VIEWS = ("axial", "coronal", "sagittal")
+VIEWS = ("axial", "coronal", "sagittal")
 
 Sides = Mapping[str, Sequence[str]]  # for each of those views, the letters of its left, top, right and bottom edge
 
@@ -54,7 +54,7 @@ def save_planes(
     rows = {label: cut.planes(volume) for label, volume in volumes.items()}
     grey = [{f"{label}, {at}": window(each, limits) for at, each in row.items()} for label, row in rows.items()]
     shapes = [plane.shape for plane in grey[0].values()]
-    letters = [(sides[view], shape) for view, shape in zip(_VIEWS, shapes, strict=True)] if sides else []
+    letters = [(sides[view], shape) for view, shape in zip(VIEWS, shapes, strict=True)] if sides else []
     _save(path, [*grey, coloured] if coloured else grey, letters)
 
 

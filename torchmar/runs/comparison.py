@@ -5,23 +5,22 @@ from pathlib import Path
 
 import numpy as np
 
-from torchmar.io.images.sides import sides_of
-from torchmar.io.images.slices import read_truth, truth_over
+from torchmar.io.images.slices import read_true_volume, read_truth, truth_over
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
-from torchmar.metrics.protocols import UNCERTAIN_HU
 from torchmar.metrics.truth import Truth
 from torchmar.pipeline.memory import MemoryBudget
 from torchmar.pipeline.recipe import Recipe
-from torchmar.pipeline.uncertainty import in_hu, warnings_on
-from torchmar.preprocess.levels import WINDOW_HU
+from torchmar.pipeline.uncertainty import warnings_on
 from torchmar.report.iterations import figures
-from torchmar.report.page import About, Panel, write_page
+from torchmar.report.page import Panel, write_page
 from torchmar.runs import results, work
 from torchmar.runs.opening import open_item
+from torchmar.runs.page_images import Layer, PageImages, check_slice
+from torchmar.runs.page_layout import Layout
 from torchmar.solvers import Callback, Iteration
-from torchmar.support.errors import InputError
+from torchmar.support.errors import InputError, Note
 
 
 class Opened:
@@ -31,45 +30,39 @@ class Opened:
         items, self.damaged, archive = contents(source, reader)
         if len(items) > 1:
             raise InputError(f"{source}: holds {len(items)} scans, and compare takes one; give one file or --series")
-        self.source = source
+        self.source, self.recipes = source, recipes
         self.stack = open_item(items[0], reader, recipes, MemoryBudget(recipes[0].device))
-        self.levels, self.reworded = self.stack.levels, archive.reworded if archive else str
+        self.layout, self.reworded = Layout.of_stack(self.stack), archive.reworded if archive else str
 
-    def to_hu(self, image: np.ndarray) -> np.ndarray:
-        return self.levels.to_hu(image) if self.levels else image
+    def page_images(self, names: list[str]) -> PageImages:
+        levels = self.stack.levels
+        return PageImages(self.layout, names, levels, self.recipes[0].settings.on_scale(levels).threshold_hu)
 
-    def shown(self, image: np.ndarray) -> np.ndarray:
-        return self.stack.upright(self.to_hu(image))
-
-    def uncertain(self, outcome: work.Outcome) -> np.ndarray | None:
-        """Where it is, as the page shows it."""
-        values = outcome.uncertainty
-        return None if values is None else self.stack.upright(in_hu(values, self.levels) > UNCERTAIN_HU)
-
-    def about(self, recipe: Recipe, notes: list[str]) -> About:
-        tables = results.configuration(self.stack, recipe) | {"versions": results.versions()}
+    def write(self, path: Path, images: PageImages, panels: list[Panel], messages: list[str]) -> None:
+        tables = results.configuration(self.stack, self.recipes[0]) | {"versions": results.versions()}
         del tables["method"]["method"]
-        scale = ["this page shows values on a scale where air is -1000 HU and the bulk material is 0"]
-        notes = list(dict.fromkeys([*self.stack.notes, *(scale if self.levels else []), *notes]))
-        return About(
-            self.stack.format, tables, notes, {"Whole": WINDOW_HU} if self.levels else {}, sides_of(self.stack)
-        )
+        about = images.about(self.stack.format, tables, [*self.stack.notes, *messages])
+        write_page(path, about, images.images(), panels)
+
+
+def messages_of(outcome: work.Outcome) -> list[str]:
+    return [*outcome.facts["warnings"], *map(Note, outcome.facts["notes"])]
 
 
 class Comparison:
-    """Building it checks the slice and every recipe."""
+    """Building it checks the input and every recipe. A cone scan is corrected whole, whichever slice is shown."""
 
-    def __init__(self, opened: Opened, number: int, recipes: list[Recipe], truth: Path | None) -> None:
-        if number >= (count := len(opened.stack)):
-            raise InputError(f"{opened.source}: has {count} slice(s); choose one with --slice, from 0 to {count - 1}")
-        self._opened, self._recipe, self._slice = opened, recipes[0], number
-        self._subject, self._notes = opened.stack.read(number)
-        for recipe in recipes:
+    def __init__(self, opened: Opened, number: int | None, truth: Path | None) -> None:
+        check_slice(opened.source, number, opened.layout.count)
+        self._opened, self._number, self._grid = opened, number, work.volume_grid(opened.stack)
+        self._subject, self._messages = opened.stack.read(0 if self._grid else number or 0)
+        for recipe in opened.recipes:
             work.check(self._subject, recipe)
         self._truth = work.truth_of(self._subject) if truth is None else self._read_truth(truth)
         self._panels: list[Panel] = []
+        self._layers: dict[str, Layer] = {}
 
-    def run(self, recipe: Recipe, progress: Callback) -> work.Outcome:
+    def run(self, recipe: Recipe, progress: Callback) -> None:
         curves: dict[str, list[float]] = collections.defaultdict(list)
 
         def record(iteration: Iteration) -> None:
@@ -77,30 +70,40 @@ class Comparison:
             for name, value in figures(iteration, self._truth).items():
                 curves[f"{iteration.stage}: {name}"].append(value)
 
-        outcome = work.solve(self._subject, recipe, record)
+        outcome, method = work.solve(self._subject, recipe, record), recipe.settings.method
         if not self._panels:
-            self._panels.append(self._panel("uncorrected", outcome.uncorrected))
-        panel = self._panel(recipe.settings.method, outcome.image)
-        uncertain = self._opened.uncertain(outcome)
-        self._panels.append(panel._replace(seconds=outcome.facts["seconds"], curves=curves, uncertain=uncertain))
+            self._layers["uncorrected"] = Layer(outcome.uncorrected)
+            self._panels.append(Panel("uncorrected", scores=self._scores(outcome.uncorrected)))
+        self._layers[method] = Layer(outcome.image, outcome.metal, outcome.uncertainty)
+        self._panels.append(Panel(method, outcome.facts["seconds"], self._scores(outcome.image), curves))
         doubts = warnings_on(dict(enumerate(outcome.facts["extents"])), work.slice_mm(self._opened.stack))
-        self._notes = [*self._notes, *outcome.facts["warnings"], *doubts, *outcome.facts["notes"]]
-        return outcome
+        self._messages = [*self._messages, *messages_of(outcome), *doubts]
 
     def write(self, path: Path) -> None:
-        truth = None if self._truth is None else self._opened.stack.upright(self._truth.hu)
-        write_page(path, self._opened.about(self._recipe, self._notes), self._panels, truth)
+        layers, messages, levels = dict(self._layers), list(self._messages), self._opened.stack.levels
+        if self._truth is not None:
+            layers["truth"] = Layer(levels.from_hu(self._truth.hu) if levels else self._truth.hu)
+            if self._grid and self._number is not None:
+                messages.append(Note("the scores are those of the whole volume"))
+        images = self._opened.page_images(list(layers))
+        if self._grid:
+            images.add_stored(lambda number: {name: each.at(number) for name, each in layers.items()}, self._number)
+        else:
+            images.add_one(self._number or 0, layers)
+        self._opened.write(path, images, self._panels, messages)
 
-    def _panel(self, name: str, image: np.ndarray) -> Panel:
-        scores = {} if self._truth is None else self._truth.scores(self._opened.to_hu(image))
-        return Panel(name, self._opened.shown(image), scores, None, {})
+    def _scores(self, image: np.ndarray) -> dict[str, float]:
+        levels = self._opened.stack.levels
+        return {} if self._truth is None else self._truth.scores(levels.to_hu(image) if levels else image)
 
     def _read_truth(self, path: Path) -> Truth:
+        if grid := self._grid:
+            return Truth(*read_true_volume(path, grid.shape), grid.pixel_mm, grid.slice_mm)
         subject, (hu, metal) = self._subject, read_truth(path)
         if isinstance(subject, Slice):
             size, pixel_mm = subject.hu.shape, subject.pixel_mm
             if (place := self._opened.stack.place()) is not None:
-                hu = truth_over(path, hu, place.part(np.array([self._slice])))
+                hu = truth_over(path, hu, place.part(np.array([self._number or 0])))
         else:
             size, pixel_mm = subject.scanner.image.size, subject.scanner.image.pixel_mm
         if hu.shape != size:
