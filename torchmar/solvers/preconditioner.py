@@ -15,7 +15,7 @@ _ANCHORED_RATE = 0.7  # with momentum, a step is stable up to a gain of 1.36, an
 _DIRECTIONS_PER_PIXEL = 0.6  # of the image's side: with fewer, a full step of FBP overshoots along the rays
 _MOST_BLOCKS = 4
 _FEWEST_DIRECTIONS = 8  # in each block
-_LEVEL_BINS = 6.0  # the Gaussian that parts a residual's level from its fine detail
+_LEVEL_BINS = 3.5  # the Gaussian that parts a residual's level from its fine detail
 _BLUR_PIXELS = 0.35  # G is at least this wide, since detail finer than the grid would alias
 _BLUR_BINS = 0.55  # and this wide, since detail finer than the rays is noise
 

@@ -74,7 +74,7 @@ class Tuning(NamedTuple):
     full_rise: float = 1.15  # that band is removed whole if its amplitude is so many times that of the band below
 
     # The uncertainty map (coarse_to_fine.py)
-    map_gains: tuple[float, float] = (2.0, 1.5)  # of structure and of change
+    map_gains: tuple[float, float] = (2.2, 1.65)  # of structure and of change
 
     # The neighbours (neighbours.py)
     same_hu: float = 300.0  # a larger difference is anatomy, unless this slice's streaks were that much worse
