@@ -52,7 +52,7 @@ def command(line, capsys):
 
 
 def test_a_healthy_scan_raises_nothing(hips):
-    assert np.isfinite(torchmar.reconstruct(hips, iterations=4)).all()
+    assert np.isfinite(torchmar.reconstruct(hips)).all()
 
 
 @pytest.mark.parametrize(
