@@ -13,7 +13,9 @@ import numpy as np
 from torchmar.io import folders
 from torchmar.io.folders import FAILURES, RECORD
 from torchmar.io.inputs import Item, contents
+from torchmar.io.projections.views import check_not_views
 from torchmar.io.reader import Reader
+from torchmar.io.registry import format_of
 from torchmar.io.stacks import Stack
 from torchmar.io.walking import named_by
 from torchmar.pipeline.devices import CPU, choose_device
@@ -32,6 +34,7 @@ from torchmar.solvers import Iteration
 from torchmar.solvers.checkpoints import keeping
 from torchmar.support.errors import InputError, notes_and_warnings
 from torchmar.support.files import atomic, fingerprint
+from torchmar.support.sampling import spread
 from torchmar.support.stages import announce
 
 _SLICES_TRIED, _FINISHED = 5, "finished"
@@ -66,8 +69,21 @@ class _Open:
 class Job:
     """Building it checks the input and writes nothing, so bad input leaves no folder behind."""
 
-    def __init__(self, source: Path, reader: Reader, recipe: Recipe, *, here: bool = True, workers: int = 1) -> None:
-        """``here`` says that the ``workers`` are on this machine, which must then have the device and the memory."""
+    def __init__(
+        self,
+        source: Path,
+        reader: Reader,
+        recipe: Recipe,
+        *,
+        here: bool = True,
+        workers: int = 1,
+        exports: tuple[str, ...] = (),
+    ) -> None:
+        """``here`` says that the ``workers`` are on this machine, which must then have the device and the memory.
+
+        ``exports`` are the further formats of a cone's volume.
+        """
+        self._exports = exports
         self._started, self._recipe, self._source, self._reader = time.perf_counter(), recipe, source, reader
         local = recipe if here else Recipe(recipe.settings, "cpu")
         self._on_cpu = choose_device(local.device)[0] == CPU
@@ -102,6 +118,8 @@ class Job:
         """The run's folder. One that this same job left unfinished is taken up again."""
         method, items = self._recipe.settings.method, self._contents.items
         out = out or folders.claim_folder(None, method, overwrite=False, results=())
+        if "tiff" in self._exports:
+            items = [item._replace(exports=(*item.exports, folders.TIFF)) for item in items]
         inputs = [self._source, *named_by(self._reader), *(path for item in items for path in item.files)]
         self._destination = place = Destination(out, items, inputs, self._fingerprint, overwrite=overwrite)
         taken = (path.relative_to(out) for path in place.taken)
@@ -156,14 +174,34 @@ class Job:
     def _try_out(self) -> tuple[Stack | None, dict[int, tuple[Subject, list[str]]]]:
         """A lone stack, and a slice of it. If none of a few slices can be read, the fault is the whole input's."""
         if not self._contents.single:
+            self._check_not_views()
             return None, {}
-        stack, errors = open_item(self._contents.items[0], self._reader, [self._recipe], self._budget), []
+        stack, errors = self._open(self._contents.items[0]), []
         for number in sorted({step * (len(stack) - 1) // (_SLICES_TRIED - 1) for step in range(_SLICES_TRIED)}):
             try:
                 return stack, {number: stack.read(number)}
             except InputError as error:
                 errors.append(error)
         raise errors[0]
+
+    def _open(self, item: Item) -> Stack:
+        stack = open_item(item, self._reader, [self._recipe], self._budget)
+        flags = {"--binning": self._reader.binning, "--export": self._exports}
+        if work.volume_grid(stack) is None and (flag := next(filter(flags.get, flags), None)):
+            raise InputError(f"{item.path}: is not a cone beam's projections; leave {flag} out")
+        return stack
+
+    def _check_not_views(self) -> None:
+        """A folder of views without a scanner gets one error, and not one for each file."""
+        if self._reader.describes_scanner:
+            return
+        items = self._contents.items
+        for item in (items[number] for number in spread(len(items), _SLICES_TRIED)):
+            with contextlib.suppress(InputError):
+                if format_of(item.path).view:
+                    open_item(item, self._reader, [self._recipe], self._budget)
+                return
+        check_not_views(self._source, [item.path for item in items])
 
     def _key(self, files: Iterable[Path], what: object) -> str:
         """In the ledger. An archive is unpacked to a new folder each time, so it stands for its files."""
@@ -194,7 +232,7 @@ class Job:
                 left.append(item)
         for item in left:
             try:
-                stack = self._first or open_item(item, self._reader, [self._recipe], self._budget)
+                stack = self._first or self._open(item)
             except InputError as error:
                 self._done += 1
                 self._fail(str(error))
@@ -264,6 +302,7 @@ class Job:
                 logged=opened.logged,
                 in_folder=not self._contents.single,
                 make_room=self._destination.clear,
+                exports=self._exports,
             )
         except OSError as error:
             self._unwritten = True
