@@ -14,7 +14,7 @@ geometry can explain, as behind opaque metal or at a steep cone angle, has littl
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy import ndimage
@@ -48,9 +48,11 @@ class Correction(NamedTuple):
         if self.tilt_deg and isinstance(beam, ConeBeam):
             changes["tilt_deg"] = beam.tilt_deg + self.tilt_deg
         if beam.angles_deg is None:
-            return beam.replace(**changes, arc_deg=beam.arc_deg * self.stretch)
-        angles = np.degrees(np.unwrap(beam.view_angles()))
-        return beam.replace(**changes, angles_deg=(angles[0] + (angles - angles[0]) * self.stretch).tolist())
+            changes["arc_deg"] = beam.arc_deg * self.stretch
+        else:
+            angles = np.degrees(np.unwrap(beam.view_angles()))
+            changes["angles_deg"] = (angles[0] + (angles - angles[0]) * self.stretch).tolist()
+        return cast(_Beam, beam.replace(**changes))
 
 
 class Lead(NamedTuple):

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize
 
 from torchmar.preprocess.alignment.opposites import Correction, OppositeRays, grouped
 
@@ -29,6 +28,8 @@ def units(rays: OppositeRays) -> np.ndarray:
 
 def refined(rays: OppositeRays, start: Correction, free: Sequence[int], tolerance: float = 0.02) -> Correction:
     """The nearest maximum over the ``free`` fields, to a ``tolerance`` in :func:`units`."""
+    from scipy import optimize  # slow to load, and a geometry that is right needs no search
+
     if not free:
         return start
     basis = np.diag(units(rays))[list(free)]
