@@ -90,6 +90,13 @@ def test_a_cylinder_on_the_axis_shows_its_centre_and_not_its_direction():
     assert "# UNCERTAIN: arc_deg is" in found.to_toml()
 
 
+def test_a_tilt_of_exactly_0_is_a_finding_too():
+    views = ellipsoids.line_integrals(BEAM.replace(views=48), [ellipsoids.ellipsoid((15, 0, 0), (20, 9, 200), 0.02)])
+    found = torchmar.calibrate(views, arc_deg=360, **KNOWN)
+    assert found.findings["tilt_deg"].sure
+    assert found.scanner.geometry.tilt_deg == pytest.approx(0, abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("views", "flags", "words"),
     [

@@ -71,8 +71,8 @@ def of_fit(found: Fit, beam: ConeBeam, step: int, *, arc_given: bool) -> dict[st
         arc = Finding(text + "; other arcs may fit too, so give the arc if you know it" * (not sure), sure)
 
     tilt = Finding(f"{beam.tilt_deg:.2f}{_margin(tilt_deg)}°", bool(tilt_deg < _VAGUE_TILT_DEG))
-    if not found.correction.tilt_deg:
-        tilt = Finding("too few rows show the object, so it was left at 0", False)
+    if not found.has_tilt:
+        tilt = Finding("the views do not decide it, so it was left at 0", False)
     offset = beam.central_bin - (beam.bins - 1) / 2
     centre = f"{beam.central_bin:.2f}{_margin(bins)}, which is {offset:+.1f} bins from the middle"
     return {

@@ -19,6 +19,7 @@ _VAGUE_TILT_DEG = 0.5  # a tilt with a larger standard error is left at 0
 class Fit(NamedTuple):
     correction: Correction
     errors: np.ndarray  # the standard error of each of its fields, or 0 for one that was not fitted
+    has_tilt: bool  # if not, it was left at 0
     free_stretch: float  # before a usual one took its place
     over_other_direction: Lead
     has_rival_arc: bool
@@ -54,9 +55,10 @@ def fit(scan: CoarseScan, stretches: np.ndarray, usual: list[float]) -> Fit | No
         return None
     errors = standard_errors(fine, best, free)
     errors[SHIFT] = max([errors[SHIFT], *(abs(each.shift - best.shift) / 2 for each in rivals)])
-    settled = best if errors[TILT] < _VAGUE_TILT_DEG else refined(fine, best._replace(tilt_deg=0.0), [SHIFT])
+    has_tilt = TILT in free and bool(errors[TILT] < _VAGUE_TILT_DEG)
+    settled = best if has_tilt else refined(fine, best._replace(tilt_deg=0.0), [SHIFT])
     if usual and abs(usual[0] - abs(best.stretch)) < usual[1] - usual[0] + _OTHER_ARC:
         first, second = (settled._replace(stretch=math.copysign(each, best.stretch)) for each in usual)
         even = second if fine.lead(second, first).is_clear() else first
         settled = settled if fine.lead(settled, even).is_clear(CLEAR_GAIN) else even
-    return Fit(settled, errors, best.stretch, over_direction, bool(rivals), float(row))
+    return Fit(settled, errors, has_tilt, best.stretch, over_direction, bool(rivals), float(row))
