@@ -28,7 +28,7 @@ from torch.utils.tensorboard import SummaryWriter
 import torchmar
 from torchmar.support.files import atomic
 
-LEARNING_RATE = 2e-3
+LEARNING_RATE = 3e-3
 WINDOW_HU = 800.0
 SUFFIXES = (".dcm", ".nii", ".gz", ".nrrd", ".mha", ".mhd", ".npy")
 
@@ -37,8 +37,8 @@ class Recipe(NamedTuple):
     size: int = 256
     scans: int = 280
     test_scans: int = 40
-    epochs: int = 14
-    steps: int = 3
+    epochs: int = 16
+    steps: int = 2
 
 
 def patients(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -104,7 +104,7 @@ def train(folder: Path, out: Path, recipe: Recipe) -> Network:
         workers = torch.get_num_threads() if epoch == 1 and torch.get_num_threads() > 1 else 0  # they make the fits
         for example in DataLoader(examples, sampler=sampler, num_workers=workers):
             example = {name: each.to(device) for name, each in example.items()}
-            loss = loss_of(trained(example), example)
+            loss = loss_of(trained(example, guide=example["withheld"]), example)
             optimizer.zero_grad()
             loss.backward()
             nn.utils.clip_grad_norm_(model.parameters(), 1.0)
@@ -134,9 +134,10 @@ def scored(folder: Path, network: Network, recipe: Recipe) -> torchmar.datasets.
         fit.update(model.fit(item["sinogram"]))
         return model.to_hu(fit["image"])
 
-    return torchmar.evaluate(
-        {"auto": untrained, "trained": lambda _: model.to_hu(model(fit))}, pairs, baselines=["nmar"]
-    )
+    def trained(_: Mapping[str, Tensor]) -> Tensor:
+        return model.to_hu(model(fit, guide=fit["withheld"]))
+
+    return torchmar.evaluate({"auto": untrained, "trained": trained}, pairs, baselines=["nmar"])
 
 
 def _claim(out: Path, description: dict[str, object]) -> None:
@@ -155,7 +156,7 @@ def _watch(model: torchmar.ShortAuto, examples: Examples, log: SummaryWriter, ep
     model.eval()
     for example in DataLoader(examples):
         example = {name: each.to(model.denoising.device) for name, each in example.items()}
-        image = model(example)
+        image = model(example, guide=example["withheld"])
         losses.append(loss_of(image, example).item())
     model.train()
     shown = model.to_hu(torch.cat([example["image"], image, example["truth"]], dim=-1))

@@ -1,56 +1,73 @@
-"""A small U-Net as a denoiser ``f(image, strength)``."""
+"""A small U-Net as a denoiser ``f(image, strength, withheld)``."""
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, pad, pixel_shuffle, pixel_unshuffle
+from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
 
 WATER_PER_CM = 0.193
-_WIDTHS = (32, 40, 48, 48)  # at a half, a quarter, an eighth and a sixteenth of the image's size
+_WIDTHS = (32, 32, 48, 48)  # at a half, a quarter, an eighth and a sixteenth of the image's size
+_STEP = 2 ** len(_WIDTHS)
+_INPUTS = 5
+_TERMS = 6  # of the predicted error
 
 
-def _convolutions(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
-    first = nn.Conv2d(inputs, outputs, 3, stride, padding=1)
-    return nn.Sequential(first, nn.LeakyReLU(0.1), nn.Conv2d(outputs, outputs, 3, padding=1), nn.LeakyReLU(0.1))
+def _convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Sequential:
+    layer = nn.Conv2d(inputs, outputs, 3, stride, padding=1)
+    nn.init.kaiming_normal_(layer.weight, 0.1)
+    return nn.Sequential(layer, nn.LeakyReLU(0.1))
+
+
+def _mean(image: Tensor, side: int) -> Tensor:
+    return avg_pool2d(pad(image, (side // 2,) * 4, "replicate"), side, 1)
 
 
 class Network(nn.Module):
-    """It predicts the error in units of ``strength``. Untrained, it predicts none."""
+    """It predicts the error as a sum of a few images, each with a factor for each pixel.
+
+    They are the strength, the image's bone, its detail, and what the distrusted rays would add. So it learns in a few
+    hundred steps where to smooth, to sharpen and to believe those rays. Untrained, it changes nothing.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        finer, coarser = _WIDTHS[:-1], _WIDTHS[1:]
-        self.first = _convolutions(4 * 4, _WIDTHS[0])
-        self.down = nn.ModuleList(map(_convolutions, finer, coarser, [2] * len(finer)))
-        self.narrow = nn.ModuleList(nn.Conv2d(wide, width, 1) for width, wide in zip(finer, coarser, strict=True))
-        self.up = nn.ModuleList(
-            nn.Sequential(nn.Conv2d(width, width, 3, padding=1), nn.LeakyReLU(0.1)) for width in finer
-        )
-        for layer in self.modules():
-            if isinstance(layer, nn.Conv2d):
-                nn.init.kaiming_normal_(layer.weight, 0.1)
-        self.last = nn.Conv2d(_WIDTHS[0], 4, 3, padding=1, bias=False)
+        pairs = list(zip(_WIDTHS, _WIDTHS[1:], strict=False))
+        self.first = _convolution(4 * _INPUTS, _WIDTHS[0])
+        self.down = nn.ModuleList(nn.Sequential(_convolution(a, b, 2), _convolution(b, b)) for a, b in pairs)
+        self.narrow = nn.ModuleList(nn.Conv2d(b, a, 1) for a, b in pairs)
+        self.up = nn.ModuleList(_convolution(a, a) for a, _ in pairs)
+        self.last = nn.Conv2d(_WIDTHS[0], 4 * _TERMS, 1)
         nn.init.zeros_(self.last.weight)
+        nn.init.zeros_(self.last.bias)  # type: ignore[arg-type]
 
-    def forward(self, image: Tensor, strength: Tensor) -> Tensor:
-        """In training it sees each image mirrored or turned at random, since there are few patients."""
-        both = torch.stack([image, strength.expand_as(image)], dim=1)
+    def forward(self, image: Tensor, strength: Tensor, withheld: Tensor) -> Tensor:
+        """It works in a box around the body. In training that is mirrored or turned at random, as patients are few."""
+        dense = (_mean(image.detach()[:, None], 5) > 0.8 * WATER_PER_CM).any(0)[0].nonzero()
+        if not len(dense):
+            return image
+        ends = zip(dense.amin(0).tolist(), dense.amax(0).tolist(), strict=True)
+        box = (..., *(slice(max(first - 6, 0), last + 7) for first, last in ends))
         *flips, swap = (torch.rand(3) < 0.5 * self.training).tolist()
         axes = [axis for axis, flip in zip((-2, -1), flips, strict=True) if flip]
-        both = both.flip(axes)
-        error = self._error(both.mT).mT if swap else self._error(both)
-        return image - strength * error.flip(axes)
+        maps = torch.stack([image, strength.expand_as(image), withheld], dim=1)[box].flip(axes) / WATER_PER_CM
+        result = image.clone()
+        result[box] -= WATER_PER_CM * (self._error(maps.mT).mT if swap else self._error(maps)).flip(axes)
+        return result
 
-    def _error(self, both: Tensor) -> Tensor:
-        height, width = both.shape[-2:]
-        step = 2 ** len(_WIDTHS)
-        image, strength = pad(both / WATER_PER_CM, (0, -width % step, 0, -height % step), "replicate").split(1, dim=1)
-        detail = image - nn.functional.avg_pool2d(pad(image, (1, 1, 1, 1), "replicate"), 3, 1)
+    def _error(self, maps: Tensor) -> Tensor:
+        """In units of water's attenuation."""
+        height, width = maps.shape[-2:]
+        image, strength, withheld = pad(maps, (0, -width % _STEP, 0, -height % _STEP), "replicate").split(1, dim=1)
+        smooth = _mean(image, 3)
+        fine, coarse = image - smooth, smooth - _mean(_mean(smooth, 3), 3)
         soft_tissue = torch.tanh(5 * (image - 1))
-        inputs = torch.cat([image - 1, soft_tissue, torch.asinh(detail / strength), (strength / 0.03).log()], dim=1)
+        scaled = torch.asinh(fine / strength), torch.asinh(withheld / 0.05), (strength / 0.03).log()
+        inputs = torch.cat([image - 1, soft_tissue, *scaled], dim=1)
         levels = [self.first(pixel_unshuffle(inputs, 2).contiguous(memory_format=torch.channels_last))]
         for down in self.down:
             levels.append(down(levels[-1]))
         features = levels.pop()
         for narrow, up in zip(self.narrow[::-1], self.up[::-1], strict=True):
             features = up(levels.pop() + interpolate(narrow(features), scale_factor=2))
-        return pixel_shuffle(self.last(features), 2)[:, 0, :height, :width]
+        bone = 0.1 * (image - 1.1).clamp_min(0)
+        terms = torch.cat([strength, bone, fine, coarse, withheld, withheld - _mean(withheld, 7)], dim=1)
+        return (pixel_shuffle(self.last(features), 2) * terms).sum(1)[:, :height, :width]

@@ -50,9 +50,10 @@ def _elsewhere(network: Network, cases: list[Case]) -> Outcome:
     for case in cases:
         scan = case.scan
         model = train.model_for(scan.scanner, network, train.Recipe().steps)
-        fit = model.fit(torch.as_tensor(scan.sinogram))
+        fit = model.fit(torch.as_tensor(scan.sinogram)[None])
         images: dict[str, np.ndarray] = {"nmar": torchmar.reconstruct(scan, method="nmar")}
-        images |= {"auto": model.to_hu(fit["image"]).numpy(), "trained": model.to_hu(model(fit)).numpy()}
+        ours = {"auto": fit["image"], "trained": model(fit, guide=fit["withheld"])}
+        images |= {name: model.to_hu(image[0]).numpy() for name, image in ours.items()}
         for name, image in images.items():
             found[name].append(metrics.score(image, scan.truth_hu, scan.truth_metal, scan.scanner.image.pixel_mm))
     scores = {

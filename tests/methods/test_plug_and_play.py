@@ -255,3 +255,12 @@ def test_fits_are_stored_and_collated_and_serve_a_zoomed_image(scan, tmp_path):
         short(scan)(fits[0])
     with pytest.raises(torchmar.InputError, match="later torchmar"):
         method(fits[0] | {"version": torch.tensor(2)})
+
+
+def test_what_was_withheld_points_toward_the_truth_and_reaches_the_denoiser_as_a_guide():
+    geometry = torchmar.FanBeam(views=120, bins=110, bin_mm=6.5, source_to_center_mm=560, source_to_detector_mm=980)
+    scan = scan_of(geometry, torchmar.ImageGrid(size=64, pixel_mm=6), "pelvis", noise=False)
+    method = short(scan, denoiser=lambda image, _, guide: image + guide, steps=1, metal_rays="ignore")
+    fit = method.fit(torch.tensor(scan.sinogram))
+    errors = [error(scan, method, method(fit, guide=share * fit["withheld"])) for share in (-0.3, 0, 0.3)]
+    assert errors[0] > errors[1] > errors[2]

@@ -17,7 +17,7 @@ from torchmar.support.errors import InputError
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _NO_MEMORY = "out of memory|can't allocate memory|not enough memory"  # as torch says it, on a GPU or a CPU
 _COMMANDS = {
-    "compare": "Run several methods on a scan, and write a page that shows them.",
+    "compare": "Write a page for judging a run, or several methods on a scan.",
     "demo": "Simulate a scan of a spine with screws, and correct it.",
     "evaluate": "Score methods or folders of results on a data set, by size of metal.",
     "reconstruct": "Turn sinograms, DICOM or CT volumes into images with less metal artifact.",

@@ -13,7 +13,7 @@ from torchmar.solvers.shrinkage import shrink
 from torchmar.support.errors import InputError
 from torchmar.support.tensors import is_readable
 
-Denoiser = Callable[[Tensor, Tensor], Tensor]  # from images and the size of their error, both in 1/cm, to images
+Denoiser = Callable[..., Tensor]  # from images and the size of their error, both in 1/cm, to images
 _GRADIENTS = 8  # of a penalty, for each proximal step
 _LEAST_SHARE = 1e-6  # of β, for each term of φ_PI, since TV's step divides by it
 
@@ -34,7 +34,7 @@ class ImagePrior:
     Args:
         penalty: φ. By default it is TV, but a denoiser without a penalty takes the place of TV's step.
         aspect: that TV's, for volumes.
-        error: the denoiser's strength. By default it is the first term's β.
+        told: the denoiser's arguments after the images. By default its strength alone, which is the first term's β.
         lowest: a bound on u.
     """
 
@@ -46,7 +46,7 @@ class ImagePrior:
         alpha: Tensor | float = 1.0,
         *,
         aspect: float | None = None,
-        error: Tensor | None = None,
+        told: tuple[Tensor, ...] = (),
         lowest: float = 0.0,
     ) -> None:
         self.penalty = TotalVariation(aspect=aspect) if penalty is None else penalty
@@ -55,7 +55,7 @@ class ImagePrior:
         self._denoiser = denoiser
         self._prior = prior
         self._alpha = alpha
-        self._error = error
+        self._told = told
         self._lowest = lowest
 
     def __call__(self, images: Tensor, strength: Tensor | float) -> Tensor:
@@ -65,7 +65,7 @@ class ImagePrior:
         if self._penalises:
             images = self._penalised(images, own, "dual")
         if self._denoiser is not None:
-            images = _denoised(self._denoiser, images, own if self._error is None else self._error)
+            images = _denoised(self._denoiser, images, *self._told or (own,))
         if self._prior is not None:
             images = self._prior + self._penalised(images - self._prior, strength - own, "dual of the difference")
         lowest = self._lowest
@@ -101,8 +101,8 @@ class _Function(nn.Module):
         super().__init__()
         self.function = function
 
-    def forward(self, images: Tensor, strength: Tensor) -> Tensor:
-        return self.function(images, strength)
+    def forward(self, *arguments: Tensor) -> Tensor:
+        return self.function(*arguments)
 
 
 def as_module(denoiser: Denoiser) -> nn.Module:
@@ -111,9 +111,9 @@ def as_module(denoiser: Denoiser) -> nn.Module:
     return denoiser if isinstance(denoiser, nn.Module) else _Function(denoiser)
 
 
-def _denoised(denoiser: nn.Module, images: Tensor, strength: Tensor) -> Tensor:
+def _denoised(denoiser: nn.Module, images: Tensor, *told: Tensor) -> Tensor:
     """Under autograd only its input is kept, and it runs again in the backward pass."""
-    result = recomputed(denoiser, denoiser, images, strength) if torch.is_grad_enabled() else denoiser(images, strength)
+    result = recomputed(denoiser, denoiser, images, *told) if torch.is_grad_enabled() else denoiser(images, *told)
     if not isinstance(result, Tensor) or result.shape != images.shape:
         given = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else f"a {type(result).__name__}"
         raise InputError(

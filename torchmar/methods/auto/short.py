@@ -34,6 +34,7 @@ from torchmar.support.tensors import Holder, check_count, check_number, check_sh
 from torchmar.support.threads import shares_cores
 
 _VERSION = 1  # of a fit, which users store
+_MOST_WITHHELD = 0.3  # a residual of about 1 cm of dense bone; a larger one is the model's error
 _IMAGES = ("image", "tissue", "metal", "uncertainty", "pull")
 _RAYS = ("weights", "detail", "trace")
 
@@ -85,11 +86,14 @@ class ShortAuto(Holder):
         hold(self, "alpha", alpha)
 
     @shares_cores
-    def forward(self, scan: Tensor | Mapping[str, Tensor], *, prior: Tensor | None = None) -> Tensor:
+    def forward(
+        self, scan: Tensor | Mapping[str, Tensor], *, prior: Tensor | None = None, guide: Tensor | None = None
+    ) -> Tensor:
         """Images in 1/cm with their metal, from sinograms or from their :meth:`fit`.
 
         Args:
             prior: an image in 1/cm that the steps are steered toward, by φ_PI.
+            guide: goes to the denoiser as it is, as a third argument. The fit's ``"withheld"`` is a good one.
         """
         projector = self.auto.projector
         given = self.fit(scan) if isinstance(scan, Tensor) else self._checked(scan)
@@ -115,7 +119,8 @@ class ShortAuto(Holder):
         scale = self.denoising.to(start).reshape(())
         strength = per_item(given["strength"].flatten(), start)
         error = scale * (strength + fit["uncertainty"])
-        steer = ImagePrior(self.penalty, self.denoiser, prior, self.alpha, aspect=projector.space.aspect, error=error)
+        told = (error,) if guide is None else (error, guide)
+        steer = ImagePrior(self.penalty, self.denoiser, prior, self.alpha, aspect=projector.space.aspect, told=told)
         solver = ProximalGradient(data_step, steer, start, [scale * strength] * self.steps)
         for _ in solver:
             pass
@@ -127,7 +132,8 @@ class ShortAuto(Holder):
         """Runs the untrained ``auto``, and gives all that the steps need. The masks are :meth:`Method.run`'s.
 
         Each tensor has the sinogram's batch dimensions, so a ``DataLoader`` collates fits, and ``torch.save`` stores
-        them. ``"image"``, ``"metal"`` and ``"uncertainty"`` are those of ``auto``'s result. The others are private.
+        them. ``"image"``, ``"metal"`` and ``"uncertainty"`` are those of ``auto``'s result. ``"withheld"`` is the
+        image, in 1/cm, that the rays which it distrusts would add: lost bone, among streaks. The others are private.
         """
         auto = self.auto
         data = auto.measure(sinogram, metal_mask, ignore_rays)
@@ -138,7 +144,8 @@ class ShortAuto(Holder):
         warn(*result.warnings)
         kept = auto.kept(result)
         if field is not None:
-            kept |= {"tissue": field.cut(kept["tissue"]), "pull": field.working.cut(kept["pull"])}
+            kept["tissue"] = field.cut(kept["tissue"])
+            kept |= {name: field.working.cut(kept[name]) for name in ("pull", "withheld")}
             kept |= {name: field.cut_rays(kept[name]) for name in ("weights", "detail")}
         kept |= {name: getattr(result, name) for name in ("image", "metal", "trace", "uncertainty")}
         batch = sinogram.shape[: auto.projector.space.dims[0]]
@@ -173,9 +180,12 @@ class _KeepingAuto(Auto):
         result, tissue = super()._finished(iterated)
         term, update = iterated.term, iterated.update
         residual = term.residual(term.project(tissue, ALL_VIEWS, bone_from=tissue), with_drift=update.anchored)
+        pull = update(residual.values, residual.weights, ALL_VIEWS, residual.drift, residual.detail)
+        trusted = residual.values.clamp(-_MOST_WITHHELD, _MOST_WITHHELD), residual.weights.clamp_min(1)
         kept = {
             "tissue": tissue,
-            "pull": update(residual.values, residual.weights, ALL_VIEWS, residual.drift, residual.detail),
+            "pull": pull,
+            "withheld": (update(*trusted, ALL_VIEWS) - pull) / update.rate,
             "weights": residual.weights,
             "detail": torch.zeros_like(residual.weights) if residual.detail is None else residual.detail,
             "strength": update.rate * strengths_of(term, self.settings.denoising)[1].flatten(),
