@@ -17,7 +17,7 @@ from torchmar.support.description import Description
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 GROUPS = {
     "Correct a scan or an image": "reconstruct correct_image InputError TorchmarWarning TorchmarNote",
-    "Scans and their files": "load_scan save_scan load_scanner register_reader Scan Scanner DataFormat",
+    "Scans and their files": "load_scan save_scan load_scanner calibrate register_reader Scan Scanner DataFormat",
     "Geometry": "ParallelBeam FanBeam ConeBeam ImageGrid VolumeGrid",
     "Simulation": "simulate Implant",
     "Data sets": "datasets evaluate",

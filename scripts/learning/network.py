@@ -1,5 +1,7 @@
 """A small U-Net as a denoiser ``f(image, strength, withheld)``."""
 
+import itertools
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
@@ -30,7 +32,7 @@ class Network(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        pairs = list(zip(_WIDTHS, _WIDTHS[1:], strict=False))
+        pairs = list(itertools.pairwise(_WIDTHS))
         self.first = _convolution(4 * _INPUTS, _WIDTHS[0])
         self.down = nn.ModuleList(nn.Sequential(_convolution(a, b, 2), _convolution(b, b)) for a, b in pairs)
         self.narrow = nn.ModuleList(nn.Conv2d(b, a, 1) for a, b in pairs)
@@ -45,12 +47,15 @@ class Network(nn.Module):
         if not len(dense):
             return image
         ends = zip(dense.amin(0).tolist(), dense.amax(0).tolist(), strict=True)
-        box = (..., *(slice(max(first - 6, 0), last + 7) for first, last in ends))
+        rows, columns = (slice(max(first - 6, 0), last + 7) for first, last in ends)
         *flips, swap = (torch.rand(3) < 0.5 * self.training).tolist()
         axes = [axis for axis, flip in zip((-2, -1), flips, strict=True) if flip]
-        maps = torch.stack([image, strength.expand_as(image), withheld], dim=1)[box].flip(axes) / WATER_PER_CM
+        maps = (
+            torch.stack([image, strength.expand_as(image), withheld], dim=1)[..., rows, columns].flip(axes)
+            / WATER_PER_CM
+        )
         result = image.clone()
-        result[box] -= WATER_PER_CM * (self._error(maps.mT).mT if swap else self._error(maps)).flip(axes)
+        result[..., rows, columns] -= WATER_PER_CM * (self._error(maps.mT).mT if swap else self._error(maps)).flip(axes)
         return result
 
     def _error(self, maps: Tensor) -> Tensor:
