@@ -150,6 +150,22 @@ def look_up(_: Any, array: Any, base: Any, offsets: Any) -> Any:
 
 
 @intrinsic
+def look_up_wide(_: Any, array: Any, base: Any, offsets: Any) -> Any:
+    """:func:`look_up` in a window of two vectors. With AVX-512 that is still one permutation."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        starts = values[1], builder.add(values[1], values[1].type(COUNT))
+        low, high = (builder.load(_pointer(context, builder, array, values[0], at), align=4) for at in starts)
+        index = builder.bitcast(values[2], ir.VectorType(_INDEX, COUNT))
+        if COUNT == 16:
+            return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, low, index, high)
+        upper = builder.icmp_signed("<", builder.shl(index, index.type([28] * COUNT)), index.type(None))
+        return builder.select(upper, *(_call(builder, _PERMUTE, low.type, half, index) for half in (high, low)))
+
+    return _FLOATS(array, types.int64, offsets), emit
+
+
+@intrinsic
 def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, place: Any, step: Any) -> Any:
     """Copy a square of ``COUNT`` rows, ``stride`` apart, to another array as the columns of rows ``step`` apart."""
 
@@ -176,6 +192,14 @@ def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, place: 
 def to_float(_: Any, lanes: Any) -> Any:
     return _FLOATS(_INTEGERS), lambda context, builder, _, values: builder.sitofp(
         values[0], context.get_value_type(_FLOATS)
+    )
+
+
+@intrinsic
+def to_integers(_: Any, lanes: Any) -> Any:
+    """Rounded towards zero."""
+    return _INTEGERS(_FLOATS), lambda context, builder, _, values: builder.fptosi(
+        values[0], context.get_value_type(_INTEGERS)
     )
 
 
