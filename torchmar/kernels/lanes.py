@@ -237,6 +237,13 @@ def first(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def least(_: Any, lanes: Any) -> Any:
+    return types.float32(_FLOATS), lambda _, builder, __, values: _call(
+        builder, f"llvm.vector.reduce.fmin.v{COUNT}f32", ir.FloatType(), values[0]
+    )
+
+
+@intrinsic
 def is_zero(_: Any, lanes: Any) -> Any:
     """Whether every lane is 0. NaN is not."""
 

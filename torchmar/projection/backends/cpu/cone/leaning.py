@@ -16,8 +16,14 @@ from torchmar.kernels.lanes import COUNT, NUMBERS, WHOLE
 from torchmar.projection.backends.cpu.cone.frames import clip
 from torchmar.projection.backends.cpu.cone.lines import MARGIN, own, pitch
 
-SCRATCH_LINES = 5
 _SLACK = 1 / 64
+# The rows of a bundle's table. `_MIDDLE` has the offsets of the left and of the right lines on either side of it.
+_SIDE, _LEAN, _PLACE, _SLOPE, _BEND, _WEIGHT, _BANK, _WITHIN, _ACROSS, _, _MIDDLE = range(0, 11 * COUNT, COUNT)
+
+
+@inlined_helper
+def _add(sums: np.ndarray, at: int, amount: Any) -> None:
+    lanes.store(sums, at, lanes.load(sums, at) + amount)
 
 
 @inlined_helper
@@ -33,78 +39,102 @@ def _reached(link: Any, near: float, far: float, low: int, high: int) -> tuple[f
 
 
 @inlined_helper
-def _sample(values: np.ndarray, lines: tuple, index: Any, across: Any) -> tuple[Any, Any]:
+def _pair(values: np.ndarray, lines: tuple, index: Any, across: Any) -> tuple[Any, Any]:
     """Each lane's element of the middle line, and of the line on its own side of that."""
     left, middle = lanes.look_up(values, lines[0], index), lanes.look_up(values, lines[1], index)
     return middle, lanes.where_less(across, 0.0, left, lanes.look_up(values, lines[2], index))
 
 
 @inlined_helper
-def _run(link: Any, plan: Any, values: np.ndarray, length: int, sums: np.ndarray, scratch: np.ndarray) -> None:
-    first, stop, packet, room = plan.first, plan.stop, plan.packet, len(scratch) // SCRATCH_LINES
-    numbers, bend = lanes.load(NUMBERS, 0), lanes.fill(link.bend)
-    lean, slope = lanes.fill(link.lean), lanes.fill(link.slope)
-    side, place = np.float32(link.side), np.float32(link.place)
-    places, sides, starts = scratch, scratch[room:], scratch[2 * room :].view(np.int32)
-    lefts, middles, rights = starts, starts[room:], starts[2 * room :]
+def _fields(table: np.ndarray) -> tuple:
+    side, lean = lanes.load(table, _SIDE), lanes.load(table, _LEAN)
+    return side, lean, lanes.load(table, _PLACE), lanes.load(table, _SLOPE), lanes.load(table, _BEND)
 
-    # For each packet: where its window starts in each of its three lines, and its positions from there.
-    for k in range(0, plan.step, COUNT):
-        i = lanes.lesser((numbers + k) * packet + first, stop - 1)
-        j = lanes.lesser(i + (packet - 1), stop - 1)
-        g, h = i / (1 + i * bend), j / (1 + j * bend)
-        window = place + g * slope - (0.5 + _SLACK) + WHOLE - WHOLE
-        line = side + (g + h) * 0.5 * lean + WHOLE - WHOLE
-        lanes.store(places, k, place - window)
-        lanes.store(sides, k, side - line)
-        start = lanes.to_integers(window) + (MARGIN + link.bank * pitch(length))
-        start = start + lanes.to_integers(line) * (link.stride * pitch(length))
-        for n, offsets in ((-1, lefts), (0, middles), (1, rights)):
-            exists = lanes.where_less(lanes.magnitude(line + (n + 0.5 - link.count / 2)), link.count / 2, 1.0, 0.0)
-            lanes.store(offsets, k, (start + n * link.stride * pitch(length)) * lanes.to_integers(exists))
 
-    at, end, i, n = plan.single + first, plan.single + stop, numbers + first, np.uint64(0)
-    root, fall = lanes.fill(plan.left), lanes.fill(plan.right)
-    held, beyond = lanes.load(sums, at), lanes.load(sums, end)
-    while at < end:
-        g, lines = i / (1 + i * bend), (lefts[n], middles[n], rights[n])
-        within, across = g * slope + places[n], g * lean + sides[n]
-        index = lanes.to_integers(within)
-        share = within - lanes.to_float(index)
-        (middle, other), below = _sample(values, lines, index, across), _sample(values, lines, index + 1, across)
-        middle, other = middle + share * (below[0] - middle), other + share * (below[1] - other)
-        following, nearness = lanes.load(sums, at + packet), root - g * fall
-        total = middle + lanes.magnitude(across) * (other - middle)
-        lanes.store(sums, at, held + own(packet, total * (nearness * nearness)))
-        held, at, i, n = following, at + packet, i + packet, n + np.uint64(1)
-    lanes.store(sums, end, beyond)
+@inlined_helper
+def _plan(table: np.ndarray, samples: int, low: int, high: int) -> tuple[int, int, int]:
+    """The range of samples that may touch the elements ``low`` to ``high``, and a packet's size, for all links."""
+    _, lean, place, slope, bend = _fields(table)
+    end = (samples - 1) / (1 + (samples - 1) * bend)
+    near = lanes.lesser(lanes.greater((low - 1 - place) / slope, 0.0), end)
+    far = lanes.lesser(lanes.greater((high - place) / slope, 0.0), end)
+    first, last = lanes.least(near / (1 - near * bend)), -lanes.least(far / (far * bend - 1))
+    step = lanes.greater(slope * (1 / (COUNT - 2 - 2 * _SLACK)), lanes.magnitude(lean) * (1 / (1 - 2 * _SLACK)))
+    stretch = lanes.greater(1 - end * bend, 1.0)
+    packet = int(min(lanes.least(1 / (step * stretch * stretch)), COUNT - 1)) + 1
+    return math.ceil(first - _SLACK), min(int(last + _SLACK) + 1, samples), packet
+
+
+@inlined_helper
+def _aim(table: np.ndarray, link: Any, length: int, first: int, last: int) -> None:
+    """For one packet of each link: where its windows start in its three lines, and its positions from there."""
+    (side, lean, place, slope, bend), offsets = _fields(table), table.view(np.int32)
+    g, h = first / (1 + first * bend), last / (1 + last * bend)
+    window = place + g * slope - (0.5 + _SLACK) + WHOLE - WHOLE
+    line = side + (g + h) * 0.5 * lean + WHOLE - WHOLE
+    lanes.store(table, _WITHIN, place - window)
+    lanes.store(table, _ACROSS, side - line)
+    stride, half = link.stride * pitch(length), np.float32(link.count) * np.float32(0.5)
+    start = lanes.load(offsets, _BANK) + lanes.to_integers(line) * stride + lanes.to_integers(window)
+    inside = lanes.magnitude(window - (length - COUNT) / 2) - (length + COUNT) / 2
+    line = lanes.where_less(inside, 0.0, line + 0.5 - half, WHOLE)
+    for n in range(-1, 2):
+        exists = lanes.where_less(lanes.magnitude(line + n), half, -1.0, 0.0)
+        lanes.store(offsets, _MIDDLE + n * COUNT, (start + n * stride) & lanes.to_integers(exists))
+
+
+@inlined_helper
+def _sample(values: np.ndarray, table: np.ndarray, n: int, g: Any, total: Any) -> Any:
+    """``total`` plus a packet of the bilinear samples of link ``n``."""
+    offsets, row = table.view(np.int32), np.uint64
+    within = g * table[row(_SLOPE + n)] + table[row(_WITHIN + n)]
+    across = g * table[row(_LEAN + n)] + table[row(_ACROSS + n)]
+    lines = offsets[row(_MIDDLE - COUNT + n)], offsets[row(_MIDDLE + n)], offsets[row(_MIDDLE + COUNT + n)]
+    index = lanes.to_integers(within)
+    share = within - lanes.to_float(index)
+    (middle, other), below = _pair(values, lines, index, across), _pair(values, lines, index + 1, across)
+    middle, other = middle + share * (below[0] - middle), other + share * (below[1] - other)
+    return total + (middle + lanes.magnitude(across) * (other - middle))
 
 
 @helper
-def gather(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, room: tuple) -> None:
-    """Add the links' samples to their single lines."""
-    (values, length), (sums, size), (plans, scratch) = source, target, room
-    for n in range(len(links)):
-        link, plan, low, high = links[n], plans[n], length, 0
-        far = _bent(link, link.stop - link.first - 1)
-        line = int(max(link.side + min(link.lean * far, 0.0), 0.0))
-        for more in range(min(int(abs(link.lean * far)) + 3, link.count)):
-            at = np.uint64(link.bank + min(line + more, link.count - 1) * link.stride)
-            low, high = min(low, spans[at, 0]), max(high, spans[at, 1])
-        near, far = _reached(link, 0.0, far, low, high)
-        plan.first = plan.stop = 0
-        if near <= far and low < high:
-            one, other = 1 - near * link.bend, 1 - far * link.bend
-            plan.first, plan.stop = math.ceil(near / one - 1e-6), math.floor(far / other + 1e-6) + 1
-            step = max(link.slope * (1 / (COUNT - 2 - 2 * _SLACK)), abs(link.lean) * (1 / (1 - 2 * _SLACK)))
-            plan.packet = min(int(1 / (step * max(one, other) ** 2)) + 1, COUNT)
-            plan.step = np.uint32(plan.stop - plan.first + plan.packet - 1) // np.uint32(plan.packet)
-            plan.single = MARGIN + link.single * pitch(size) + link.first
-            plan.left = math.sqrt(np.float32(link.weight))
-            plan.right = plan.left * link.fall
-    for n in range(len(links)):
-        if plans[n].first < plans[n].stop:
-            _run(links[n], plans[n], values, length, sums, scratch)
+def gather(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, table: np.ndarray, joseph: bool) -> None:
+    """Add the links' samples to their single lines. Links are planned in bundles, with one in each lane."""
+    (values, length), (sums, size), numbers = source, target, lanes.load(NUMBERS, 0)
+    low, high, done = length, 0, 0
+    for line in range(len(spans)):
+        low, high = min(low, spans[line, 0]), max(high, spans[line, 1])
+    while done < len(links) and low < high:
+        head, count, bent = links[done], 0, False
+        for n in range(min(COUNT, len(links) - done)):
+            link = links[np.uint64(done + n)]
+            if joseph and (link.single != head.single or link.first != head.first):
+                break
+            table[_SIDE + n], table[_LEAN + n], table[_PLACE + n] = link.side, link.lean, link.place
+            table[_SLOPE + n], table[_BEND + n], table[_WEIGHT + n] = link.slope, link.bend, link.weight
+            table.view(np.int32)[_BANK + n] = MARGIN + link.bank * pitch(length)
+            count, bent = count + 1, bent | (abs(link.bend) > 1e-12)
+        for field in range(0, _WEIGHT, COUNT):
+            lanes.store(table, field, lanes.where_less(numbers, count, lanes.load(table, field), table[field]))
+        first, stop, packet = _plan(table, head.stop - head.first, low, high)
+        for start in range(first, stop, packet):
+            last, origin = min(start + packet, stop) - 1, MARGIN + head.first + start
+            _aim(table, head, length, start, last)
+            i, width, total = lanes.lesser(numbers + start, last), last + 1 - start, lanes.fill(0.0)
+            if joseph:  # the steps of one bin, which are summed in a register
+                g = i / (1 + i * head.bend)
+                for n in range(count):
+                    total = _sample(values, table, n, g, total)
+                _add(sums, origin + head.single * pitch(size), own(width, total))
+                continue
+            for n in range(count):
+                g, weight = i, lanes.fill(table[_WEIGHT + n])
+                if bent:
+                    nearness = 1 / (1 + i * table[_BEND + n])
+                    g, weight = i * nearness, weight * nearness * nearness
+                amount = _sample(values, table, n, g, lanes.fill(-0.0)) * weight
+                _add(sums, origin + links[np.uint64(done + n)].single * pitch(size), own(width, amount))
+        done += count
 
 
 @inlined_helper
@@ -113,37 +143,37 @@ def _collect(link: Any, plan: Any, scratch: np.ndarray, target: tuple, packet: i
     bend, lean, slope = lanes.fill(link.bend), lanes.fill(link.lean), lanes.fill(link.slope)
     place, inverse, near = lanes.fill(link.place), lanes.fill(plan.slope), lanes.fill(plan.reach)
     origin, stride, count = MARGIN + link.bank * pitch(size), link.stride * pitch(size), np.uint64(link.count)
-    position, step, side, last = plan.position, plan.step * packet, np.float32(link.side), plan.high
+    position, step, side, last = plan.position, plan.step * packet, lanes.fill(link.side), plan.high
+    offset = place - (numbers + plan.first)
     for start in range(plan.first, plan.stop, packet):
-        at = start & -COUNT
-        offset = place - (numbers + at)
-        bent = (-1 - offset) * inverse
+        at, bent = start, (-1 - offset) * inverse
         if packet < COUNT:
-            bent = (lanes.greater(numbers + at, start) - 1 - place) * inverse
-            offset = lanes.where_less(lanes.magnitude(numbers + (at - start + 0.5 - packet / 2)), packet / 2, offset, 1e30)
+            at = start & -COUNT
+            element = lanes.greater(numbers + at, start)
+            mine = lanes.magnitude(numbers + (at - start + 0.5 - packet / 2))
+            bent, offset = (element - 1 - place) * inverse, lanes.where_less(mine, packet / 2, place - element, WHOLE)
         bent = lanes.greater(bent, near)
         earliest = bent / (1 - bent * bend) + (0.5 - _SLACK / 2) + WHOLE
         window = lanes.first(earliest)
         index, base, line = earliest - window + WHOLE, MARGIN + lanes.integer(window), position >> 26
-        shift = lanes.fill(side - np.float32(line))
+        shift = side - line
         for group in range(groups):
-            left = middle = right = lanes.fill(0.0)
+            total = outer = rightward = lanes.fill(-0.0)
             for tap in range(taps if taps <= 3 else min(taps, MARGIN + last - base)):
-                there, which = (base, index + tap) if taps <= 3 else (base + tap, index)
-                g = lanes.look_up_wide(scratch, half + there, which)
-                amount = lanes.look_up_wide(scratch, there, which)
-                amount, across = amount * lanes.greater(1 - lanes.magnitude(g * slope + offset), 0.0), g * lean + shift
+                there, which = (base, index + tap if tap else index) if taps <= 3 else (base + tap, index)
+                g, amount = lanes.look_up_wide(scratch, half + there, which), lanes.look_up_wide(scratch, there, which)
+                amount = amount - amount * lanes.lesser(lanes.magnitude(g * slope + offset), 1.0)
+                across = g * lean + shift
                 if groups > 1:
                     across = across - 2 * group
                     amount = lanes.where_less(across, -1.0, 0.0, lanes.where_less(across, 1.0, amount, 0.0))
-                distance, rightward = lanes.magnitude(across), lanes.greater(across, 0.0)
-                left, right = left + amount * (distance - rightward), right + amount * rightward
-                middle = middle + amount * (1 - distance)
-            for n, total in ((line - 1, left), (line, middle), (line + 1, right)):
-                element = origin + n * stride + at if np.uint64(n) < count else 0
-                lanes.store(sums, element, lanes.load(sums, element) + total)
+                total, rightward = total + amount, rightward + amount * across
+                outer = outer + amount * lanes.magnitude(across)
+            shares = (line - 1, (outer - rightward) * 0.5), (line, total - outer), (line + 1, (outer + rightward) * 0.5)
+            for n, share in shares:
+                _add(sums, origin + n * stride + at if np.uint64(n) < count else 0, share)
             line += 2
-        position += step
+        position, offset = position + step, offset - COUNT
 
 
 @helper
