@@ -244,6 +244,19 @@ def least(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def span_less(_: Any, lanes: Any, limit: Any) -> Any:
+    """The first lane that is less than a number, and one past the last. Without any, the first is the greater."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        less = builder.fcmp_ordered("<", values[0], _spread(context, builder, values[1], limit, _FLOATS))
+        bits, defined = builder.zext(builder.bitcast(less, ir.IntType(COUNT)), ir.IntType(64)), cgutils.false_bit
+        ends = builder.cttz(bits, defined), builder.sub(bits.type(64), builder.ctlz(bits, defined))
+        return context.make_tuple(builder, signature.return_type, ends)
+
+    return types.UniTuple(types.int64, 2)(_FLOATS, limit), emit
+
+
+@intrinsic
 def is_zero(_: Any, lanes: Any) -> Any:
     """Whether every lane is 0. NaN is not."""
 

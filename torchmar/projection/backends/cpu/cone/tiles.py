@@ -65,8 +65,8 @@ def _room(volume: np.ndarray, windows: Windows) -> tuple[np.ndarray | None, ...]
     The kernels for the other kind of detector get ``None``, which keeps Numba from compiling them.
     """
     (rows, bins), (tile, spans) = windows.shape, lines.zeros((TILE**2,), len(volume))
-    most, scratch = TILE * max(2 * bins, TILE), lines.zeros((3,), max(rows, len(volume)))[0].reshape(-1)
-    spare = (scratch, None) if windows.upright else (None, scratch)
+    most, scratch = TILE * max(2 * bins, TILE), lines.zeros((leaning.SCRATCH_LINES,), max(rows, len(volume)))[0]
+    spare = (scratch.reshape(-1), None) if windows.upright else (None, scratch.reshape(-1))
     return tile.reshape(-1), spans, np.empty(most, LINK), np.empty(most, upright.PLAN), *spare
 
 
