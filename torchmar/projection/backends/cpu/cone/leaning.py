@@ -133,6 +133,7 @@ def gather(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, t
                 for n in range(begin, end):
                     total = total + _samples(values, table, offsets, slot, n, g)
                 _add(sums, origin + head.single * pitch(size), own(width, total))
+                lanes.prefetch(sums, origin + (head.single + 1) * pitch(size))
             else:
                 for n in range(begin, end):
                     g, weight = i, lanes.fill(table[np.uint64(_WEIGHT + n)])
@@ -140,7 +141,10 @@ def gather(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, t
                         nearness = 1 / (1 + i * table[np.uint64(_BEND + n)])
                         g, weight = i * nearness, weight * nearness * nearness
                     amount = weight * _samples(values, table, offsets, slot, n, g)
-                    _add(sums, origin + links[np.uint64(n)].single * pitch(size), own(width, amount))
+                    at = origin + links[np.uint64(n)].single * pitch(size)
+                    _add(sums, at, own(width, amount))
+                    lanes.prefetch(sums, at + 3 * COUNT)
+                    lanes.prefetch(values, offsets[np.uint64(slot + _MIDDLE + n)] + 4 * COUNT)
             slot = ahead
         links = links[count:]
 
@@ -234,6 +238,7 @@ def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, 
                 i = lanes.lesser(numbers + at, plan.high - 1)
                 nearness = 1 / (1 + i * link.bend)
                 amount = lanes.load(values, MARGIN + single * pitch(length) + first + at)
+                lanes.prefetch(values, MARGIN + (single + 1) * pitch(length) + first + at)
                 fall = 1 - i * nearness * link.fall
                 lanes.store(scratch, MARGIN + at, amount * fall * fall * link.weight)
                 lanes.store(scratch, half + MARGIN + at, i * nearness)
