@@ -92,6 +92,26 @@ def test_float32_agrees_with_float64_on_every_path():
     assert len(paths) == 5
 
 
+@pytest.mark.parametrize("turn", [0, 0.02])
+@pytest.mark.parametrize(
+    ("tilt_deg", "slice_mm", "rays"), [(1, 1, 1), (-1, 1.3, 1), (1, 1, 3), (-3, 1, 0.25), (15, 6, 1), (-15, 0.5, 1)]
+)
+def test_the_vector_kernels_serve_tall_tilted_detectors(tilt_deg, slice_mm, rays, turn):
+    """Rays lean across several lines of voxels here, and lie far closer than the slices or far further apart."""
+    beam = cone(views=5, start_deg=45, bins=48, source_to_center_mm=1000,
+                source_to_detector_mm=1500, tilt_deg=tilt_deg)  # fmt: skip
+    beam = posed(beam.replace(rows=round(400 * rays), row_mm=1.5 / rays), turn=turn)
+    grid = torchmar.VolumeGrid(size=(19, 21), pixel_mm=1.0, slices=round(380 / slice_mm), slice_mm=slice_mm)
+    layout = Layout(beam, grid)
+    assert not windows(layout).upright
+    for pair in PAIRS:
+        for run, shape in zip(pair, (grid.shape, beam.shape), strict=True):
+            tensor = noise(*shape).abs()
+            found, expected = (run(each, layout.to_text(), [0, 5, 1], "numba") for each in (tensor.float(), tensor))
+            torch.testing.assert_close(found.double(), expected, rtol=0, atol=2e-4 * expected.max())
+            assert found.min() >= 0
+
+
 @pytest.mark.parametrize("tilt_deg", [0, 3, 60])
 def test_threads_subsets_and_groups_of_views_change_nothing(tilt_deg, volume, monkeypatch):
     projector = torchmar.Projector(cone(views=7, tilt_deg=tilt_deg), GRID)

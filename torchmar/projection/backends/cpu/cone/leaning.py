@@ -200,8 +200,12 @@ def _collect(link: Any, plan: Any, scratch: np.ndarray, target: tuple, packet: i
 
 
 @helper
-def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, room: tuple) -> None:
-    """The transpose of :func:`gather`. It may leave anything in the target's margins."""
+def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, room: tuple, joseph: bool) -> None:
+    """The transpose of :func:`gather`. It may leave anything in the target's margins.
+
+    In a plan, ``one`` counts the taps and ``other`` the groups, ``slope`` is 1 over the link's, and ``reach`` is the
+    least g. ``position`` and ``step`` give the middle line. The scratch holds a single line's samples, and their g.
+    """
     (values, length), size, (plans, scratch) = source, target[1], room
     numbers, half, single, first = lanes.load(NUMBERS, 0), len(scratch) // 2, -1, -1
     low, high, top, bottom, stretch = 0, 0, 0.0, 0.0, 0.0
@@ -239,8 +243,7 @@ def scatter(links: np.ndarray, source: tuple, spans: np.ndarray, target: tuple, 
                 nearness = 1 / (1 + i * link.bend)
                 amount = lanes.load(values, MARGIN + single * pitch(length) + first + at)
                 lanes.prefetch(values, MARGIN + (single + 1) * pitch(length) + first + at)
-                fall = 1 - i * nearness * link.fall
-                lanes.store(scratch, MARGIN + at, amount * fall * fall * link.weight)
+                lanes.store(scratch, MARGIN + at, amount if joseph else amount * nearness * nearness * link.weight)
                 lanes.store(scratch, half + MARGIN + at, i * nearness)
             for at in range(MARGIN + plan.high, MARGIN + plan.high + 2 * COUNT, COUNT):
                 lanes.store(scratch, at, lanes.fill(0.0))

@@ -2,9 +2,10 @@
 
 All rays of a bin cross a plane of voxels on one straight line, and a line of voxels lands on one straight line of a
 flat detector. Either is a link. Element ``first + i`` of the line ``single`` takes a bilinear sample of the ``count``
-lines ``bank + n · stride``, at ``n = side + g · lean`` and element ``place + g · slope``. It is weighted by
-``weight · (1 - g · fall)²``. Here ``g = i / (1 + i · bend)``, and ``slope`` is positive. Under an upright detector
-``lean``, ``bend`` and ``fall`` are 0.
+lines ``bank + n · stride``, at ``n = side + g · lean`` and element ``place + g · slope``. Here
+``g = i / (1 + i · bend)``, and ``slope`` is positive. Joseph's samples have a ``weight`` of 1, and FDK's are times
+``weight / (1 + i · bend)²``. Under an upright detector ``lean`` and ``bend`` are 0. The links of one bin follow each
+other, and have the same ``bend``.
 """
 
 import math
@@ -17,7 +18,7 @@ from torchmar.projection.backends.cpu.cone.frames import land, level_ray
 
 TILE = 16  # lines of voxels along each side. The tile is a small volume of its own, with zeros all round.
 LINK = np.dtype(
-    [(name, np.float64) for name in ("side", "lean", "place", "slope", "bend", "weight", "fall")]
+    [(name, np.float64) for name in ("side", "lean", "place", "slope", "bend", "weight")]
     + [(name, np.int32) for name in ("single", "first", "stop", "bank", "stride", "count")]
 )
 
@@ -57,7 +58,7 @@ def of_rays(frame: np.ndarray, voxels: np.ndarray, tile: tuple, window: tuple, l
                     link.single, link.first, link.stop = bin_, first, stop
                     link.bank, link.stride, link.count = step * step_stride, stride, count
                     link.side, link.place = side, frame[SOURCE, 0] + reach * downward
-                    link.lean, link.slope, link.bend, link.weight, link.fall = reach * lean, reach * slope, bend, 1, 0
+                    link.lean, link.slope, link.bend, link.weight = reach * lean, reach * slope, bend, 1
             first = stop
     return made
 
@@ -74,5 +75,5 @@ def of_voxels(frame: np.ndarray, tile: tuple, window: tuple, links: np.ndarray) 
             link.bank, link.stride, link.count = 0, 1, window[1]
             link.side, link.lean = u, frame[1, 0] * nearness - (u - frame[3, 0]) * bend
             link.place, link.slope = v, frame[2, 0] * nearness - (v - frame[3, 1]) * bend
-            link.bend, link.weight, link.fall = bend, nearness * nearness, bend
+            link.bend, link.weight = bend, nearness * nearness
     return made

@@ -111,7 +111,7 @@ def _exchange(
                     if joseph == to_views:
                         leaning.gather(made, source, reach, target, scratch, joseph)
                     else:
-                        leaning.scatter(made, source, reach, target, (plans, scratch))
+                        leaning.scatter(made, source, reach, target, (plans, scratch), joseph)
             if not to_views:
                 _copy_tile(volume, tile, columns, to_views)
 
