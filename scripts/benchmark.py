@@ -1,11 +1,13 @@
-"""Time and memory beside ASTRA, deepinv and RTK, in one run. It prints the tables of docs/speed.md.
+"""Time and memory beside ASTRA, deepinv, RTK and mbirtorch, in one run. It prints the tables of docs/speed.md.
 
     pip install ".[test]" && pip install --no-deps deepinv
     python scripts/benchmark.py --xcist ../shared/data/xcist
     pip install itk-rtk && python scripts/benchmark.py --only cone
     python scripts/benchmark.py --only pairs --anatomy ../shared/data/anatomy
+    pip install ".[dev,mbirtorch]" && python scripts/benchmark.py --only mbirtorch --data ../shared/data
 
 A pair is the time of one forward and one back projection by ASTRA's CPU line_fanflat. Run it on an idle machine.
+mbirtorch takes long, so its table is made only with --data.
 """
 
 import json
@@ -15,19 +17,21 @@ from pathlib import Path
 
 import click
 import torch
-from benchmarks import cones, pairs, projectors
+from benchmarks import cones, mbir, pairs, projectors
 from benchmarks.clock import seconds
 from benchmarks.commands import Commands
+from scoring.data import Data
 
 import torchmar
 
 _OF_COMMANDS = {"commands": Commands.beside_astra, "busy": Commands.when_busy, "slices": Commands.on_many_slices}
-_TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "pairs"]
+_TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "pairs", "mbirtorch"]
 
 
 @click.command(help=__doc__)
 @click.option("--xcist", type=click.Path(exists=True, path_type=Path), help="The folder of the XCIST scans.")
 @click.option("--anatomy", type=click.Path(exists=True, path_type=Path), help="Clean CT for the training pairs.")
+@click.option("--data", type=click.Path(exists=True, path_type=Path), help="The scorecard's folder of scans.")
 @click.option("--only", type=click.Choice(_TABLES), multiple=True, help="Just this table. It may be repeated.")
 @click.option("--rounds", type=click.IntRange(1), default=3, show_default=True, help="Runs to take the median of.")
 @click.option("--one", type=(int, float), hidden=True)
@@ -35,6 +39,7 @@ _TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "pairs"]
 def main(
     xcist: Path | None,
     anatomy: Path | None,
+    data: Path | None,
     only: tuple[str, ...],
     rounds: int,
     one: tuple[int, float] | None,
@@ -47,6 +52,8 @@ def main(
     if one:
         print(json.dumps(projectors.ours(projectors.projector(*one), 1)))
         return
+    if "mbirtorch" in only and data is None:
+        raise click.UsageError("the mbirtorch table needs --data")
     tables = only or _TABLES
     print(f"{os.cpu_count()} cores, {torch.get_num_threads()} threads.")
     if "projectors" in tables:
@@ -62,6 +69,8 @@ def main(
         cones.measure_cones()
     if "pairs" in tables:
         pairs.measure_pairs(anatomy, rounds)
+    if "mbirtorch" in tables and data:
+        mbir.compare_with_mbirtorch(Data(data, Path("runs/xcist")))
 
 
 if __name__ == "__main__":

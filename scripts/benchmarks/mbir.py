@@ -23,14 +23,15 @@ SEED = 6  # a knee with a titanium plate and steel screws, in a full turn
 class Settings(NamedTuple):
     """Those of mbirtorch's that matter here, by its own names."""
 
+    sharpness: float
     num_metal: int = 1
-    sharpness: float = 1.0
-    weight_type: str = "transmission_root"
+    weight_type: str = "transmission"
     beta: float = 0.002
     num_BH_iterations: int = 3
 
 
-TRIALS = [Settings()]
+# Its best near the metal, on a binned copy of the scan. These two were level there.
+TRIALS = [Settings(sharpness=0), Settings(sharpness=-1)]
 
 
 def plastic_metal(scan: torchmar.Scan, settings: Settings, compile_mode: str = "auto") -> np.ndarray:
@@ -73,7 +74,7 @@ def compare_with_mbirtorch(data: Data) -> None:
 
     try:
         if importlib.util.find_spec("mbirtorch") is None:
-            raise UnavailableError('it is not installed; pip install ".[peers]" brings it')
+            raise UnavailableError('it is not installed; pip install ".[mbirtorch]" brings it')
         title, scan, *_ = xcist_cone(data, SEED)
     except UnavailableError as error:
         print(f"\nNo comparison with mbirtorch: {error}.")
