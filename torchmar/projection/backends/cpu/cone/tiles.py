@@ -109,9 +109,9 @@ def _exchange(
                         upright.scatter(made, source, reach, target, (plans, blend))
                 if scratch is not None:
                     if joseph == to_views:
-                        leaning.gather(made, source, reach, target, (plans, scratch))
+                        leaning.gather(made, source, reach, target, scratch, joseph)
                     else:
-                        leaning.scatter(made, source, reach, target, (plans, scratch))
+                        leaning.scatter(made, source, reach, target, (plans, scratch), joseph)
             if not to_views:
                 _copy_tile(volume, tile, columns, to_views)
 
