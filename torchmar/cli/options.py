@@ -38,7 +38,8 @@ def reading(function: Callable[..., Any]) -> Callable[..., Any]:
         click.option("--flat", metavar="PATH|KEY", help="For counts, the readings without an object."),
         click.option("--dark", metavar="PATH|KEY", help="For counts, the readings without a beam."),
         click.option("--binning", type=click.IntRange(1), metavar="N", help="Average N x N pixels of a cone's views."),
-        click.option("--metal-mask", metavar="FILE", help="Your own mask of the metal: an image that is 0 elsewhere."),
+        click.option("--metal-mask", metavar="FILE", help="Your own metal: a mask, an RTSTRUCT or a SEG."),
+        click.option("--metal-structure", metavar="NAME", multiple=True, help="Which of its structures. May repeat."),
         click.option("--ignore-rays", metavar="FILE", help="A mask of bins or rays whose readings must not be used."),
     ]
     for flag in reversed(flags):
@@ -60,6 +61,8 @@ def interpret(flags: dict[str, Any]) -> tuple["Reader", Settings]:
         scanners.scanner_tables(scanner) if scanner else {},
         scanner or (config and str(config)),
         **{name: flags[name] for name in _AS_GIVEN},
+        metal_structure=flags["metal_structure"],
+        metal_value=flags.get("metal_value"),
     )
     given = {"method": {name: flags.get(name) for name in Settings.model_fields}}
     return reader, Settings(**scanners.merge(configured, given)["method"])

@@ -17,10 +17,12 @@ from torchmar.support.errors import InputError
 @options.overwrite
 @click.option(
     "--export",
-    type=click.Choice(["tiff", "dicom"], case_sensitive=False),
+    type=click.Choice(["tiff", "dicom", "seg"], case_sensitive=False),
     multiple=True,
-    help="Also write a cone's volume as image.tif, or as a series in dicom/. May be given twice.",
+    help="Also write a cone's volume as image.tif, or as a series in dicom/; or a DICOM series' structures as a "
+    "Segmentation. May be given twice.",
 )
+@click.option("--metal-value", metavar="NAME|HU", help="Write an image's metal as this material or CT number.")
 @options.reading
 @options.device
 @options.backend

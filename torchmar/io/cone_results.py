@@ -36,6 +36,8 @@ def write_dicom(folder: Path, volume: np.ndarray, grid: VolumeGrid, units: str, 
     from pydicom import uid
     from pydicom.valuerep import DSfloat
 
+    from torchmar.io.images.dicom.reduction import declare
+
     def decimals(*values: float) -> list[DSfloat]:
         return [DSfloat(float(value), auto_format=True) for value in values]
 
@@ -58,6 +60,7 @@ def write_dicom(folder: Path, volume: np.ndarray, grid: VolumeGrid, units: str, 
     image.PixelSpacing, image.SliceThickness = decimals(grid.pixel_mm, grid.pixel_mm), decimals(grid.slice_mm)
     image.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
     image.RescaleSlope, image.RescaleIntercept, image.RescaleType = decimals(slope), 0, "HU" if units == "HU" else "US"
+    declare(image, applied=method != "fbp")
     (folder / DICOM).mkdir()
     for number, (plane, height) in enumerate(zip(volume, grid.heights_mm(), strict=True), 1):
         image.InstanceNumber, image.ImagePositionPatient = number, decimals(-x.max(), -y.max(), height)

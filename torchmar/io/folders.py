@@ -18,7 +18,12 @@ VERSION = 1
 UNFINISHED, RECORD, FAILURES, EVENTS = ".unfinished", "run.json", "failures.txt", "events.out.tfevents.*.torchmar"
 IMAGE, NIFTI, TIFF = "image.npy", "image.nii", "image.tif"
 SERIES = DICOM, DICOM_METAL, DICOM_UNCERTAINTY = "dicom", "metal-dicom", "uncertainty-dicom"
-DICOM_FILES = tuple(f"{folder}/{'[0-9]' * 6}.dcm" for folder in SERIES)
+STRUCTURES = "structures"
+STRUCTURE_FILES = RTSTRUCT, SEG, STUDY_SET = "rtstruct", "seg", "study"  # each may be followed by a number
+DICOM_FILES = (
+    *(f"{folder}/{'[0-9]' * 6}.dcm" for folder in SERIES),
+    *(f"{STRUCTURES}/{name}{'-' * bool(n)}{'[0-9]' * n}.dcm" for name in STRUCTURE_FILES for n in range(4)),
+)
 DICOM_MARK = "MAR torchmar"  # how the description of a series that torchmar wrote begins
 _RESULTS = (RECORD, IMAGE, "picture.png", NIFTI, "image.nii.gz", FAILURES, *DICOM_FILES)
 

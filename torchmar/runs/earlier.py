@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torchmar.io.folders import DICOM_FILES, DICOM_MARK, EVENTS, FAILURES, RECORD, SERIES, UNFINISHED
+from torchmar.io.folders import DICOM_FILES, DICOM_MARK, EVENTS, FAILURES, RECORD, SERIES, STRUCTURES, UNFINISHED
 
 _ALWAYS = ("image.npy", "picture.png")
 _HEADER_BYTES = 1 << 16
@@ -35,7 +35,7 @@ def remove(folder: Path, paths: list[Path], top: Path) -> None:
             shutil.rmtree(path)
         else:
             path.unlink(missing_ok=True)
-    emptied = [folder / name for name in SERIES if any(path.parent == folder / name for path in paths)]
+    emptied = [folder / name for name in (*SERIES, STRUCTURES) if any(path.parent == folder / name for path in paths)]
     for each in emptied + [each for each in (folder, *folder.parents) if each != top and each.is_relative_to(top)]:
         with contextlib.suppress(OSError):
             each.rmdir()
@@ -44,7 +44,7 @@ def remove(folder: Path, paths: list[Path], top: Path) -> None:
 def half_written(folder: Path) -> list[Path]:
     """What a killed run left."""
     pattern = f".{'[0-9a-f]' * 32}.partial*"
-    return [path for place in ("", *SERIES) for path in (folder / place).glob(pattern)]
+    return [path for place in ("", *SERIES, STRUCTURES) for path in (folder / place).glob(pattern)]
 
 
 def _is_unfinished(folder: Path) -> bool:

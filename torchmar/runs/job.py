@@ -81,7 +81,7 @@ class Job:
     ) -> None:
         """``here`` says that the ``workers`` are on this machine, which must then have the device and the memory.
 
-        ``exports`` are the further formats of a cone's volume.
+        ``exports`` are the further formats of a cone's volume, or of a DICOM series' structures.
         """
         self._exports = exports
         self._started, self._recipe, self._source, self._reader = time.perf_counter(), recipe, source, reader
@@ -186,7 +186,9 @@ class Job:
 
     def _open(self, item: Item) -> Stack:
         stack = open_item(item, self._reader, [self._recipe], self._budget)
-        flags = {"--binning": self._reader.binning, "--export": self._exports}
+        flags = {"--binning": self._reader.binning, "--export": set(self._exports) - {folders.SEG}}
+        if folders.SEG in self._exports and not stack.frame_of_reference:
+            raise InputError(f"{item.path}: is no DICOM series with a frame of reference; leave --export seg out")
         if work.volume_grid(stack) is None and (flag := next(filter(flags.get, flags), None)):
             raise InputError(f"{item.path}: is not a cone beam's projections; leave {flag} out")
         return stack
