@@ -15,6 +15,8 @@ from tests.helpers import small_scanner
 
 PATIENT = "Secret^Patient"
 PIXEL_MM = 3.7
+# Debian 12's dciodvfy is from 2022, before the standard had the Metal Artifact Reduction Sequence.
+_NEWER_THAN_DCIODVFY = r"is not a recognized standard attribute - \(0x0018,0x939[01]\)"
 needs_dciodvfy = pytest.mark.skipif(not shutil.which("dciodvfy"), reason="dciodvfy (dicom3tools) is not installed")
 
 
@@ -70,7 +72,8 @@ def save(image, path):
 
 def violations(path):
     report = subprocess.run(["dciodvfy", path], capture_output=True, text=True, errors="replace", check=False).stderr
-    return set(re.findall("^Error.*", report, re.MULTILINE))
+    errors = re.findall("^Error.*", report, re.MULTILINE)
+    return {line for line in errors if not re.search(_NEWER_THAN_DCIODVFY, line)}
 
 
 def water(hu=0.0):

@@ -255,7 +255,7 @@ def test_overwrite_removes_the_earlier_run_and_nothing_else(run, released):
     assert (run(f"reconstruct in --series 2 {FBP} --overwrite")[0], centres()) == (0, [200])
     mine = ["image.nii", "series-1", "series-1/dicom", "series-1/dicom/000009.dcm", "series-1/notes.txt"]
     mine += [name for name in before if name.startswith("other")]
-    masks = ["metal-dicom", "metal-dicom/000001.dcm", "metal.npy"]
+    masks = ["metal-dicom", "metal-dicom/000001.dcm", "metal.npy", "structures", "structures/rtstruct.dcm"]
     assert tree() == sorted(
         [*mine, *masks, "dicom", "dicom/000001.dcm", "events", "image.npy", "picture.png", "run.json"]
     )

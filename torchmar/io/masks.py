@@ -10,6 +10,7 @@ from torchmar.io.arrays import formats
 from torchmar.io.arrays.stored import StoredArray, in_memory
 from torchmar.io.descriptions.rtk import axes_of
 from torchmar.io.descriptions.scanners import merge
+from torchmar.io.images.dicom.recognition import holds_structures
 from torchmar.io.placed_masks import MaskFile, Masks, MetalMask
 from torchmar.io.projections.panels import binned
 from torchmar.io.reader import Reader
@@ -24,6 +25,10 @@ _PICTURES = (".png", ".bmp", ".gif")
 
 def metal_mask(path: Path, stack: Stack, reader: Reader, read: Callable[[], Scan]) -> MetalMask:
     """``read`` gives a cone scan's projections, and is called only if they have to say which axes the mask is in."""
+    if holds_structures(path):
+        return MaskFile(path, stack, reader.metal_structure).as_drawn()
+    if reader.metal_structure:
+        raise InputError(f"{path}: is no RTSTRUCT or SEG file; give one, or leave --metal-structure out")
     if suffix_of(path) in _PICTURES or (format_of(path).arrays and not format_of(path).header):
         return MetalMask(_plain_mask(path, stack))
     file, to_ours = MaskFile(path, stack), axes_of(merge(reader.config, reader.scanner))

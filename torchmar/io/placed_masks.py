@@ -1,6 +1,6 @@
-"""A metal mask from a DICOM series or a volume file, laid over the input by where its voxels are in space."""
+"""A metal mask from DICOM images, DICOM structures or a volume file, laid over the input by its place in space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,20 +26,32 @@ class MetalMask(NamedTuple):
     moved: bool = False
 
 
+def _images(path: Path) -> Stack:
+    from torchmar.io.images.dicom.kinds import MASKS
+
+    items, damaged, _ = contents(path, Reader(pixel_mm=1.0, series=MASKS))
+    if damaged or len(items) != 1:
+        raise InputError(damaged[0] if damaged else f"{path}: holds {len(items)} masks; give one")
+    return items[0].open()
+
+
 class MaskFile:
-    """The images in a mask's file or folder."""
+    """The images in a mask's file or folder, or, if names are given for them, its ``structures``."""
 
-    def __init__(self, path: Path, image: Stack) -> None:
-        from torchmar.io.images.dicom.kinds import MASKS
+    def __init__(self, path: Path, image: Stack, structures: Sequence[str] | None = None) -> None:
+        from torchmar.io.images.dicom.structures.masks import Drawn
 
-        items, damaged, _ = contents(path, Reader(pixel_mm=1.0, series=MASKS))
-        if damaged or len(items) != 1:
-            raise InputError(damaged[0] if damaged else f"{path}: holds {len(items)} masks; give one")
-        self.path, self._own, self._image = path, items[0].open(), image
+        self.path, self._image = path, image
         grid = image.scanner.image if image.scanner else None
         self.on_cone = isinstance(grid, VolumeGrid)
-        self.place = self._own.place()
         self.target = Place.of_grid(grid) if isinstance(grid, VolumeGrid) else image.place()
+        self._own = _images(path) if structures is None else Drawn(path, structures, image, self.target)
+        self.place = self._own.place()
+
+    def as_drawn(self) -> MetalMask:
+        """Structures always say where they lie."""
+        assert self.place is not None
+        return self.from_place(self.place, *self._own.notes)
 
     def laid_over(self) -> MetalMask:
         place, target = self.place, self.target

@@ -1,4 +1,4 @@
-"""What the command line says about how to read its input."""
+"""What the command line says about how to read its input, and how to write it back."""
 
 from dataclasses import dataclass, field
 
@@ -21,6 +21,8 @@ class Reader:
     metal_mask: str | None = field(default=None, repr=False)
     ignore_rays: str | None = field(default=None, repr=False)
     binning: int | None = field(default=None, repr=False)
+    metal_structure: tuple[str, ...] = field(default=(), repr=False)  # names within ``metal_mask``
+    metal_value: str | None = field(default=None, repr=False)  # a material, or a number of HU
 
     @property
     def describes_scanner(self) -> bool:

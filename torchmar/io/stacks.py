@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
@@ -29,6 +29,15 @@ class Slice:
     padding: np.ndarray | None = None
 
 
+class Structure(NamedTuple):
+    """A region to outline on the results."""
+
+    name: str
+    description: str
+    colour: tuple[int, int, int]
+    mask: Corrected  # of each slice
+
+
 class Stack(abc.ABC):
     """``format``, ``tables`` and all notes go into reports, so they hold nothing that could identify a patient."""
 
@@ -44,6 +53,8 @@ class Stack(abc.ABC):
     units: str = "HU"  # of the results
     window: tuple[float, float] | None = None  # for pictures, where the one for soft tissue would not suit
     estimates: Mapping[str, float] = MappingProxyType({})  # what was found once for all slices
+    metal_hu: float | None = None  # the value that the user wants for the metal in the results
+    series_uid = frame_of_reference = ""  # of a DICOM series
 
     def __len__(self) -> int:
         return math.prod(self.leading)
@@ -61,6 +72,16 @@ class Stack(abc.ABC):
 
     def export_map(self, folder: Path, kind: Map, values: Corrected, method: str) -> None:  # noqa: B027
         """Write the metal mask or the uncertainty likewise. Many readers take NaN for 0, so it becomes the maximum."""
+
+    def export_structures(
+        self, folder: Path, structures: Sequence[Structure], method: str, *, seg: bool
+    ) -> Iterable[str]:
+        """After ``export``, write structures on its result, if its format has them. Yields notes and warnings."""
+        return []
+
+    def extend_scale(self) -> float:
+        """Have ``export`` use all the bits of a voxel, and return the highest value in HU that it can then write."""
+        return math.inf
 
     def heights_mm(self) -> np.ndarray | None:
         """How far towards the head each slice lies, if the input says. No two are equal."""

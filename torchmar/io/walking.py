@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchmar.io.folders import is_run_folder
+from torchmar.io.images.dicom.recognition import holds_structures
 from torchmar.io.reader import Reader
 
 _OF_SYSTEMS = ("__MACOSX", "lost+found", "System Volume Information", "$RECYCLE.BIN")
@@ -20,6 +21,8 @@ class Walk(NamedTuple):
 def walk(top: Path, reader: Reader) -> Walk:
     """All but hidden files, earlier results, and the files that flags name. Each folder is entered once."""
     found, flagged, roots, seen = Walk([], [], []), named_by(reader), [top], set()
+    if reader.metal_mask and holds_structures(mask := Path(reader.metal_mask)):
+        flagged.remove(mask.resolve())  # it is still one of the study's structure sets
 
     def complain(error: OSError) -> None:
         found.closed.append(f"{error.filename}: cannot be listed ({error.strerror}); check its permissions")

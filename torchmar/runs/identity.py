@@ -31,4 +31,6 @@ def job_fingerprint(source: Path, reader: Reader, settings: Settings) -> str:
     chosen = settings.model_dump(exclude=unused) | {"decay": settings.decay or PAPER_DECAY}
     how = dataclasses.replace(reader, described_by=None), chosen, _FORMAT_OF
     binning = (reader.binning,) if reader.binning else ()
-    return fingerprint(files, str(source.resolve()), how + (masks if any(masks) else ()) + binning)
+    clinical = reader.metal_structure, reader.metal_value
+    used = (masks if any(masks) else ()) + binning + (clinical if any(clinical) else ())
+    return fingerprint(files, str(source.resolve()), how + used)

@@ -13,7 +13,7 @@ from torchmar.io.images.placement import Place
 from torchmar.io.inputs import Item
 from torchmar.io.masks import metal_mask, ray_masks
 from torchmar.io.reader import Reader
-from torchmar.io.stacks import Corrected, Slice, Stack
+from torchmar.io.stacks import Corrected, Slice, Stack, Structure
 from torchmar.methods.settings import Settings
 from torchmar.physics.scan import Scan
 from torchmar.pipeline import diagnosis, survey
@@ -23,6 +23,7 @@ from torchmar.pipeline.scans import check_geometry
 from torchmar.preprocess.levels import WINDOW_HU, Levels, find_levels
 from torchmar.report.pictures import CONE_HU
 from torchmar.runs.grey_values import check_hu
+from torchmar.runs.metal_value import metal_hu
 from torchmar.runs.work import ScanInContext, SliceInContext, Subject, values_of, volume_grid
 from torchmar.support.errors import InputError, Note, blaming
 from torchmar.support.sampling import spread
@@ -55,11 +56,17 @@ class Surveyed(Stack):
     def __init__(self, stack: Stack, reader: Reader, settings: Settings) -> None:
         self._stack, self._settings, self.scanner = stack, settings, stack.scanner
         self.format, self.tables, self.leading, self.path = stack.format, stack.tables, stack.leading, stack.path
+        self.frame_of_reference = stack.frame_of_reference
         self.notes, self._cone = stack.notes, volume_grid(stack) is not None
         self.window = CONE_HU if self._cone else None
         self._kept: tuple[Subject, list[str]] | None = None  # a cone's projections, from the survey to the work
         if reader.ignore_rays and self.scanner is None:
             raise InputError(f"{self.path}: is an image, and has no rays; leave --ignore-rays out")
+        if reader.metal_structure and not reader.metal_mask:
+            raise InputError("--metal-structure names a structure of --metal-mask; give that RTSTRUCT or SEG file too")
+        if reader.metal_value is not None:
+            self.metal_hu, message = metal_hu(reader.metal_value, stack, settings)
+            self.notes += (message,)
         given = metal_mask(Path(reader.metal_mask), stack, reader, self._projections) if reader.metal_mask else None
         self._metal = given.of_slice if given else None
         self._mask_moved = bool(given and given.moved)
@@ -107,6 +114,11 @@ class Surveyed(Stack):
 
     def export_map(self, folder: Path, kind: Map, values: Corrected, method: str) -> None:
         return self._stack.export_map(folder, kind, values, method)
+
+    def export_structures(
+        self, folder: Path, structures: Sequence[Structure], method: str, *, seg: bool
+    ) -> Iterable[str]:
+        return self._stack.export_structures(folder, structures, method, seg=seg)
 
     def place(self) -> Place | None:
         return self._stack.place()

@@ -17,7 +17,8 @@ from torchmar.io import cone_results, folders
 from torchmar.io.descriptions.scanners import Tables
 from torchmar.io.images.sides import sides_of
 from torchmar.io.images.volumes import write_volume
-from torchmar.io.stacks import Corrected, Stack
+from torchmar.io.stacks import Corrected, Stack, Structure
+from torchmar.metrics.protocols import UNCERTAIN_HU
 from torchmar.pipeline.recipe import Recipe
 from torchmar.pipeline.uncertainty import Extent, in_hu, summary, warnings_on
 from torchmar.report.pictures import SOFT_TISSUE_HU, save_panels, save_planes, uncertainty_panels
@@ -30,6 +31,7 @@ from torchmar.support.errors import InputError, notes_and_warnings
 
 _OF_A_SLICE = ("metal_pixels", "estimates", "errors")
 _PICTURE = "picture.png"
+_RED, _AMBER = (255, 0, 0), (255, 190, 0)
 
 
 def configuration(stack: Stack, recipe: Recipe) -> Tables:
@@ -76,7 +78,11 @@ def write_results(
     image, method, tables = ledger.array(keys[shown], "image"), recipe.settings.method, configuration(stack, recipe)
 
     def corrected(number: int) -> np.ndarray | None:
-        return ledger.array(keys[number], "image") if number in facts else None
+        if number not in facts:
+            return None
+        hu = ledger.array(keys[number], "image")
+        mask = metal(number) if stack.metal_hu is not None and facts[number]["metal_pixels"] else None
+        return hu if mask is None else np.where(mask, np.float32(stack.metal_hu), hu)
 
     def metal(number: int) -> np.ndarray | None:
         if number not in facts:
@@ -89,6 +95,16 @@ def write_results(
         if number not in facts:
             return None
         return ledger.array(keys[number], "uncertainty") if number in mapped else np.full_like(image, np.nan)
+
+    def uncertain(number: int) -> np.ndarray | None:
+        """Where the map is unknown, too."""
+        return None if (hu := uncertainty(number)) is None else ~(in_hu(hu, stack.levels) <= UNCERTAIN_HU)
+
+    def write_structures() -> None:
+        structures = [Structure("Metal", "The metal that was corrected for", _RED, metal)] * masked
+        if mapped:
+            structures.append(Structure("Uncertain", f"Expected error over {UNCERTAIN_HU:g} HU", _AMBER, uncertain))
+        on_structures.extend(stack.export_structures(staged, structures, method, seg=folders.SEG in exports))
 
     def write_map(kind: folders.Map, values: Corrected) -> list[str]:
         slices = (np.full_like(image, kind.unknown) if each is None else each for each in map(values, numbers))
@@ -107,12 +123,13 @@ def write_results(
     panels[title] = image
     panels |= {} if truth_hu is None else {"truth": truth_hu}
     grid, limits, cut = volume_grid(stack), stack.window or SOFT_TISSUE_HU, None
+    on_structures: list[str] = []
     earlier.remove(folder, earlier.half_written(folder), folder)
     with folders.staging(folder) as staged:
         slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, numbers))
         folders.write_slices(staged / folders.IMAGE, "<f4", shape, slices)
         failures = _export(stack, "result", lambda: stack.export(staged, corrected, method))
-        for name in dict.fromkeys(exports):
+        for name in filter(exports.__contains__, cone_results.WRITERS):
             assert grid is not None
             write = functools.partial(cone_results.WRITERS[name], staged, image, grid, stack.units, method)
             failures += _export(stack, f"volume as {name}", write)
@@ -120,6 +137,7 @@ def write_results(
             failures += write_map(folders.METAL, metal)
         if mapped:
             failures += write_map(folders.UNCERTAINTY, uncertainty)
+        failures += _export(stack, "structures", write_structures)
         if grid is None:
             row = {label: stack.upright(each) for label, each in panels.items()}
             more = None if shown_hu is None else uncertainty_panels(row[title], stack.upright(shown_hu), limits)
@@ -155,7 +173,7 @@ def write_results(
     older = [f"an earlier version left {guessed} slice(s) without a mask, so their brightest pixels stand for it"]
     unmapped = len(facts) - len(mapped) if mapped else 0
     unknown = [f"an earlier version left {unmapped} slice(s) without an uncertainty map, so it is unknown there"]
-    notes, warnings = notes_and_warnings(stack.notes)
+    notes, warnings = notes_and_warnings([*stack.notes, *on_structures])
     record["notes"] = notes + _messages(facts, "notes", bool(stack.leading))
     warnings += _messages(facts, "warnings", bool(stack.leading)) + warnings_on(extents, slice_mm(stack))
     record["warnings"] = warnings + older * bool(guessed) + unknown * bool(unmapped) + unwritten

@@ -3,9 +3,24 @@
 import numpy as np
 
 
+def corrected_already(by: str) -> str:
+    """The warning for an image whose header says so."""
+    return (
+        f"by its header, {by} has reduced this image's metal artifact already, and a second correction can "
+        "damage it; give the uncorrected image if you have it"
+    )
+
+
 def rescaled(stored: np.ndarray, slope: float, intercept: float) -> np.ndarray:
     """A file's pixel values in HU."""
     return np.ascontiguousarray(stored.astype(float) * slope + intercept, np.float32)
+
+
+def highest_hu(dtype: np.dtype, slope: float, intercept: float) -> float:
+    """That a stored value of this type can stand for."""
+    if dtype.kind == "f":
+        return np.inf
+    return max(end * float(slope) + float(intercept) for end in (np.iinfo(dtype).min, np.iinfo(dtype).max))
 
 
 def requantised(

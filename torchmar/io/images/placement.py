@@ -62,6 +62,12 @@ class Place:
         across = np.cross(*self.planes[0, 1:])
         return across / np.linalg.norm(across)
 
+    @property
+    def step_mm(self) -> float:
+        """The shortest distance between two slices of a phase, or the thickness of a lone one."""
+        steps = np.diff(np.sort(self.depths_mm()[self.phases() == 0]))
+        return float(steps.min()) if steps.size else self.thickness_mm
+
     def depths_mm(self) -> np.ndarray:
         """Of each slice, along the normal."""
         return self.planes[:, 0] @ self.normal

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from pydicom import Dataset
 
-from torchmar.io.images.dicom import files, kinds
+from torchmar.io.images.dicom import files, kinds, reduction
 from torchmar.io.images.dicom.files import frame_value, number, numbers, values
 from torchmar.io.images.dicom.order import Frame
+from torchmar.io.images.dicom.structures.study_sets import StructureSet
 from torchmar.io.limits import MOST_SLICES, check_image_size
 from torchmar.support.errors import InputError
 
@@ -45,6 +46,9 @@ class SeriesAttributes:
     mask: bool
     head_last: bool  # whether positions grow towards the head
     frames: list[Frame] = field(default_factory=list)
+    corrected_by: str | None = None
+    frame_of_reference: str = ""
+    structure_sets: tuple[StructureSet, ...] = ()
 
 
 def plain_number(name: str) -> str:
@@ -72,6 +76,8 @@ def describe(path: Path, header: Dataset) -> tuple[tuple[object, ...], SeriesAtt
         kinds.is_mask(header),
         bool(normal[2] >= 0),
         [_frame(path, header, place, normal) for place in range(count)],
+        reduction.corrected_by(header),
+        str(header.get("FrameOfReferenceUID") or ""),
     )
     return (series.uid, size, int(np.abs(normal).argmax()), series.unlikely, series.may_be_screen, series.mask), series
 
@@ -87,11 +93,14 @@ def _frame(path: Path, header: Dataset, place: int, normal: np.ndarray) -> Frame
         f"{header.get('AcquisitionDate') or ''}{header.get('AcquisitionTime') or ''}",
         number(frame_value(header, place, "PixelMeasuresSequence", "SliceThickness"), 0),
         bool(position),
-        _plane(header, place, position),
+        plane_of(header, place),
+        str(header.get("SOPInstanceUID") or ""),
     )
 
 
-def _plane(header: Dataset, place: int, position: list[float]) -> tuple[float, ...]:
+def plane_of(header: Dataset, place: int) -> tuple[float, ...]:
+    """A frame's first pixel, and the steps to the next row and column. It is empty if the header does not say."""
+    position = numbers(frame_value(header, place, "PlanePositionSequence", "ImagePositionPatient"))
     cosines = numbers(frame_value(header, place, "PlaneOrientationSequence", "ImageOrientationPatient"))
     spacing = numbers(frame_value(header, place, "PixelMeasuresSequence", "PixelSpacing"))[:2]
     spacing = spacing if spacing and all(spacing) else [files.pixel_size_mm(header, place) or 0.0]

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import struct
+import uuid
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -16,6 +17,7 @@ from pydicom.filewriter import write_dataset
 
 import torchmar
 from torchmar.io.folders import DICOM_MARK
+from torchmar.io.images.dicom import reduction
 from torchmar.io.images.dicom.files import frame_count, number, values
 from torchmar.io.images.dicom.mending import mend
 
@@ -27,6 +29,7 @@ _STALE = (
 _LOSSY = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit, uid.JPEGLSNearLossless)
 FLOAT_VRS = {0x7FE00008: b"OF", 0x7FE00009: b"OD"}
 _LONGEST_DESCRIPTION = 64
+_FRAME_TYPES = ("CTImageFrameTypeSequence", "XRay3DFrameTypeSequence")
 
 
 class Product(NamedTuple):
@@ -47,13 +50,20 @@ def leniently() -> Iterator[None]:
         yield
 
 
+def writable(header: Dataset) -> Dataset:
+    """A header that was just read, mended, and ready to be written as little-endian."""
+    mend(header)
+    if header.original_encoding[1]:
+        return header
+    # pydicom converts the byte order only of a data set that it did not read.
+    return item_of(**{element.keyword: element.value for element in header if element.keyword})
+
+
 def describe(header: Dataset, series_uid: str, method: str, product: Product) -> Dataset:
     """Turn a source's header into its result's. Patient, study, frame of reference and positions stay."""
-    syntax, now = header.file_meta.TransferSyntaxUID, datetime.datetime.now()
-    implicit, little = header.original_encoding
-    mend(header)
-    if not little:  # pydicom converts the byte order only of a data set that it did not read
-        header = item_of(**{element.keyword: element.value for element in header if element.keyword})
+    syntax = header.file_meta.TransferSyntaxUID
+    implicit = header.original_encoding[0]
+    header = writable(header)
     for name in _STALE:
         header.pop(name, None)
     header.SOPClassUID = header.get("SOPClassUID") or uid.CTImageStorage
@@ -68,6 +78,18 @@ def describe(header: Dataset, series_uid: str, method: str, product: Product) ->
             header.SourceImageSequence = [item_of(**source)]
     if syntax in _LOSSY:
         header.LossyImageCompression = "01"
+    if product is not CORRECTED or method != "fbp":  # which leaves an image as it is
+        reduction.declare(header, applied=product is CORRECTED)
+    for name in ("ConcatenationUID", "SOPInstanceUIDOfConcatenationSource"):
+        if header.get(name):  # all parts of a concatenation get the same new UIDs
+            setattr(header, name, f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, f'{series_uid} {header.get(name)}').int}")
+    renew(header, series_uid, method, product, implicit=bool(implicit))
+    return header
+
+
+def renew(header: Dataset, series_uid: str, method: str, product: Product, *, implicit: bool) -> None:
+    """Make it a new instance, created now, in a series that is named after its old one."""
+    now = datetime.datetime.now()
     header.SOPInstanceUID, header.SeriesInstanceUID = uid.generate_uid(None), series_uid
     header.add_new("SeriesNumber", "IS", (int(number(header.get("SeriesNumber"), 0)) + product.number_step) % 2**31)
     description = f"{DICOM_MARK} {product.title}{method} {header.get('SeriesDescription') or ''}"
@@ -76,7 +98,6 @@ def describe(header: Dataset, series_uid: str, method: str, product: Product) ->
     header.file_meta = FileMetaDataset()
     header.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
     header.preamble = None
-    return header
 
 
 def write(path: Path, header: Dataset, frames: Iterable[np.ndarray], tag: int, trailer: Dataset) -> None:
@@ -100,13 +121,13 @@ def _describe_frames(header: Dataset, source: dict[str, Any], words: str) -> Non
     shared = header.SharedFunctionalGroupsSequence = header.get("SharedFunctionalGroupsSequence") or [Dataset()]
     for groups in (*shared, *header.PerFrameFunctionalGroupsSequence):
         groups.pop("DerivationImageSequence", None)
-        for item in groups.get("CTImageFrameTypeSequence") or []:
+        for item in frame_types(groups):
             item.FrameType = ["DERIVED", *values(item.get("FrameType"))[1:]]
-    purpose = _code("121322", "Source image for image processing operation")
+    purpose = code("121322", "Source image for image processing operation")
     shared[0].DerivationImageSequence = [
         item_of(
             DerivationDescription=words,
-            DerivationCodeSequence=_code("110001", "Image Processing"),
+            DerivationCodeSequence=code("110001", "Image Processing"),
             SourceImageSequence=[item_of(**source, PurposeOfReferenceCodeSequence=purpose)],
         )
     ]
@@ -115,8 +136,13 @@ def _describe_frames(header: Dataset, source: dict[str, Any], words: str) -> Non
     header.SourceImageEvidenceSequence = [study]
 
 
-def _code(value: str, meaning: str) -> list[Dataset]:
-    return [item_of(CodeValue=value, CodingSchemeDesignator="DCM", CodeMeaning=meaning)]
+def frame_types(groups: Dataset) -> list[Dataset]:
+    """The items of a frame's functional groups that hold its Frame Type."""
+    return [item for name in _FRAME_TYPES for item in groups.get(name) or []]
+
+
+def code(value: str, meaning: str, scheme: str = "DCM") -> list[Dataset]:
+    return [item_of(CodeValue=value, CodingSchemeDesignator=scheme, CodeMeaning=meaning)]
 
 
 def item_of(**values: Any) -> Dataset:

@@ -39,6 +39,11 @@ def read_header(file: Path | IO[bytes]) -> FileDataset:
     return header
 
 
+def read_whole(path: Path) -> FileDataset:
+    """With the pixels, as they are stored."""
+    return pydicom.dcmread(path, force=True)
+
+
 def values(value: Any) -> list[Any]:
     """An attribute's values, be they none, one or many."""
     if isinstance(value, bytes):

@@ -44,6 +44,8 @@ class PixelReader:
         self.rescales = [files.rescale(header, place) for place in range(self.count)]
         self.sizes_mm = [files.pixel_size_mm(header, place) for place in range(self.count)]
         self.bits, self.has_table = header.get("BitsStored"), bool(header.get("ModalityLUTSequence"))
+        kind = "f" if self.tag != _PIXEL_TAGS[-1] else "i" if header.get("PixelRepresentation") else "u"
+        self.type_code = f"{kind}{header.BitsAllocated // 8}"
         self.padding = header.get("PixelPaddingValue"), header.get("PixelPaddingRangeLimit")
 
     def read(self, place: int) -> np.ndarray:

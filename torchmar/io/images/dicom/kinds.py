@@ -41,6 +41,14 @@ def other_than_slices(header: Dataset) -> str | None:
     return None
 
 
+def is_structure_set(header: Dataset) -> bool:
+    return header.get("SOPClassUID") == uid.RTStructureSetStorage
+
+
+def is_segmentation(header: Dataset) -> bool:
+    return "SegmentSequence" in header and "Rows" in header
+
+
 def is_mask(header: Dataset) -> bool:
     return MASK_TYPE in _image_type(header)
 

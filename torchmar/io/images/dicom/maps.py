@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from pydicom import Dataset
+from pydicom import Dataset, uid
 
 from torchmar.io import folders
-from torchmar.io.images.dicom.derived import FLOAT_VRS, Product, item_of
+from torchmar.io.images.dicom.derived import FLOAT_VRS, Product, frame_types, item_of
 from torchmar.io.images.dicom.files import values
 from torchmar.io.images.dicom.frames import PixelReader
 from torchmar.io.images.dicom.kinds import MASK_TYPE, UNCERTAINTY_TYPE
 
+_X_RAY_3D = (uid.XRay3DCraniofacialImageStorage, uid.XRay3DAngiographicImageStorage)
 _OF_VALUES = (
     *("PixelPaddingValue", "PixelPaddingRangeLimit", "ModalityLUTSequence"),
     *("VOILUTSequence", "VOILUTFunction", "WindowCenterWidthExplanation", "FrameVOILUTSequence"),
@@ -56,15 +57,15 @@ def relabel(header: Dataset, kind: folders.Map, source: PixelReader) -> None:
             holder.pop(name, None)
         if "RealWorldValueMappingSequence" in holder:  # which a multi-energy image must have
             holder.RealWorldValueMappingSequence = [_mapping(header, series, step)]
-        for item in holder.get("CTImageFrameTypeSequence") or []:
-            item.FrameType = _marked(item.get("FrameType"), series)
+        for item in frame_types(holder):
+            item.FrameType = _marked(header, item.get("FrameType"), series)
     if enhanced:
         groups[0].PixelValueTransformationSequence = [rescale]
         groups[0].FrameVOILUTSequence = [window]
     else:
         header.update(rescale)
         header.update(window)
-    header.ImageType, header.PhotometricInterpretation = _marked(header.ImageType, series), "MONOCHROME2"
+    header.ImageType, header.PhotometricInterpretation = _marked(header, header.ImageType, series), "MONOCHROME2"
     if "PresentationLUTShape" in header:
         header.PresentationLUTShape = "IDENTITY"
     for tag, _ in list(header.items()):
@@ -81,9 +82,11 @@ def _largest(header: Dataset) -> int:
     return 2 ** (min(header.get("BitsStored") or 16, 16) - bool(header.get("PixelRepresentation"))) - 1
 
 
-def _marked(image_type: object, series: MapSeries) -> list[str]:
+def _marked(header: Dataset, image_type: object, series: MapSeries) -> list[str]:
+    """The mark is the fourth value, but follows it in an X-Ray 3D image, where the fourth must be NONE."""
     given = values(image_type)
-    return [*(*given, "PRIMARY", "VOLUME")[:3], series.image_type, *given[4:]]
+    kept = ["NONE"] if header.SOPClassUID in _X_RAY_3D else []
+    return [*(*given, "PRIMARY", "VOLUME")[:3], *kept, series.image_type, *given[4:]]
 
 
 def _mapping(header: Dataset, series: MapSeries, step: float) -> Dataset:

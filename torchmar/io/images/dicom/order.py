@@ -25,6 +25,7 @@ class Frame(NamedTuple):
     thickness_mm: float = 0.0
     located: bool = True
     plane: tuple[float, ...] = ()  # its first pixel, and the steps to the next row and column, in DICOM's axes
+    uid: str = ""  # of its file
 
 
 Group = list[Frame]  # sorted

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from torchmar.support.errors import blaming
+
 _FIRST_GROUPS = (b"\x02\x00", b"\x08\x00")
 _DIRECTORY_CLASS = b"1.2.840.10008.1.3.10"  # the UID of Media Storage Directory Storage
 
@@ -20,6 +22,17 @@ def may_be_dicom(path: Path) -> bool:
         return is_dicom(path)
     except OSError:
         return True
+
+
+def holds_structures(path: Path) -> bool:
+    """Whether it is an RT Structure Set or a Segmentation. Only a DICOM file loads pydicom."""
+    if not (path.is_file() and may_be_dicom(path)):
+        return False
+    from torchmar.io.images.dicom import files, kinds
+
+    with blaming(path), files.reading():
+        header = files.read_header(path)
+        return kinds.is_structure_set(header) or kinds.is_segmentation(header)
 
 
 def is_dicomdir(path: Path) -> bool:

@@ -9,6 +9,7 @@ from pathlib import Path
 from torchmar.io.images.dicom import files, kinds
 from torchmar.io.images.dicom.attributes import SeriesAttributes, describe, plain_number
 from torchmar.io.images.dicom.missing import fault_of
+from torchmar.io.images.dicom.structures.study_sets import StructureSet, drawn_on
 from torchmar.support.errors import InputError, blaming
 
 _MOST_SCREENS = 8  # pages of a dose report
@@ -20,6 +21,7 @@ class Survey:
     skipped: collections.Counter[str]
     damaged: list[str]
     masks: dict[str, SeriesAttributes] = field(default_factory=dict)
+    structure_sets: dict[object, StructureSet] = field(default_factory=dict)  # by UID, so that copies count once
 
     def choose(self, wanted: str | None) -> dict[str, SeriesAttributes]:
         """Screens and reference images give way to other series, unless they are asked for by name.
@@ -27,11 +29,12 @@ class Survey:
         torchmar's own masks are given only for ``kinds.MASKS``, which otherwise counts as no choice.
         """
         if wanted == kinds.MASKS:
-            return Survey(self.masks or self.series, self.skipped, self.damaged).choose(None)
+            return dataclasses.replace(self, series=self.masks or self.series, masks={}).choose(None)
         if self.masks and not self.series:
             raise InputError("holds a metal mask, not CT slices; give the CT series, and this as --metal-mask")
         self.skipped[kinds.MASKS] += sum(len(series.frames) for series in self.masks.values())
         if not self.series:
+            self.skipped["structure set(s)"] += len(self.structure_sets)
             found = ", ".join(f"{count} {what}" for what, count in self.skipped.items() if count)
             raise InputError(f"holds no CT slices{found and f', only {found}'}; give the axial images of a CT series")
         aside = self._aside()
@@ -47,6 +50,11 @@ class Survey:
             raise InputError(_listing(main, wanted))
         for name in [name for name in aside if name not in chosen]:
             self.skipped[aside[name]] += len(self.series[name].frames)
+        sets, uids = list(self.structure_sets.values()), {series.uid for series in self.series.values()}
+        for series in chosen.values():
+            series.structure_sets = tuple(drawn_on(sets, series.uid, series.frame_of_reference, uids))
+        kept = {each for series in chosen.values() for each in series.structure_sets}
+        self.skipped["structure set(s) of other series"] += len(sets) - len(kept)
         return chosen
 
     def _aside(self) -> dict[str, str]:
@@ -74,6 +82,9 @@ def survey(paths: Iterable[Path]) -> Survey:
                 if fault := fault_of(path, alike=True):
                     raise InputError(f"{fault}; copy it again")
                 header = files.read_header(path)
+                if kinds.is_structure_set(header):
+                    found.structure_sets[header.get("SOPInstanceUID") or path] = StructureSet.of(path, header)
+                    continue
                 if other := kinds.other_than_slices(header):
                     found.skipped[other] += 1
                     continue
@@ -105,6 +116,7 @@ def _joined(group: list[SeriesAttributes]) -> list[SeriesAttributes]:
             min(part, key=lambda each: each.frames[0]),
             frames=[frame for each in part for frame in each.frames],
             units=next((each.units for each in part if each.units), None),
+            corrected_by=next((each.corrected_by for each in part if each.corrected_by), None),
         )
         for part in (by_number.values() if apart else [group])
     ]

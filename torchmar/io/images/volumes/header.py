@@ -25,6 +25,7 @@ class Header(abc.ABC):
     anatomical = True  # False where the file names no directions, and `affine` has those that ITK assumes
     origin_mm = np.zeros(3)  # as ITK counts it, for a file that gives an origin but no directions
     slope, intercept = 1.0, 0.0
+    comments = b""  # where `write` says what was done
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -50,6 +50,7 @@ class NiftiHeader(Header):
         self.shape, self.dtype, self.slope, self.intercept = proxy.shape, proxy.dtype, proxy.slope, proxy.inter
         self.parts = [Part(data, "gzip" if _gz(data) else "raw", 0, proxy.offset)]
         self._fields = header.structarr.dtype.fields
+        self.comments = header["descrip"].item()
         nifti = "sform_code" in self._fields
         unit_mm = _MM.get(int(header["xyzt_units"]) % 8, 1.0) if nifti else 1.0
         self.spacing_mm = np.array(header.get_zooms()[:3], float) * unit_mm

@@ -67,6 +67,7 @@ class NrrdHeader(Header):
         self.parts = [_part(each, encoding, start, fields) for each in paths]
         self.results = (f"image{path.suffix.lower()}", *([f"image{_DATA_SUFFIXES[encoding]}"] if named else []))
         self._lines = [line.rstrip(b"\r\n") for line in lines if not (_DATA_FILE.match(line) or _SKIP.match(line))]
+        self.comments = b"".join(line for line in lines if line.startswith(b"#"))
         self._locate(fields)
 
     def write(self, folder: Path, voxels: IO[bytes], words: str) -> None:

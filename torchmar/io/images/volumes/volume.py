@@ -1,6 +1,7 @@
 """A volume's axial slices as a stack."""
 
 import math
+import re
 import tempfile
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from torchmar.io.arrays.stored import Planes
 from torchmar.io.folders import Map
-from torchmar.io.images.pixels import requantised, rescaled
+from torchmar.io.images.pixels import corrected_already, highest_hu, requantised, rescaled
 from torchmar.io.images.placement import Place
 from torchmar.io.images.volumes.header import Header
 from torchmar.io.images.volumes.orientation import axial_cut
@@ -19,6 +20,7 @@ from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.support.errors import InputError, blaming, parsing
 
 _MOST = float(np.finfo(np.float32).max)
+_CORRECTED = "Metal artifact reduction by torchmar"
 
 
 class Volume(Stack):
@@ -36,6 +38,8 @@ class Volume(Stack):
         if not pixel_mm and not 0 < own < math.inf:
             own = 1.0
             self.notes += ("the file gives no pixel size, so 1 mm was assumed; --pixel-mm sets it",)
+        if re.search(rf"{_CORRECTED} (?!fbp\b)".encode(), header.comments):
+            self.notes += (corrected_already("torchmar"),)
         self.pixel_mm = pixel_mm or own
         self.leading, self.tables = self._planes.leading, {"image": {"size": size, "pixel_mm": self.pixel_mm}}
 
@@ -76,6 +80,9 @@ class Volume(Stack):
         ranks = np.arange(len(self)).reshape(*sides[:axis], *sides[axis + 1 :], sides[axis])
         return np.moveaxis(ranks, -1, axis).ravel() * spacing[across] * (-1 if self._cut.head_first else 1)
 
+    def extend_scale(self) -> float:
+        return highest_hu(self._header.dtype, self._header.slope, self._header.intercept)
+
     def export_map(self, folder: Path, kind: Map, values: Corrected, method: str) -> None:
         header = self._header.of_map(kind)
         with tempfile.TemporaryFile(dir=folder) as file:
@@ -104,4 +111,4 @@ class Volume(Stack):
                     stored = np.array(voxels[index])
                     if (new := requantised(stored, hu, header.slope, header.intercept)) is not stored:
                         voxels[index] = new
-            header.write(folder, copy, f"Metal artifact reduction by torchmar {method}")
+            header.write(folder, copy, f"{_CORRECTED} {method}")
