@@ -15,14 +15,14 @@ from pathlib import Path
 
 import click
 import torch
-from benchmarks import cones, pairs, projectors
+from benchmarks import cones, pairs, projectors, series
 from benchmarks.clock import seconds
 from benchmarks.commands import Commands
 
 import torchmar
 
 _OF_COMMANDS = {"commands": Commands.beside_astra, "busy": Commands.when_busy, "slices": Commands.on_many_slices}
-_TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "pairs"]
+_TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "pairs", "series"]
 
 
 @click.command(help=__doc__)
@@ -62,6 +62,8 @@ def main(
         cones.measure_cones()
     if "pairs" in tables:
         pairs.measure_pairs(anatomy, rounds)
+    if "series" in tables:
+        series.measure_series(rounds)
 
 
 if __name__ == "__main__":
