@@ -1,5 +1,6 @@
 """The pixels that hold no reading, or only a bound: padding, and the two ends of the file's scale."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -37,12 +38,17 @@ def low_clip(scale: Scale) -> tuple[str, ...]:
 def _padding(hu: np.ndarray) -> np.ndarray:
     """Pixels that are not finite, and a dark constant that fills a corner."""
     found = ~np.isfinite(hu)
-    rows, columns = (np.linspace(-1, 1, side) for side in hu.shape)
     for corner in ((0, 0), (0, -1), (-1, 0), (-1, -1)):
         if hu[corner] <= AIR_HU and not found[corner]:
             same = hu == hu[corner]
             if hu[corner] >= USUAL_FLOOR_HU:  # air and dark streaks have this value too
-                same &= np.hypot(rows[:, None], columns) > 1
+                same &= _outside_circle(hu.shape)
             labels, _ = ndimage.label(same)
             found |= same & (labels == labels[corner])
     return found
+
+
+@functools.lru_cache(maxsize=2)
+def _outside_circle(shape: tuple[int, ...]) -> np.ndarray:
+    rows, columns = (np.linspace(-1, 1, side) for side in shape)
+    return np.hypot(rows[:, None], columns) > 1
