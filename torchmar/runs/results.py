@@ -87,14 +87,20 @@ def write_results(
     def metal(number: int) -> np.ndarray | None:
         if number not in facts:
             return None
+        if not facts[number]["metal_pixels"]:
+            return np.zeros(image.shape, bool)
         if ledger.holds(keys[number], "metal"):
             return ledger.array(keys[number], "metal")
-        return _brightest(stack, number, ledger.array(keys[number], "image"), facts[number]["metal_pixels"] or 0)
+        return _brightest(stack, number, ledger.array(keys[number], "image"), facts[number]["metal_pixels"])
 
     def uncertainty(number: int) -> np.ndarray | None:
         if number not in facts:
             return None
-        return ledger.array(keys[number], "uncertainty") if number in mapped else np.full_like(image, np.nan)
+        if number in certain or number not in mapped:
+            return np.full_like(image, 0 if number in certain else np.nan)
+        if not (hu := ledger.array(keys[number], "uncertainty")).any():
+            certain.add(number)
+        return hu
 
     def uncertain(number: int) -> np.ndarray | None:
         """Where the map is unknown, too."""
@@ -124,6 +130,7 @@ def write_results(
     panels |= {} if truth_hu is None else {"truth": truth_hu}
     grid, limits, cut = volume_grid(stack), stack.window or SOFT_TISSUE_HU, None
     on_structures: list[str] = []
+    certain: set[int] = set()  # most slices of a series have an empty map, which need not be read again
     earlier.remove(folder, earlier.half_written(folder), folder)
     with folders.staging(folder) as staged:
         slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, numbers))
@@ -183,8 +190,6 @@ def write_results(
 
 def _brightest(stack: Stack, number: int, image: np.ndarray, count: int) -> np.ndarray:
     """Earlier versions kept only the number of a slice's metal pixels. They are the brightest, padding aside."""
-    if not count:
-        return np.zeros(image.shape, bool)
     with contextlib.suppress(InputError):
         if (padding := getattr(stack.read(number)[0], "padding", None)) is not None:
             image = np.where(padding, np.nan, image)

@@ -13,6 +13,8 @@ def corrected_already(by: str) -> str:
 
 def rescaled(stored: np.ndarray, slope: float, intercept: float) -> np.ndarray:
     """A file's pixel values in HU."""
+    if stored.itemsize <= 2 and stored.dtype.kind != "f" and slope == 1 and np.float32(intercept) == float(intercept):
+        return np.add(stored, np.float32(intercept), dtype=np.float32, order="C")  # the same values, sooner
     return np.ascontiguousarray(stored.astype(float) * slope + intercept, np.float32)
 
 

@@ -39,6 +39,8 @@ SERIES = {
 
 def stored(plane: np.ndarray, header: Dataset, kind: folders.Map, source: PixelReader) -> np.ndarray:
     """Whole numbers are rounded up, so that no pixel seems more certain than it is."""
+    if source.tag not in FLOAT_VRS and not plane.any():
+        return np.zeros(plane.shape, np.uint16)
     steps = plane.astype(np.float32) / _step(kind, source)
     if source.tag in FLOAT_VRS:
         return np.fmin(steps, np.finfo(np.float32).max)
