@@ -40,7 +40,7 @@ def orthanc(folder):
         port = free.getsockname()[1]
     settings = {
         "HttpPort": port,
-        "HttpBindAddresses": ["127.0.0.1"],
+        "HttpBindAddresses": ["127.0.0.1"],  # Debian 12's ignores this, and relies on the next
         "RemoteAccessAllowed": False,
         "AuthenticationEnabled": False,
         "DicomServerEnabled": False,

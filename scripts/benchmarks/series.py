@@ -16,6 +16,7 @@ from torchmar.io.cone_results import write_dicom
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Structure
+from torchmar.runs.work import values_of
 
 _SERIES = (100, 15), (400, 0), (400, 60)  # slices, and those with metal
 _SCANS, _SLICE_MM = 4, 2.0
@@ -52,7 +53,7 @@ def write_series(folder: Path, slices: int, with_metal: int) -> Path:
     (study := folder / "study").mkdir()
     write_dicom(raw, volume, grid, "HU", "fbp")
     stack = contents(raw, Reader()).items[0].open()
-    stack.export(study, lambda number: stack.read(number)[0].hu, "fbp")
+    stack.export(study, lambda number: values_of(stack.read(number)[0]), "fbp")
     body = Structure("Body", "", (0, 255, 0), lambda _: clean[:, ::-1] > -500)
     assert not list(stack.export_structures(study, [body], "fbp", seg=False))
     return study

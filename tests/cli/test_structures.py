@@ -122,6 +122,22 @@ def test_a_set_goes_only_with_its_own_series_unless_that_is_absent(run):
     assert (run(f"{FBP} --overwrite")[0], list(Path("out").rglob("study-*"))) == (0, [])
 
 
+@pytest.mark.parametrize("undefined_lengths", [False, True])
+def test_a_cut_set_is_a_failure_and_an_empty_one_is_left_out(run, undefined_lengths):
+    images = series(1)
+    source = structure_set(images, Cord=[box(images[0], (2, 5), (3, 9))])
+    for element in source.iterall():
+        element.is_undefined_length = undefined_lengths and element.VR == "SQ"
+    data = save(source, Path("in/set")).read_bytes()
+    contours_at = data.index(b"\x06\x30\x39\x00")
+    for end in (contours_at - 150, contours_at, contours_at + 100):
+        Path("in/set").write_bytes(data[:end])
+        status, _, said = run(f"{FBP} --overwrite")
+        assert (status, "truncated" in said, Path(OWN).exists(), Path(CARRIED).exists()) == (1, True, True, False)
+    save(structure_set(images), Path("in/set"))
+    assert (run(f"{FBP} --overwrite")[0], Path(CARRIED).exists()) == (0, False)
+
+
 def test_each_phase_has_its_own_structures(run):
     for phase in (1, 2):
         series(2, folder=f"in/{phase}", AcquisitionNumber=phase, hu=np.pad(np.full((phase, 2), 3000.0), (8, 8))[:16])

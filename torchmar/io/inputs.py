@@ -129,7 +129,7 @@ def _dicom(study: "Study", reader: Reader) -> Contents:
     items = [
         Item(
             series.frames[0].path.parent,
-            tuple(dict.fromkeys(each.path for each in (*series.frames, *series.structure_sets))),
+            (*dict.fromkeys(frame.path for frame in series.frames), *(each.path for each in series.structure_sets)),
             functools.partial(DicomSeries, series, reader.pixel_mm, notes),
             place=Path(f"series-{name}") if len(study.series) > 1 else Path(),
         )

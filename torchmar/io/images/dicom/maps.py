@@ -85,10 +85,11 @@ def _largest(header: Dataset) -> int:
 
 
 def _marked(header: Dataset, image_type: object, series: MapSeries) -> list[str]:
-    """The mark is the fourth value, but follows it in an X-Ray 3D image, where the fourth must be NONE."""
+    """The mark is the fourth value, but the third in an X-Ray 3D image, whose last must be NONE."""
     given = values(image_type)
-    kept = ["NONE"] if header.SOPClassUID in _X_RAY_3D else []
-    return [*(*given, "PRIMARY", "VOLUME")[:3], *kept, series.image_type, *given[4:]]
+    if header.SOPClassUID in _X_RAY_3D:
+        return [*(*given, "PRIMARY")[:2], series.image_type, "NONE"]
+    return [*(*given, "PRIMARY", "VOLUME")[:3], series.image_type, *given[4:]]
 
 
 def _mapping(header: Dataset, series: MapSeries, step: float) -> Dataset:

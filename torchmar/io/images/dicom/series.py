@@ -45,7 +45,8 @@ class DicomSeries(Stack):
         self.path, self.leading = self._frames[0].path, (len(self._frames),) if len(self._frames) > 1 else ()
         self.series_uid, self.frame_of_reference = series.uid, series.frame_of_reference
         self._study_sets, self._extended = series.structure_sets, False
-        self._written: dict[Path, tuple[str, str]] = {}  # the name and the UID of each source file's result
+        self._written: dict[Path, str] = {}  # the UID of each source file's result
+        self._last_written = Dataset()
         with blaming(self.path):
             self.tables = {"image": {"size": series.size, "pixel_mm": self._spacing(series.pixel_mm)}}
         if not series.axial:
@@ -102,7 +103,9 @@ class DicomSeries(Stack):
     ) -> Iterable[str]:
         if not self._written:
             return
-        if (series := self._corrected(folder, method)) is None:
+        with derived.leniently():
+            series = self._corrected(method)
+        if series is None:
             lack = "no structures were written, as the series lacks positions, a study or a frame of reference"
             yield lack if seg or self._study_sets else Note(lack)
             return
@@ -135,14 +138,14 @@ class DicomSeries(Stack):
                 highest = min(highest, *(highest_hu(np.dtype(file.type_code), *each) for each in file.rescales))
         return highest
 
-    def _corrected(self, folder: Path, method: str) -> CorrectedSeries | None:
+    def _corrected(self, method: str) -> CorrectedSeries | None:
         """What ``export`` wrote, if structures can be placed on it."""
-        header, place = read_header(folder / DICOM / next(iter(self._written.values()))[0]), self.place()
+        header, place = self._last_written, self.place()
         if place is None or not header.get("FrameOfReferenceUID") or not header.get("StudyInstanceUID"):
             return None
         many = "PerFrameFunctionalGroupsSequence" in header
         slices = [
-            Instance(number, self._written[frame.path][1], frame.place + 1 if many else None, frame.uid)
+            Instance(number, self._written[frame.path], frame.place + 1 if many else None, frame.uid)
             for number, frame in enumerate(self._frames)
             if frame.path in self._written
         ]
@@ -169,7 +172,7 @@ class DicomSeries(Stack):
                         maps.relabel(header, kind, file)
                     derived.write(temporary, header, frames, file.tag, Dataset() if kind else file.trailer())
                 if not kind:
-                    self._written[path] = f"{count:06}.dcm", header.SOPInstanceUID
+                    self._written[path], self._last_written = header.SOPInstanceUID, header
             except Exception as error:  # whatever it is, the other files are still wanted
                 what = kind.title if kind else "result"
                 failures.append(f"{path}: its {what} could not be written as DICOM ({cause_of(error)})")

@@ -9,7 +9,7 @@ from pathlib import Path
 from torchmar.io.images.dicom import files, kinds
 from torchmar.io.images.dicom.attributes import SeriesAttributes, describe, plain_number
 from torchmar.io.images.dicom.missing import fault_of
-from torchmar.io.images.dicom.structures.study_sets import StructureSet, drawn_on
+from torchmar.io.images.dicom.structures.study_sets import StructureSet, check_whole, drawn_on
 from torchmar.support.errors import InputError, blaming
 
 _MOST_SCREENS = 8  # pages of a dose report
@@ -83,6 +83,8 @@ def survey(paths: Iterable[Path]) -> Survey:
                     raise InputError(f"{fault}; copy it again")
                 header = files.read_header(path)
                 if kinds.is_structure_set(header):
+                    check_whole(header)
+                if kinds.is_structure_set(header) and header.get("StructureSetROISequence"):
                     found.structure_sets[header.get("SOPInstanceUID") or path] = StructureSet.of(path, header)
                     continue
                 if other := kinds.other_than_slices(header):

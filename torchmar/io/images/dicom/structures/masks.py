@@ -78,7 +78,7 @@ class Drawn(Stack):
     ) -> tuple[list[Layer], tuple[int, int], float]:
         """They are filled on the image's own pixels, each in the plane where it was drawn."""
         check_whole(header)
-        rois = {int(each.ROINumber): each for each in header.StructureSetROISequence}
+        rois = {int(each.ROINumber): each for each in header.get("StructureSetROISequence") or []}
         chosen = _chosen({number: str(each.get("ROIName", "")) for number, each in rois.items()}, names)
         for number in chosen:
             _check_coordinates(rois[number].get("ReferencedFrameOfReferenceUID"), image)
@@ -163,7 +163,7 @@ def _check_coordinates(frame_of_reference: str | None, image: Stack) -> None:
 
 
 def _closed_contours(header: Dataset) -> Iterator[tuple[int, np.ndarray]]:
-    for roi in header.ROIContourSequence:
+    for roi in header.get("ROIContourSequence") or []:
         for contour in roi.get("ContourSequence") or []:
             if str(contour.get("ContourGeometricType")).startswith("CLOSED") and len(points := points_of(contour)):
                 yield int(roi.ReferencedROINumber), points

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from pydicom import Dataset, uid
 from pydicom.datadict import dictionary_has_tag, dictionary_VR
+from pydicom.dataelem import RawDataElement
+from pydicom.tag import Tag
 
 from torchmar.io.images.dicom import derived, files
 from torchmar.io.images.dicom.structures.corrected import CorrectedSeries, Instance, streaming
@@ -29,7 +31,6 @@ class StructureSet(NamedTuple):
 
     @classmethod
     def of(cls, path: Path, header: Dataset) -> "StructureSet":
-        check_whole(header)
         frames = header.get("ReferencedFrameOfReferenceSequence") or []
         named = (str(each.get("ReferencedFrameOfReferenceUID") or "") for each in header.StructureSetROISequence)
         series = (str(each.get("SeriesInstanceUID") or "") for each in referenced_series(frames))
@@ -39,9 +40,9 @@ class StructureSet(NamedTuple):
 def check_whole(header: Dataset) -> None:
     """pydicom reads a file that ends early without a word."""
     last = header.get_item(max(header.keys()))
-    cut = getattr(last, "length", 0) > len(last.value or b"") and last.length != 0xFFFFFFFF
-    if cut or "StructureSetROISequence" not in header or "ROIContourSequence" not in header:
-        raise InputError("is a structure set that is truncated or has no contours; copy it again, or remove it")
+    cut = isinstance(last, RawDataElement) and len(last.value or b"") < last.length < 0xFFFFFFFF
+    if cut or (last.tag == Tag("StructureSetROISequence") and last.value):
+        raise InputError("is a structure set that is truncated; copy it again")
 
 
 def referenced_series(frames_of_reference: Iterable[Dataset]) -> Iterator[Dataset]:
@@ -67,7 +68,8 @@ def points_of(contour: Dataset) -> np.ndarray:
 
 def carry_over(path: Path, source: StructureSet, series: CorrectedSeries, source_series_uid: str) -> list[str]:
     """Write an unapproved copy that refers to the corrected slices. Its contours stay as they are. Returns warnings."""
-    header, ours = files.read_header(source.path), series.frame_of_reference()
+    header: Dataset = files.read_header(source.path)
+    ours = series.frame_of_reference()
     implicit, little = header.original_encoding
     _without_private(header)
     header = derived.writable(header)
@@ -83,7 +85,7 @@ def carry_over(path: Path, source: StructureSet, series: CorrectedSeries, source
     for roi in rois:
         roi.ReferencedFrameOfReferenceUID = ours.FrameOfReferenceUID
     numbers = {roi.get("ROINumber") for roi in rois}
-    drawn = (each for each in header.ROIContourSequence if each.get("ReferencedROINumber") in numbers)
+    drawn = (each for each in header.get("ROIContourSequence") or [] if each.get("ReferencedROINumber") in numbers)
     contours = [contour for each in drawn for contour in each.get("ContourSequence") or []]
     lost = _refer(contours, series)
 
