@@ -17,7 +17,7 @@ from pathlib import Path
 
 import click
 import torch
-from benchmarks import cones, mbir, pairs, projectors
+from benchmarks import cones, mbir, pairs, projectors, series
 from benchmarks.clock import seconds
 from benchmarks.commands import Commands
 from scoring.data import Data
@@ -25,7 +25,7 @@ from scoring.data import Data
 import torchmar
 
 _OF_COMMANDS = {"commands": Commands.beside_astra, "busy": Commands.when_busy, "slices": Commands.on_many_slices}
-_TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "pairs", "mbirtorch"]
+_TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "pairs", "series", "mbirtorch"]
 
 
 @click.command(help=__doc__)
@@ -71,6 +71,8 @@ def main(
         pairs.measure_pairs(anatomy, rounds)
     if "mbirtorch" in tables and data:
         mbir.compare_with_mbirtorch(Data(data, Path("runs/xcist")))
+    if "series" in tables:
+        series.measure_series(rounds)
 
 
 if __name__ == "__main__":
