@@ -7,7 +7,8 @@ import torch
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-WITH_PYTHON = [page for page in PAGES if "```python" in page.read_text("utf-8")]
+# The pages start-*.md need files, so test_manual.py runs them.
+WITH_PYTHON = [page for page in PAGES if "```python" in page.read_text("utf-8") and not page.match("start-*.md")]
 
 
 @pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda page: page.name)
