@@ -3,6 +3,7 @@ import functools
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 import torchmar
 from torchmar.solvers import checkpoints
@@ -165,3 +166,20 @@ def test_a_soft_beam_does_not_make_titanium_look_dense():
     result = method(scanned, grid, iterations=8).run(torch.as_tensor(scanned.sinogram))
     assert result.estimates["metal_like"] == "titanium"
     assert result.metal.sum() == pytest.approx(scanned.truth_metal.sum(), rel=0.25)
+
+
+def test_streaks_between_gold_seeds_are_no_seeds_and_the_true_ones_are_bright():
+    grid = torchmar.VolumeGrid(size=56, pixel_mm=1, slices=8, slice_mm=1)
+    beam = cone(views=48, rows=14, bins=76, row_mm=1.2, bin_mm=1.2)
+    hu = np.broadcast_to(np.where(np.hypot(*grid.coordinates_mm()) < 26, 0.0, -1000), grid.shape)
+    seed = {"radii_mm": (0.5, 0.5), "length_mm": 4, "elevation_deg": 90, "metal": "gold"}
+    seeds = [seed | {"center_mm": (x + y / 30, y + x / 40, 0)} for x in (-14, 0, 14) for y in (-10, 10)]
+    data = torchmar.DataFormat(kind="counts", kvp=120, photons=2e5)
+    scanned = torchmar.simulate(hu, torchmar.Scanner(beam, grid, data), implant=seeds)
+    found, plain = volume(scanned, grid, iterations=4), volume(scanned, grid, method="fbp")
+    far = ndimage.distance_transform_edt(scanned.truth_metal == 0) > 2
+    assert (plain[far] > 3000).sum() > 100
+    assert found[far].max() < 1000
+    labels, count = ndimage.label(scanned.truth_metal > 0)
+    peaks, of_fdk = (np.array(ndimage.maximum(each, labels, range(1, count + 1))) for each in (found, plain))
+    assert (peaks > 0.5 * of_fdk).all()

@@ -6,6 +6,8 @@
     guesses         the uncertainty map, from the rays' last weights
     tuning          the constants that the scorecard can ablate
     data_term       each ray's residual and weight; ``body_scatter`` first corrects the readings
+    descattering    first corrects a cone's readings, by the model ``cone_scatter`` that ``cone_scatter_fit``
+                    finds on a ``coarse_cone``
     model           the forward model of the rays near metal, from the formulas of ``detector`` and ``scatter``
     scanner         the model's unknown parameters, and their prior
     implants        the metal's shapes and materials, each within one of ``patches``

@@ -140,6 +140,16 @@ class Tuning(NamedTuple):
     # The uncertainty map (guesses.py)
     error_gains: tuple[float, float] = (1.3, 0.85)  # of structure and of change
 
+    # A cone's scatter (cone_scatter_fit.py)
+    scatter_evidence: tuple[float, ...] = ()  # falls of the loss between which the correction fades in; none is off
+    flat_std: float = 0.015  # of the difference between two voxels of one tissue, over its level
+    flat_range: float = 0.12  # of that level: a voxel whose neighbours differ by more is on an edge
+    stop_std: float = 0.1  # of the darkest ray's scatter, over its reading
+    confirming_share: float = 0.6  # of the darkest rays' readings: narrow scatter that explains less is not believed
+    scatter_error: float = 0.2  # of the correction, for the uncertainty map
+    level_std: float = 0.02  # of the soft tissue's level, over water's
+    thin_metal: float = 2.5  # times water's attenuation: the least of a thin screw in the coarse volume
+
     # Only for cones (cones.py)
     narrowing_rounds: int = 0  # each narrows the trace, and makes a better NMAR with it
     narrowing_shadow: float = 0.4  # a line integral that an error in NMAR seldom reaches
@@ -150,6 +160,7 @@ SLICE = Tuning()
 CONE = SLICE._replace(
     band_margins=(1, 4),  # a cone's band costs by its area
     body_scatter_mm=(),
+    scatter_evidence=(1.0, 2.0),
     filter_as_stated=True,  # cone beams range from a laboratory's bare tube to a hospital's
     scatter_std=0.06,  # a wide cone scatters more than a collimated fan
     shape_views=50,
