@@ -12,12 +12,13 @@ from torchmar.completion import FoundMetal, with_metal
 from torchmar.kernels.filters import blur, dilate
 from torchmar.methods.auto import cones
 from torchmar.methods.auto.data_term import DataTerm
+from torchmar.methods.auto.descattering import Descattering
 from torchmar.methods.auto.guesses import uncertainty
 from torchmar.methods.auto.iteration import iterate
 from torchmar.methods.auto.summary import summarise
 from torchmar.methods.auto.texture import last_residual, with_texture
 from torchmar.methods.auto.tuning import Tuning, tuning_for
-from torchmar.methods.base import Method, Problem, Result
+from torchmar.methods.base import Problem, Result
 from torchmar.methods.direct import NMARMethod
 from torchmar.methods.settings import Settings
 from torchmar.physics.calibration import Calibration
@@ -43,7 +44,7 @@ class Iterated(NamedTuple):
     given_metal: Tensor | None
 
 
-class Auto(Method):
+class Auto(Descattering):
     """Solves a whole batch at once. What is estimated from a scan is a constant for autograd."""
 
     reads = (*NMARMethod.reads, "iterations", "metal", "metal_rays", "denoising", "penalty", "denoiser")
