@@ -27,6 +27,7 @@ from torchmar.methods.base import Method
 _STEPS = 3
 _REWEIGHTINGS = 8  # in each step
 _PRIOR_STDS = (0.05,) * (TERMS - 1) + (0.02, 0.7, 0.5, 0.03, 0.03, 0.03)  # of the unknowns of coarse_cone.py
+_NEGLIGIBLE = 0.002  # of water's attenuation: removing less would only darken the rays that are starved already
 _MUSCLE = (1.0, 1.08)  # over water: the upper quartile of soft tissue lies between that and a liver with contrast
 
 
@@ -43,7 +44,7 @@ def estimate_scatter(method: Method, corrected: Tensor, tuning: Tuning) -> ConeS
         free = np.array(WIDE_TERMS)
         change, loss = _best_change(residuals, unknowns, free, tuning)
     without_scatter, plain_loss = _best_change(residuals, unknowns, free[:0], tuning)
-    belief = np.interp(plain_loss - loss, tuning.scatter_evidence, (0, 1))
+    belief = float(np.interp(plain_loss - loss, tuning.scatter_evidence, (0, 1)))
     change = change if belief else without_scatter
     for _ in range(_STEPS - 1 if belief else 0):
         if (later := scan.linearised(unknowns + change[:-1])) is None:
@@ -52,13 +53,15 @@ def estimate_scatter(method: Method, corrected: Tensor, tuning: Tuning) -> ConeS
         change, _ = _best_change(residuals, unknowns, free, tuning)
 
     fitted = unknowns + change[:-1]
+    darkening = abs(residuals.level[:TERMS] @ fitted[:TERMS])
+    belief = belief if darkening > _NEGLIGIBLE else 0.0
     kept = np.where(np.arange(len(fitted)) < TERMS, belief * fitted, 0)
     hardening = 0.0
     calibration = method.calibration
     if residuals.patient and calibration.kind != "water-corrected" and not calibration.spectrum_given:
         to_muscle = (np.mean(_MUSCLE) - residuals.level @ np.r_[kept - unknowns, 1]) / residuals.level[HARDENING]
         hardening = float(np.clip(fitted[HARDENING], 0, max(to_muscle, 0)))
-    left = abs(residuals.level[:TERMS] @ fitted[:TERMS]) * (1 - belief + tuning.scatter_error)
+    left = darkening * (1 - belief + tuning.scatter_error)
     return ConeScatter(corrected.new_tensor(kept[:TERMS]), hardening, float(left)) if belief or hardening else None
 
 
@@ -89,6 +92,7 @@ def _best_change(
             change = (change + best[0]) / 2
             continue
         best = change.copy(), float(loss)
+        normal += 1e-12 * np.diag(normal.diagonal())  # a starved ray's bound is so steep that rounding would tell
         root = np.linalg.cholesky(normal[np.ix_(moving, moving)])
         change[moving] = lsq_linear(root.T, -np.linalg.solve(root, normal[moving, -1]), (lowest, np.inf), "bvls").x
     return best
