@@ -10,19 +10,21 @@ patient is held out. Give the same --out again to go on from its last epoch.
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import click
+import numpy as np
 import pydicom
 import torch
 import torch.distributed as dist
 from learning.examples import Examples, loss_of
 from learning.network import Network
+from learning.warping import warped
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler, Subset
 from torch.utils.tensorboard import SummaryWriter
 
 import torchmar
@@ -35,9 +37,9 @@ SUFFIXES = (".dcm", ".nii", ".gz", ".nrrd", ".mha", ".mhd", ".npy")
 
 class Recipe(NamedTuple):
     size: int = 256
-    scans: int = 280
+    scans: int = 560
     test_scans: int = 40
-    epochs: int = 16
+    epochs: int = 11
     steps: int = 2
 
 
@@ -56,11 +58,19 @@ def patients(folder: Path) -> tuple[list[Path], list[Path]]:
     return [path for group in groups.values() for path in group if path not in held_out], held_out
 
 
-def pairs_of(sources: list[Path], size: int, count: int, seed: int) -> torch.utils.data.Subset:
+def pairs_of(sources: Sequence[Path | np.ndarray], size: int, count: int, seed: int) -> Subset:
     pairs = torchmar.datasets.SimulatedPairs(sources, size, seed=seed, repeats=count)
     slices = len(pairs) // count
     stride = max(slices // count, 1)  # of many slices, take some from all patients
-    return torch.utils.data.Subset(pairs, range(0, count * stride, stride))
+    return Subset(pairs, range(0, count * stride, stride))
+
+
+def with_warped(pairs: Subset, size: int) -> list[Subset]:
+    """The pairs, and as many again of their slices warped."""
+    scanner = pairs.dataset.scanner  # type: ignore[attr-defined]
+    to_hu = model_for(scanner, nn.Identity(), 0).to_hu
+    slices = [warped(to_hu(pairs[index]["truth"]).numpy(), index) for index in range(len(pairs))]
+    return [pairs, pairs_of(slices, size, len(pairs), seed=3)]
 
 
 def model_for(scanner: torchmar.Scanner, network: nn.Module, steps: int) -> torchmar.ShortAuto:
@@ -74,12 +84,13 @@ def train(folder: Path, out: Path, recipe: Recipe) -> Network:
     device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if on_gpus else "cpu")
     _claim(out, {"version": 1, "folder": str(folder.resolve()), **recipe._asdict()})
     seen, held_out = patients(folder)
-    examples = Examples(pairs_of(seen, recipe.size, recipe.scans, seed=0), out / "fits")
+    plain, bent = with_warped(pairs_of(seen, recipe.size, recipe.scans // 2, seed=0), recipe.size)
+    examples = Examples(plain, out / "fits") + Examples(bent, out / "warped-fits")
     watched = Examples(pairs_of(held_out, recipe.size, -(-recipe.test_scans // 4), seed=1), out / "held-out-fits")
 
     torch.manual_seed(0)
     network = Network()
-    model = model_for(examples.scanner, network, recipe.steps).to(device)
+    model = model_for(watched.scanner, network, recipe.steps).to(device)
     sampler: DistributedSampler = DistributedSampler(examples, processes, rank)
     optimizer = torch.optim.AdamW(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(
@@ -171,7 +182,9 @@ _USUAL = Recipe()
 @click.command(help=__doc__, context_settings={"show_default": True})
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--size", default=_USUAL.size, type=click.IntRange(32, 1024), help="The image's side in pixels.")
-@click.option("--scans", default=_USUAL.scans, type=click.IntRange(2), help="Scans to train on.")
+@click.option(
+    "--scans", default=_USUAL.scans, type=click.IntRange(2), help="Scans to train on. Half are of warped slices."
+)
 @click.option("--test-scans", default=_USUAL.test_scans, type=click.IntRange(1), help="Scans to score.")
 @click.option("--epochs", default=_USUAL.epochs, type=click.IntRange(1))
 @click.option("--steps", default=_USUAL.steps, type=click.IntRange(1), help="Of the short auto.")

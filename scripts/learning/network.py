@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pix
 WATER_PER_CM = 0.193
 _WIDTHS = (32, 32, 48, 48)  # at a half, a quarter, an eighth and a sixteenth of the image's size
 _STEP = 2 ** len(_WIDTHS)
+_MIRRORS = list(itertools.product([(), (-2,), (-1,), (-2, -1)], [False, True]))  # the axes to flip, and a swap
 _INPUTS = 5
 _TERMS = 6  # of the predicted error
 
@@ -42,20 +43,20 @@ class Network(nn.Module):
         nn.init.zeros_(self.last.bias)  # type: ignore[arg-type]
 
     def forward(self, image: Tensor, strength: Tensor, withheld: Tensor) -> Tensor:
-        """It works in a box around the body. In training that is mirrored or turned at random, as patients are few."""
+        """It works in a box around the body. Of its eight mirror images, training takes one at random, and use all."""
         dense = (_mean(image.detach()[:, None], 5) > 0.8 * WATER_PER_CM).any(0)[0].nonzero()
         if not len(dense):
             return image
         ends = zip(dense.amin(0).tolist(), dense.amax(0).tolist(), strict=True)
         rows, columns = (slice(max(first - 6, 0), last + 7) for first, last in ends)
-        *flips, swap = (torch.rand(3) < 0.5 * self.training).tolist()
-        axes = [axis for axis, flip in zip((-2, -1), flips, strict=True) if flip]
-        maps = (
-            torch.stack([image, strength.expand_as(image), withheld], dim=1)[..., rows, columns].flip(axes)
-            / WATER_PER_CM
-        )
+        maps = torch.stack([image, strength.expand_as(image), withheld], dim=1)[..., rows, columns] / WATER_PER_CM
+        mirrors = [_MIRRORS[torch.randint(len(_MIRRORS), ())]] if self.training else _MIRRORS
+        errors = [
+            (self._error(maps.flip(axes).mT).mT if swap else self._error(maps.flip(axes))).flip(axes)
+            for axes, swap in mirrors
+        ]
         result = image.clone()
-        result[..., rows, columns] -= WATER_PER_CM * (self._error(maps.mT).mT if swap else self._error(maps)).flip(axes)
+        result[..., rows, columns] -= WATER_PER_CM * torch.stack(errors).mean(0)
         return result
 
     def _error(self, maps: Tensor) -> Tensor:
