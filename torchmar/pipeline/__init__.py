@@ -8,5 +8,6 @@ Python's ``reconstruct`` and ``correct_image`` and the commands all come through
     scans, images   the steps for one of each: check, repair, choose the field, solve, diagnose
     diagnosis       warnings that the scanner file does not fit the scan, or that a setting has no effect
     uncertainty     how much of the body the method's map marks, and the warning when that is much
-    devices         where it runs; ``memory`` says whether it fits there, and ``large_fdk`` saves some
+    devices         where it runs; ``memory`` says whether it fits there
+    large/          the solving, in slabs, of a cone scan that does not
 """

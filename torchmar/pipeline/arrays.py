@@ -11,6 +11,7 @@ from torchmar.methods.settings import Settings
 from torchmar.physics.scan import Scan, Stored
 from torchmar.pipeline import diagnosis, survey
 from torchmar.pipeline.images import solve_slice
+from torchmar.pipeline.large.volume import solve_in_slabs
 from torchmar.pipeline.memory import MemoryBudget
 from torchmar.pipeline.recipe import Context, Recipe, Solution
 from torchmar.pipeline.scans import check_geometry, solve_scan
@@ -48,17 +49,20 @@ def reconstruct(
     callback: Callback | None = None,
     metal_mask: Any = None,
     ignore_rays: Any = None,
+    memory_gb: float | None = None,
     return_uncertainty: bool = False,
     **settings: Any,
 ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
     """The image or volume of a scan in HU, float32, with its metal. With ``uncalibrated=True`` it is in 1/cm.
 
     The readings are checked and repaired as the command does it. A fault in them, a scanner that does not fit them and
-    a setting without effect each raise a :class:`TorchmarWarning`. A cone scan that does not fit in memory is refused.
+    a setting without effect each raise a :class:`TorchmarWarning`.
 
     Args:
         device: ``"auto"`` takes a CUDA GPU if it works and has room, and else the CPU.
         metal_mask, ignore_rays: those of :meth:`Method.run`.
+        memory_gb: the budget for a cone scan; by default 8, or what is free. A larger scan is solved in slabs, as
+            docs/large-scans.md describes, and its volume is mapped from a temporary file.
         return_uncertainty: return ``(image, uncertainty)``, with the map of docs/uncertainty.md. ``auto`` gives one.
         settings: those of :func:`make_method`.
     """
@@ -68,21 +72,29 @@ def reconstruct(
     if scan.scanner.stored != Stored():
         raise InputError("the scanner's axis, scale and offset apply only to files; read the scan with load_scan")
     check_geometry(scan.scanner, chosen)
-    MemoryBudget(str(device)).check(scan.scanner, chosen.method, scans=len(scans.each_scan(scan)))
+    budget = MemoryBudget(str(device), limit_gb=memory_gb)
+    plan = budget.plan(scan.scanner, chosen.method, scans=len(scans.each_scan(scan)))
     warn(*diagnosis.of_settings([chosen], images=False, also_given=modules.keys() - {"spectrum"}))
 
     ignored = None
     if ignore_rays is not None:
         ignored = as_mask(ignore_rays, scan.sinogram.shape, "cpu", "ignore_rays", matched=1).numpy()
+    shape = scan.sinogram.shape[: -len(scan.scanner.geometry.shape)] + scan.scanner.image.shape
+    if plan is not None:  # of one scan, which may be a batch of one
+        scan, ignored = scans.each_scan(scan, ignored)[0]
+        scan = scans.on_disk(scan)
+        if metal_mask is not None:
+            metal_mask = as_mask(metal_mask, shape, "cpu", "metal_mask", matched=3).numpy().reshape(shape[-3:])
     if scan.scanner.find_center:
         scan = Scan(scan.sinogram, survey.centred(_sample(scan, ignored), chosen))
     levels = survey.levels_of(_sample(scan, ignored), chosen) if chosen.uncalibrated else None
     recipe = Recipe(chosen, str(device), modules=modules)
-    solution = solve_scan(scan, Context(metal_mask, ignored, levels), recipe, callback)
+    solve = solve_scan if plan is None else solve_in_slabs
+    solution = solve(scan, Context(metal_mask, ignored, levels, plan=plan), recipe, callback)
     slice_mm = getattr(scan.scanner.image, "slice_mm", None)
     warn(*_messages(solution), *warnings_on(dict(enumerate(solution.extents)), slice_mm))
-    image = solution.result.image.cpu().numpy()
-    return (image, _uncertainty(solution, chosen)) if return_uncertainty else image
+    image = solution.result.image.cpu().numpy().reshape(shape)
+    return (image, _uncertainty(solution, chosen).reshape(shape)) if return_uncertainty else image
 
 
 @overload

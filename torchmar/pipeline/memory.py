@@ -1,4 +1,4 @@
-"""Whether a cone-beam reconstruction fits in memory, and if not, what would."""
+"""Whether a cone-beam reconstruction fits in memory: whole, in slabs, or not at all, and then what would."""
 
 import functools
 import math
@@ -9,8 +9,13 @@ from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.methods.registry import method_class
 from torchmar.physics.scan import Scanner
 from torchmar.pipeline.devices import CPU, DoesNotFitError, choose_device, is_automatic
+from torchmar.pipeline.large.plan import METHODS, Plan, can_stream, plan_within
+from torchmar.support.errors import InputError
 from torchmar.support.memory import free_bytes
 
+USUAL_GB = 8.0  # the budget. It does not grow with the machine, so that most machines give the same volume.
+
+_LOADED = 0.3e9  # bytes for Python and the libraries. They count against a budget, and have left what is free.
 _BASE = 0.4e9  # bytes for kernels, tables and blocks of views, beyond what is loaded already
 _BESIDE_A_GPU = (4, 3)  # float32 copies of the volume and of the projections in the host's memory
 _SPARE = 0.9  # of what is free goes to the size that is suggested, so that it still fits a moment later
@@ -22,13 +27,52 @@ def needed_bytes(copies: tuple[float, float], voxels: float, readings: float) ->
     return _BASE + 4 * (copies[0] * voxels + copies[1] * readings)
 
 
-class MemoryBudget:
-    """The free memory of a named device, for ``workers`` that run side by side. It is read before they take any."""
+def peak_gb(plan: Plan) -> float:
+    """Of the whole process."""
+    return (_LOADED + _BASE + plan.peak_bytes) / 1e9
 
-    def __init__(self, device: str, workers: int = 1) -> None:
+
+class MemoryBudget:
+    """The free memory of a named device, for ``workers`` that run side by side. It is read before they take any.
+
+    ``limit_gb`` is the user's budget for each. Where they are not ``here``, it is all that is known.
+    """
+
+    def __init__(self, device: str, workers: int = 1, limit_gb: float | None = None, *, here: bool = True) -> None:
+        if limit_gb is not None and not limit_gb > 0:
+            raise InputError(f"a memory budget of {limit_gb:g} GB is not above 0; give one such as {USUAL_GB:g}")
         self._device = choose_device(device)[0]
         self._may_use_cpu = is_automatic(device) and self._device != CPU
         self._workers = workers
+        self._limit_gb = limit_gb
+        if not here:
+            self._host_bytes = math.inf
+
+    def plan(self, scanner: Scanner, method: str, *, scans: int = 1, binning: int = 1) -> Plan | None:
+        """How to divide a cone scan that is over the budget, or ``None`` to solve it whole. Else it is refused."""
+        if not isinstance(scanner.geometry, ConeBeam):
+            return None
+        shapes = math.prod(scanner.image.shape), math.prod(scanner.geometry.shape)
+        whole = scans * (needed_bytes(method_class(method).peak_copies, *shapes) - _BASE)
+        free = self._host_bytes / self._workers - _BASE
+        if self._device.type == "cuda" and not self._may_use_cpu:
+            on_gpu, sharing = self._gpu_bytes_and_workers
+            free = min(free, on_gpu / sharing - _BASE)
+        budget = 1e9 * (self._limit_gb or USUAL_GB) - _LOADED - _BASE
+        streams = scans == 1 and can_stream(scanner, method)
+        for room in [min(budget, free), *([] if self._limit_gb else [free])] if streams else []:
+            if whole <= room:
+                break
+            if plan := plan_within(room, scanner, method):
+                return plan
+        self.check(scanner, method, scans=scans, binning=binning)
+        if self._limit_gb and whole > budget:
+            only = f"; only {', '.join(METHODS)} work in slabs, on one circular scan at a time"
+            raise DoesNotFitError(
+                f"{method} cannot keep to a memory budget of {self._limit_gb:g} GB{'' if streams else only}; "
+                f"raise it, up to the {(_LOADED + _BASE + whole) / 1e9:,.1f} GB of the whole scan, or use larger voxels"
+            )
+        return None
 
     def check(self, scanner: Scanner, method: str, *, scans: int = 1, binning: int = 1) -> None:
         """Refuse a batch of cone scans that is too large. ``binning`` is what the detector has had already."""

@@ -9,6 +9,7 @@ import torch
 
 from torchmar.methods.base import Result
 from torchmar.methods.settings import Settings
+from torchmar.pipeline.large.plan import Plan
 from torchmar.pipeline.uncertainty import Extent
 from torchmar.preprocess.levels import Levels
 
@@ -22,6 +23,7 @@ class Recipe:
     backend: str = "auto"
     in_place: bool = False  # whether the readings may be overwritten
     modules: Mapping[str, Any] = field(default_factory=dict)  # make_method's spectrum and penalty
+    memory_gb: float | None = None  # the budget for a cone scan, if the user gave one
 
 
 class Context(NamedTuple):
@@ -32,6 +34,7 @@ class Context(NamedTuple):
     levels: Levels | None = None  # for data without a Hounsfield scale
     neighbours: tuple[tuple[np.ndarray, np.ndarray | None], ...] = ()  # images, each with the mask of its metal
     from_file: bool = False  # if so, the reader has checked the readings, and the run will want pictures
+    plan: Plan | None = None  # for a cone scan that is too large to be solved whole
 
 
 class Solution(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmar.geometry import ConeBeam
+from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.methods.base import Method, Result
 from torchmar.methods.factory import build_method
 from torchmar.methods.registry import method_class
@@ -18,7 +18,7 @@ from torchmar.physics.calibration import Measurement
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.pipeline import diagnosis
 from torchmar.pipeline.devices import CPU, is_automatic, on_best_device
-from torchmar.pipeline.large_fdk import fdk_in_blocks
+from torchmar.pipeline.large.views import Views
 from torchmar.pipeline.memory import MemoryBudget
 from torchmar.pipeline.recipe import Context, Recipe, Solution
 from torchmar.pipeline.uncertainty import extents_of
@@ -41,6 +41,31 @@ def solve_scan(scan: Scan, context: Context, recipe: Recipe, callback: Callback 
 def _solve(scan: Scan, context: Context, callback: Callback | None, recipe: Recipe, device: torch.device) -> Solution:
     if device != CPU or (is_automatic(recipe.device) and torch.cuda.is_available()):  # the CPU stands in for a GPU
         MemoryBudget(str(device)).check(scan.scanner, recipe.settings.method, scans=len(scans.each_scan(scan)))
+    scan, ignored, messages = repaired(scan, context, recipe)
+    settings = recipe.settings.on_scale(context.levels)
+    scanner = scan.scanner
+
+    if settings.method == "fbp" and scan.sinogram.ndim == len(scan.scanner.geometry.shape) == 3:
+        result = _only_fdk(scan, ignored, settings, recipe, device, context.levels)
+    else:
+        method = method_for(scan.scanner, settings, device, recipe.backend, **recipe.modules)
+        data = method.measure(torch.as_tensor(scan.sinogram, device=device), context.metal, ignored)
+        del scan  # a cone's projections are large
+        to_units = converter(method, context.levels)
+        result = method.solve_in(method.field_for(data), data, None, converting(callback, to_units))
+        if context.from_file and result.uncorrected is None:
+            result = dataclasses.replace(result, uncorrected=_uncorrected(method, scanner, data))
+        result = converted(result, to_units)
+
+    if context.levels is None:
+        messages += diagnosis.of_units(
+            (result.image if result.uncorrected is None else result.uncorrected).cpu().numpy()
+        )
+    return Solution(result, messages, device, extents_of(result, scanner.image.pixel_mm, context.levels))
+
+
+def repaired(scan: Scan, context: Context, recipe: Recipe) -> tuple[Scan, np.ndarray | None, list[str]]:
+    """The scan as a method is to see it, the rays to ignore, and messages."""
     messages = diagnosis.of_assumptions(scan.scanner.data, recipe.settings) + _of_iterations(recipe.settings)
 
     announce("checking the detector")
@@ -53,26 +78,7 @@ def _solve(scan: Scan, context: Context, callback: Callback | None, recipe: Reci
     announce("calibrating")
     if context.levels is not None:
         scan = scans.as_water(scan, ignored, context.levels)
-    settings = recipe.settings.on_scale(context.levels)
-    scanner = scan.scanner
-
-    if settings.method == "fbp" and scan.sinogram.ndim == len(scan.scanner.geometry.shape) == 3:
-        result = _only_fdk(scan, ignored, settings, recipe, device, context.levels)
-    else:
-        method = method_for(scan.scanner, settings, device, recipe.backend, **recipe.modules)
-        data = method.measure(torch.as_tensor(scan.sinogram, device=device), context.metal, ignored)
-        del scan  # a cone's projections are large
-        to_units = _converter(method, context.levels)
-        result = method.solve_in(method.field_for(data), data, None, converting(callback, to_units))
-        if context.from_file and result.uncorrected is None:
-            result = dataclasses.replace(result, uncorrected=_uncorrected(method, scanner, data))
-        result = _converted(result, to_units)
-
-    if context.levels is None:
-        messages += diagnosis.of_units(
-            (result.image if result.uncorrected is None else result.uncorrected).cpu().numpy()
-        )
-    return Solution(result, messages, device, extents_of(result, scanner.image.pixel_mm, context.levels))
+    return scan, ignored, messages
 
 
 def _of_iterations(settings: Settings) -> list[str]:
@@ -124,11 +130,18 @@ def _only_fdk(
     method = method_for(scans.with_photons(scan, ignored), settings, device, recipe.backend, **recipe.modules)
     corrected = scans.corrected_in_place(torch.as_tensor(scan.sinogram, device=device), ignored, method.calibration)
     announce("backprojecting")
-    volume = fdk_in_blocks(method.projector, corrected, method.calibration.water_per_cm, settings.window)
-    to_units = _converter(method, levels)
+    volume = _fdk_in_blocks(method.projector, corrected, method.calibration.water_per_cm, settings.window)
+    to_units = converter(method, levels)
     for image in volume:
         image.copy_(to_units(image))
     return Result(volume, uncorrected=volume)
+
+
+def _fdk_in_blocks(projector: Projector, corrected: Tensor, water_per_cm: float, window: str) -> Tensor:
+    beam, grid = projector.geometry, projector.grid
+    assert isinstance(beam, ConeBeam)
+    assert isinstance(grid, VolumeGrid)
+    return Views.of(corrected, beam, water_per_cm, projector.backend).fdk(grid, window, corrected.device)
 
 
 def _uncorrected(method: Method, scanner: Scanner, data: Measurement) -> Tensor:
@@ -140,18 +153,20 @@ def _uncorrected(method: Method, scanner: Scanner, data: Measurement) -> Tensor:
     if not projector.space.has_fbp:
         return projector.space.inverse(window).to(device)(data.corrected)
     if isinstance(scanner.geometry, ConeBeam):
-        return fdk_in_blocks(projector, data.corrected, method.calibration.water_per_cm, window)
+        return _fdk_in_blocks(projector, data.corrected, method.calibration.water_per_cm, window)
     fbp = method_for(scanner, Settings(method="fbp", window=window), device, projector.backend)
     return fbp.solve_in(fbp.field_for(data), data, None, None).image
 
 
-def _converter(method: Method, levels: Levels | None) -> Callable[[Tensor], Tensor]:
+def converter(method: Method, levels: Levels | None) -> Callable[[Tensor], Tensor]:
+    """From 1/cm to the units of the result."""
     return method.to_hu if levels is None else lambda image: levels.from_hu(method.to_hu(image))
 
 
-def _converted(result: Result, to_units: Callable[[Tensor], Tensor]) -> Result:
+def converted(result: Result, to_units: Callable[[Tensor], Tensor]) -> Result:
+    """From 1/cm."""
     images = {name: getattr(result, name) for name in ("image", "prior", "uncorrected")}
-    converted: dict[str, Any] = {name: to_units(each) for name, each in images.items() if each is not None}
+    changed: dict[str, Any] = {name: to_units(each) for name, each in images.items() if each is not None}
     if result.uncertainty is not None:  # a difference, so it is scaled and not offset
-        converted["uncertainty"] = result.uncertainty * to_units(result.image.new_tensor([0, 1])).diff()
-    return dataclasses.replace(result, **converted)
+        changed["uncertainty"] = result.uncertainty * to_units(result.image.new_tensor([0, 1])).diff()
+    return dataclasses.replace(result, **changed)

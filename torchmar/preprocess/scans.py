@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -18,7 +19,10 @@ from torchmar.preprocess.detector.repair import repair
 from torchmar.preprocess.levels import Levels
 from torchmar.preprocess.readings import repair_rows
 from torchmar.projection.filling import along_bins_and_rows
+from torchmar.support import paging
 from torchmar.support.errors import blaming
+
+_Readings = TypeVar("_Readings", Tensor, np.ndarray)
 
 _BLOCK = 1 << 20  # readings at a time, so that the temporaries stay small
 
@@ -33,8 +37,18 @@ def each_scan(scan: Scan, ignored: np.ndarray | None = None) -> list[tuple[Scan,
     ]
 
 
+def on_disk(scan: Scan) -> Scan:
+    """One cone scan, with a copy of its readings as float32 in a temporary file."""
+    readings = paging.temporary(scan.sinogram.shape)
+    for views in blocks_of_views(readings.shape):
+        readings[views] = scan.sinogram[views]
+    return Scan(readings, scan.scanner)
+
+
 def writable(scan: Scan, *, in_place: bool) -> Scan:
     """With readings of float32 that the functions here may change: a copy, unless ``in_place``."""
+    if isinstance(scan.sinogram, paging.Paged) and scan.sinogram.ndim == len(scan.scanner.geometry.shape):
+        return Scan(scan.sinogram, scan.scanner) if in_place else on_disk(scan)
     readings = np.require(scan.sinogram, np.float32, ["C", "W"]) if in_place else np.array(scan.sinogram, np.float32)
     return Scan(readings, scan.scanner)
 
@@ -98,20 +112,25 @@ def with_photons(scan: Scan, ignored: np.ndarray | None) -> Scanner:
     )
 
 
-def corrected_in_place(projections: Tensor, ignored: np.ndarray | None, calibration: Calibration) -> Tensor:
+def corrected_in_place(projections: _Readings, ignored: np.ndarray | None, calibration: Calibration) -> _Readings:
     """Water-corrected ``(views, rows, bins)``. Ignored readings are interpolated within their view if can be."""
-    gaps = torch.tensor(False if ignored is None else ignored, device=projections.device).expand_as(projections)
-    for views in _blocks(projections.shape):
+    gaps = np.broadcast_to(ignored is not None and ignored, projections.shape)
+
+    def part(views: int | slice) -> Tensor:
+        return torch.as_tensor(projections[views])
+
+    for views in blocks_of_views(projections.shape):
+        block = part(views)
         if ignored is None:
-            projections[views] = calibration(projections[views]).corrected
+            block.copy_(calibration(block).corrected)
         else:
-            corrected = calibration(projections[views].masked_fill(gaps[views], 0)).corrected
-            projections[views] = along_bins_and_rows(corrected, gaps[views])
+            unknown = torch.tensor(gaps[views], device=block.device)
+            block.copy_(along_bins_and_rows(calibration(block.masked_fill(unknown, 0)).corrected, unknown))
     lost = np.array([ignored is not None and bool(view.all()) for view in gaps])
-    for view in np.flatnonzero(lost & ~lost.all()):
-        kept = np.flatnonzero(~lost)
+    for view in np.flatnonzero(lost & ~lost.all()).tolist():
+        kept = np.flatnonzero(~lost).tolist()
         place = np.interp(view, kept, np.arange(len(kept)))
-        projections[view] = projections[kept[int(place)]].lerp(projections[kept[math.ceil(place)]], place % 1)
+        part(view).copy_(part(kept[int(place)]).lerp(part(kept[math.ceil(place)]), place % 1))
     return projections
 
 
@@ -120,7 +139,7 @@ def coarser(scan: Scan, ignored: np.ndarray | None, side: int) -> Scan:
     projections, grid, data = Projections.of(scan, ignored), scan.scanner.image, scan.scanner.data
     beam = projections.beam
     step = min(math.ceil(max(grid.size) / side), beam.rows, beam.bins // 2, *grid.shape)
-    lines = [avg_pool2d(torch.from_numpy(projections.lines(views)), step).numpy() for views in _blocks(beam.shape)]
+    lines = [avg_pool2d(torch.from_numpy(projections.lines(views)), step).numpy() for views in blocks_of_views(beam.shape)]
     scanner = Scanner(
         beam.resampled((0, beam.rows // step * step), (0, beam.bins // step * step), step),
         grid.resampled([slice(0, each // step * step) for each in grid.shape], step),
@@ -136,9 +155,10 @@ def _parts(scan: Scan, ignored: np.ndarray | None) -> Iterator[tuple[np.ndarray,
         return
     for one, mask in each_scan(scan, ignored):
         photons = Projections.of(one, mask).photons
-        yield from ((one.sinogram[views], photons) for views in _blocks(one.sinogram.shape))
+        yield from ((one.sinogram[views], photons) for views in blocks_of_views(one.sinogram.shape))
 
 
-def _blocks(shape: tuple[int, ...]) -> list[slice]:
+def blocks_of_views(shape: tuple[int, ...]) -> list[slice]:
+    """Of projections of that shape."""
     step = max(_BLOCK // math.prod(shape[1:]), 1)
     return [slice(start, start + step) for start in range(0, shape[0], step)]

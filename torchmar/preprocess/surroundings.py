@@ -61,7 +61,7 @@ def subtract_surroundings(
     edges = rows.max(), -columns.min(), -rows.min(), columns.max()
     outside = tissue.new_tensor(_share_outside(grid, radius, edges, seam))
     metal = all_metal & (outside > 0)
-    around = Surroundings(_resampled(whole * outside, grid, image), _resampled(metal.to(whole), grid, image) >= 0.5)
+    around = Surroundings(resampled(whole * outside, grid, image), resampled(metal.to(whole), grid, image) >= 0.5)
 
     (wide, bins), projector = covering(beam, radius + seam), Projector(beam, grid, backend=backend)
     voxel_bins = grid.pixel_mm / ray_spacing_mm(beam)
@@ -125,10 +125,11 @@ def _coarse_nmar(
     return grid, tissue, with_metal(tissue, found), found.mask
 
 
-def _resampled(volume: Tensor, grid: VolumeGrid, other: VolumeGrid) -> Tensor:
-    """Trilinear interpolation, which fades to 0 past the grid's edges."""
+def resampled(volume: Tensor, grid: VolumeGrid, other: VolumeGrid, *, fade: bool = True) -> Tensor:
+    """Trilinear interpolation. Past the grid's edges it fades to 0, or else the outermost voxels go on."""
     axes = [(each.heights_mm(), *(np.ravel(side) for side in each.coordinates_mm()[::-1])) for each in (grid, other)]
     for dim, own, wanted, step in zip(grid.dims, *axes, (grid.slice_mm, grid.pixel_mm, grid.pixel_mm), strict=True):
-        shares = volume.new_tensor((1 - np.abs(wanted - own[:, None]) / step).clip(0))
+        places = wanted if fade else wanted.clip(own.min(), own.max())
+        shares = volume.new_tensor((1 - np.abs(places - own[:, None]) / step).clip(0))
         volume = torch.matmul(volume.movedim(dim, -1), shares).movedim(-1, dim)
     return volume

@@ -114,12 +114,17 @@ class Extrapolation:
     outside the field water or air, and projects that. A cone is guessed at as a few fans, one above the other.
     """
 
-    def __init__(self, readings: Tensor, wide: Beam, bins: slice, water_per_cm: float, backend: str) -> None:
-        values, self._bins, self._slab_rows = readings.detach(), bins, 0
+    def __init__(
+        self, readings: Tensor | np.ndarray, wide: Beam, bins: slice, water_per_cm: float, backend: str
+    ) -> None:
+        self._bins, self._slab_rows = bins, 0
         if isinstance(wide, ConeBeam):
             self._slab_rows, wide = math.ceil(wide.rows / _SLABS), wide.fan()
-            slabs = [pooled(views, self._slab_rows, dims=(-2,)) for views in values.split(_POOLED_VIEWS, -3)]
+            parts = (readings[..., at : at + _POOLED_VIEWS, :, :] for at in range(0, wide.views, _POOLED_VIEWS))
+            slabs = [pooled(torch.as_tensor(part).detach(), self._slab_rows, dims=(-2,)) for part in parts]
             values = torch.cat(slabs, dim=-3).movedim(-2, -3)
+        else:
+            values = torch.as_tensor(readings).detach()
         offsets, edges = _offsets_mm(wide, bins)
         self._seam = values.new_tensor(np.exp(-(((offsets - edges) / _SEAM_MM) ** 2)))
 
@@ -134,13 +139,13 @@ class Extrapolation:
             image = fbp(joined(tissue, self._guess, bins, self._seam))
             self._guess = projector(torch.where(in_field, image, body * ramp(image / outer, *_SKIN)))
 
-    def __call__(self, readings: Tensor, views: slice = slice(None)) -> Tensor:
-        """The ``readings`` of some or all views, on the wide detector."""
+    def __call__(self, readings: Tensor, views: slice = slice(None), first_row: int = 0) -> Tensor:
+        """The ``readings`` of some or all views, and of a cone's rows from one on, on the wide detector."""
         guess = self._guess[..., views, :]
         if self._slab_rows:
             slabs = guess.movedim(-3, -1)
             rows = interpolate(slabs.reshape(-1, *slabs.shape[-2:]), scale_factor=self._slab_rows, mode="linear")
-            guess = rows[..., : readings.shape[-2]].reshape(*slabs.shape[:-1], -1).mT
+            guess = rows[..., first_row : first_row + readings.shape[-2]].reshape(*slabs.shape[:-1], -1).mT
         return joined(readings, guess, self._bins, self._seam)
 
 

@@ -19,6 +19,7 @@ from torchmar.io.projections.sinograms import Sinograms
 from torchmar.io.registry import format_of
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.preprocess import readings
+from torchmar.support import paging
 from torchmar.support.errors import InputError, blaming, parsing
 
 _NAMES = ("views", "rows", "bins")
@@ -31,6 +32,7 @@ class ConeProjections(Sinograms):
 
     _noun = "stack of projections"
     _has_our_order = False
+    on_disk = False  # whether they are read into a temporary file, and not into memory
 
     def read(self, number: int) -> tuple[Scan, list[str]]:
         data = self.scanner.data
@@ -100,7 +102,8 @@ class ConeProjections(Sinograms):
         (views, rows, bins), shape = self._axes, self._array.shape
         slicer, planes = Slicer(self._array, (rows, bins)), Planes(shape, (rows, bins))
         numbers = np.arange(shape[views]) if self._image_key is None else self._image_key.of(key)
-        values = np.empty((len(numbers), *self.scanner.geometry.shape[1:]), np.float32)
+        allocate = paging.temporary if self.on_disk and key == PROJECTION else np.empty
+        values = allocate((len(numbers), *self.scanner.geometry.shape[1:]), np.float32)
         for place, number in enumerate(numbers):
             view = planes.oriented(slicer.fetch(planes.index(int(number))))
             if self._suffix == ".raw" and place == len(numbers) // 2:

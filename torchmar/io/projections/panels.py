@@ -37,7 +37,8 @@ def mend(
         photons, notes = _flatten(values, photons, flat, dark, dead)
         notes += saturated
     elif dark is not None:
-        values -= dark
+        for view, field in zip(values, np.broadcast_to(dark, values.shape), strict=True):
+            view -= field  # noqa: PLW2901
     return photons, notes + readings.repair_rows(values, kind, ignored=np.broadcast_to(dead, values.shape))
 
 

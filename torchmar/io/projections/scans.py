@@ -193,6 +193,10 @@ class _ScanFile(Sinograms):
 class _ConeScanFile(_ScanFile, ConeProjections):
     _has_our_order = True
 
+    def read(self, number: int) -> tuple[Scan, list[str]]:
+        """The truth of a scan that stays on disk is left there too."""
+        return ConeProjections.read(self, number) if self.on_disk else super().read(number)
+
     def place(self) -> Place | None:
         assert isinstance(self.scanner.image, VolumeGrid)
         return dataclasses.replace(Place.of_grid(self.scanner.image), anatomical=self._of_patient)

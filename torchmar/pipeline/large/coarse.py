@@ -1,0 +1,117 @@
+"""The method itself, on a scan with a binned detector and fewer views."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmar.geometry import ConeBeam, VolumeGrid
+from torchmar.kernels.filters import blur, pooled
+from torchmar.methods.settings import Settings
+from torchmar.physics.scan import Scan, Scanner
+from torchmar.pipeline.large import plan
+from torchmar.pipeline.recipe import Context, Recipe
+from torchmar.pipeline.scans import converter, method_for
+from torchmar.preprocess.scans import blocks_of_views
+from torchmar.preprocess.working_grid import rays_through_body
+from torchmar.solvers import Callback, converting
+
+_LEAST_METAL = 0.1  # of a coarse voxel: the share of the user's mask that makes it metal
+
+
+class Coarse(NamedTuple):
+    """What the method found. The volumes are in 1/cm, on the CPU."""
+
+    grid: VolumeGrid
+    tissue: Tensor  # continued under the metal
+    metal: Tensor
+    uncorrected: Tensor
+    prior: Tensor | None
+    uncertainty: Tensor | None
+    estimates: dict[str, Any]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """As plain values, and arrays."""
+        fields = self._asdict() | {"grid": self.grid.model_dump(mode="json")}
+        arrays = {name: each.numpy() for name, each in fields.items() if isinstance(each, Tensor)}
+        return {name: each for name, each in fields.items() if name not in arrays}, arrays
+
+    @classmethod
+    def restored(cls, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
+        fields: dict[str, Any] = {name: torch.from_numpy(each) for name, each in arrays.items()}
+        return cls(**{**facts, **fields, "grid": VolumeGrid(**facts["grid"])})
+
+
+def binned_readings(corrected: np.ndarray, binning: int) -> Tensor:
+    """What larger pixels would have read: they average the photons, and not the line integrals."""
+    blocks = (torch.from_numpy(corrected[views]) for views in blocks_of_views(corrected.shape))
+    return torch.cat([-pooled(block.clamp_max(80).neg_().exp_(), binning).log_() for block in blocks])
+
+
+def solve_coarsely(
+    scan: Scan,
+    ignored: np.ndarray | None,
+    binning: int,
+    context: Context,
+    settings: Settings,
+    recipe: Recipe,
+    device: torch.device,
+    callback: Callback | None,
+) -> Coarse:
+    """``scan`` has water-corrected readings, whatever its scanner says."""
+    beam, image, data = scan.scanner.geometry, scan.scanner.image, scan.scanner.data
+    assert isinstance(beam, ConeBeam)
+    assert isinstance(image, VolumeGrid)
+    coarse, step = plan.thinned(plan.binned(beam, binning))
+    readings = binned_readings(scan.sinogram[::step], binning).to(device)
+    grid = plan.coarse_grid(coarse, image, rays_through_body(coarse, readings))
+    data = data.replace(photons=data.photons and data.photons * binning**2)
+    method = method_for(Scanner(coarse, grid, data), settings, device, recipe.backend, **recipe.modules)
+    measured = method.calibration.of_corrected(readings)
+    if ignored is not None:
+        mostly = [pooled(torch.tensor(view, dtype=torch.float32), binning) > 0.5 for view in ignored[::step]]
+        if (lost := torch.stack(mostly).to(device)).any():
+            measured = dataclasses.replace(measured, weights=measured.weights * ~lost, ignored=lost)
+    if context.metal is not None:  # it covers only the image
+        around = method.completion_for(method.projector, device).find_metal(measured).mask
+        around[tuple(slice(each.min(), each.max() + 1) for each in nearest_voxels(image, grid))] = False
+        given = _share_of(context.metal, image, grid) > _LEAST_METAL
+        measured = dataclasses.replace(measured, metal=given.to(device) | around)
+    report = converting(callback, converter(method, context.levels))
+    result = method.solve_in(method.field_for(measured), measured, None, report)
+    assert result.metal is not None
+    uncorrected = result.uncorrected
+    if uncorrected is None:
+        uncorrected = method.projector.space.inverse(settings.window).to(device)(readings)
+    tissue = _continued(result.image, result.metal, method.calibration.water_per_cm)
+    prior, uncertainty = (None if each is None else each.cpu() for each in (result.prior, result.uncertainty))
+    volumes = tissue.cpu(), result.metal.cpu(), uncorrected.cpu(), prior, uncertainty
+    return Coarse(grid, *volumes, result.estimates, result.notes, result.warnings)
+
+
+def _continued(image: Tensor, metal: Tensor, water_per_cm: float) -> Tensor:
+    """The metal's voxels take the mean of the tissue nearby, or water where there is none."""
+    known, dims = (~metal).to(image.dtype), (-3, -2, -1)
+    nearby = (blur(image * known, 1.0, dims) + 1e-2 * water_per_cm) / (blur(known, 1.0, dims) + 1e-2)
+    return torch.where(metal, nearby, image)
+
+
+def _share_of(mask: np.ndarray, image: VolumeGrid, grid: VolumeGrid) -> Tensor:
+    """Of each coarse voxel. Every voxel of the mask counts toward the one that its centre lies in."""
+    counts = np.zeros(grid.shape, np.float32)
+    slices, rows, columns = nearest_voxels(image, grid)
+    for number, plane in zip(slices, mask, strict=True):
+        row, column = np.nonzero(plane)
+        np.add.at(counts[number], (rows[row], columns[column]), 1)
+    return torch.from_numpy(counts) * (image.pixel_mm**2 * image.slice_mm / (grid.pixel_mm**2 * grid.slice_mm))
+
+
+def nearest_voxels(image: VolumeGrid, grid: VolumeGrid) -> list[np.ndarray]:
+    """For each slice, row and column of the image, the nearest one of the grid."""
+    axes = [(each.heights_mm(), *(np.ravel(side) for side in each.coordinates_mm()[::-1])) for each in (image, grid)]
+    return [np.abs(own[:, None] - other).argmin(1) for own, other in zip(*axes, strict=True)]
