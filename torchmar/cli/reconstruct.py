@@ -24,8 +24,16 @@ from torchmar.support.errors import InputError
 @options.reading
 @options.device
 @options.backend
-@click.option("--workers", type=click.IntRange(1, 512), metavar="N", help="Share the slices among N local processes.")
-@click.option("--scheduler", metavar="ADDRESS", help="Share the slices among the workers of a Dask cluster.")
+@click.option(
+    "--memory-gb",
+    type=float,
+    metavar="X",
+    help="The budget for a cone scan. A larger one is solved in slabs, from disk.  [default: 8, or what is free]",
+)
+@click.option(
+    "--workers", type=click.IntRange(1, 512), metavar="N", help="Share slices or slabs among N local processes."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Share them among the workers of a Dask cluster.")
 @options.settings
 def command(
     source: Path,
@@ -34,6 +42,7 @@ def command(
     export: tuple[str, ...],
     device: str,
     backend: str,
+    memory_gb: float | None,
     workers: int | None,
     scheduler: str | None,
     **flags: Any,
@@ -55,10 +64,10 @@ def command(
         raise InputError("give --workers to start a cluster, or --scheduler to join one, not both")
     reader, settings = options.interpret(flags)
     with progress_bar(settings.method, transient=True):
-        recipe = Recipe(settings, device, backend)
+        recipe = Recipe(settings, device, backend, memory_gb=memory_gb)
         job = Job(source, reader, recipe, here=scheduler is None, workers=workers or 1, exports=export)
     tell = functools.partial(click.echo, err=True)
-    if workers and job.one_volume:
+    if workers and job.one_volume and not job.in_slabs:
         tell("one cone scan is not shared among workers, so it runs here on all threads")
         workers = None
     cluster = connect(workers, scheduler, tell) if workers or scheduler else contextlib.nullcontext()

@@ -15,7 +15,7 @@ from torchmar.support.memory import free_bytes
 
 USUAL_GB = 8.0  # the budget. It does not grow with the machine, so that most machines give the same volume.
 
-_LOADED = 0.3e9  # bytes for Python and the libraries. They count against a budget, and have left what is free.
+_LOADED = 0.15e9  # more bytes for Python and the libraries, which count against a budget and are no longer free
 _BASE = 0.4e9  # bytes for kernels, tables and blocks of views, beyond what is loaded already
 _BESIDE_A_GPU = (4, 3)  # float32 copies of the volume and of the projections in the host's memory
 _SPARE = 0.9  # of what is free goes to the size that is suggested, so that it still fits a moment later

@@ -139,7 +139,9 @@ def coarser(scan: Scan, ignored: np.ndarray | None, side: int) -> Scan:
     projections, grid, data = Projections.of(scan, ignored), scan.scanner.image, scan.scanner.data
     beam = projections.beam
     step = min(math.ceil(max(grid.size) / side), beam.rows, beam.bins // 2, *grid.shape)
-    lines = [avg_pool2d(torch.from_numpy(projections.lines(views)), step).numpy() for views in blocks_of_views(beam.shape)]
+    lines = [
+        avg_pool2d(torch.from_numpy(projections.lines(views)), step).numpy() for views in blocks_of_views(beam.shape)
+    ]
     scanner = Scanner(
         beam.resampled((0, beam.rows // step * step), (0, beam.bins // step * step), step),
         grid.resampled([slice(0, each // step * step) for each in grid.shape], step),

@@ -15,12 +15,12 @@ import torch
 
 import torchmar
 from torchmar.pipeline.recipe import Recipe
-from torchmar.runs.work import Outcome, Subject, solve
+from torchmar.runs.work import Outcome, Task, solve
 from torchmar.support.errors import InputError
 
 Ticket = TypeVar("Ticket")
 Outcomes = Generator[tuple[Any, Outcome | Exception], None, None]
-Mapper = Callable[[Iterable[tuple[Any, Subject]], Recipe], Outcomes]
+Mapper = Callable[[Iterable[tuple[Any, Task]], Recipe], Outcomes]
 _QUEUED_FOR_THREAD = 2
 _CONNECT_S, _POLL_S, _SILENT_S, _CLOSE_S = 10, 1, 25, 3
 
@@ -99,7 +99,7 @@ def _check_versions(client: Any) -> None:
             )
 
 
-def _map(client: Any, threads: int | None, tasks: Iterable[tuple[Ticket, Subject]], recipe: Recipe) -> Outcomes:
+def _map(client: Any, threads: int | None, tasks: Iterable[tuple[Ticket, Task]], recipe: Recipe) -> Outcomes:
     """Outcomes as they finish. Only a few slices are under way at once, and Dask redoes those of a lost worker."""
     tickets: dict[Any, Ticket] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -132,7 +132,7 @@ def worker_device(name: str, worker: int, gpus: int) -> str:
     return f"{name}:{worker % gpus}" if gpus and name in ("auto", "cuda") else name
 
 
-def _solve(subject: Subject, recipe: Recipe, threads: int | None) -> Outcome:
+def _solve(subject: Task, recipe: Recipe, threads: int | None) -> Outcome:
     import distributed
 
     if threads is not None:  # our own workers, which are numbered from 0

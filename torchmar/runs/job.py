@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -28,8 +29,9 @@ from torchmar.runs.identity import job_fingerprint
 from torchmar.runs.ledger import Ledger
 from torchmar.runs.opening import open_item
 from torchmar.runs.pool import side_by_side
+from torchmar.runs.slabs import SlabRun
 from torchmar.runs.watching import watched
-from torchmar.runs.work import Outcome, Subject
+from torchmar.runs.work import Outcome, ScanInContext, Subject
 from torchmar.solvers import Iteration
 from torchmar.solvers.checkpoints import keeping
 from torchmar.support.errors import InputError, notes_and_warnings
@@ -85,10 +87,10 @@ class Job:
         """
         self._exports = exports
         self._started, self._recipe, self._source, self._reader = time.perf_counter(), recipe, source, reader
-        local = recipe if here else Recipe(recipe.settings, "cpu")
+        self._local = local = recipe if here else Recipe(recipe.settings, "cpu")
         self._on_cpu = choose_device(local.device)[0] == CPU
         self._contents = contents(source, reader)
-        self._budget = MemoryBudget(local.device, min(workers, len(self._contents.items))) if here else None
+        self._budget = MemoryBudget(local.device, min(workers, len(self._contents.items)), recipe.memory_gb, here=here)
         try:
             self._first, self._sample = self._try_out()
             for subject, _ in self._sample.values():
@@ -109,6 +111,10 @@ class Job:
     @property
     def one_volume(self) -> bool:
         return self._first is not None and work.volume_grid(self._first) is not None
+
+    @property
+    def in_slabs(self) -> bool:
+        return any(_is_large(subject) for subject, _ in self._sample.values())
 
     @property
     def seconds(self) -> float:
@@ -134,7 +140,7 @@ class Job:
         """Slices and files that fail go into ``failures``, and the same command then tries only those again."""
         self._folder, self._listener = folder, listener
         self._ledger, complete = Ledger(folder, self._fingerprint), False
-        outcomes = (mapper or self._here)(self._tasks(), self._recipe)
+        outcomes = self._outcomes(mapper)
         try:
             for message in self._contents.damaged:
                 self._fail(message)
@@ -185,7 +191,7 @@ class Job:
         raise errors[0]
 
     def _open(self, item: Item) -> Stack:
-        stack = open_item(item, self._reader, [self._recipe], self._budget)
+        stack = open_item(item, self._reader, [self._recipe], self._budget, in_slabs=True)
         flags = {"--binning": self._reader.binning, "--export": self._exports}
         if work.volume_grid(stack) is None and (flag := next(filter(flags.get, flags), None)):
             raise InputError(f"{item.path}: is not a cone beam's projections; leave {flag} out")
@@ -199,7 +205,7 @@ class Job:
         for item in (items[number] for number in spread(len(items), _SLICES_TRIED)):
             with contextlib.suppress(InputError):
                 if format_of(item.path).view:
-                    open_item(item, self._reader, [self._recipe], self._budget)
+                    open_item(item, self._reader, [self._recipe], self._budget, in_slabs=True)
                 return
         check_not_views(self._source, [item.path for item in items])
 
@@ -263,6 +269,26 @@ class Job:
         if opened.cone:
             announce("reconstructing")
         return (opened, number, notes), subject
+
+    def _outcomes(self, mapper: Mapper | None) -> Outcomes:
+        """The workers share the slabs of one large scan at a time."""
+        for large, tasks in itertools.groupby(self._tasks(), lambda task: _is_large(task[1])):
+            if not large:
+                yield from (mapper or self._here)(tasks, self._recipe)
+                continue
+            for ticket, scan in tasks:
+                assert isinstance(scan, ScanInContext)
+                run = SlabRun(scan, self._ledger, ticket[0].keys[0], self._listener.tell)
+                try:
+                    outcome: Outcome | Exception = run.solve(
+                        self._local, self._recipe, mapper, self._listener.iteration
+                    )
+                except Exception as error:  # as in _solve
+                    if self.one_slice or isinstance(error, OSError):
+                        raise
+                    outcome = error
+                del run, scan  # and with them the files of its views
+                yield ticket, outcome
 
     def _here(self, tasks: Iterable[tuple[Any, Subject]], recipe: Recipe) -> Outcomes:
         threads = not self.one_slice and self._on_cpu
@@ -343,3 +369,7 @@ class Job:
                 "files": [],
             }
             folders.write_record(self._folder, record)
+
+
+def _is_large(subject: Subject) -> bool:
+    return work.context_of(subject).plan is not None

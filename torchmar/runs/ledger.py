@@ -1,8 +1,9 @@
 """What a run has done so far, kept in its folder so that the same command can go on after an interruption."""
 
+import contextlib
 import json
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,9 @@ from torchmar.io.folders import UNFINISHED
 from torchmar.runs.checkpoints import SUFFIX, Checkpoints
 from torchmar.support.errors import InputError
 from torchmar.support.files import atomic
+from torchmar.support.paging import Paged, in_file
+
+_VOLUME = ".raw"
 
 
 def unfinished_job(folder: Path) -> str | None:
@@ -45,9 +49,16 @@ class Ledger:
         return (self._folder / f"{key}.npz").exists()
 
     def put(self, key: str, facts: dict[str, Any], **arrays: Any) -> None:
+        """An array that came from :meth:`volume` stays in its own file."""
+        paged = {name: (each.shape, each.dtype.str) for name, each in arrays.items() if isinstance(each, Paged)}
+        stored = arrays | {name: np.array(json.dumps(form)) for name, form in paged.items()}
         with atomic(self._folder / f"{key}.npz") as temporary:
-            np.savez(temporary, facts=np.array(json.dumps(facts)), **arrays)
+            np.savez(temporary, facts=np.array(json.dumps(facts)), **stored)
         self._last = {(key, name): array for name, array in arrays.items()}
+
+    def volume(self, key: str, name: str, shape: Sequence[int], dtype: str) -> Paged:
+        """An array of the entry that is too large for memory, to be filled part by part."""
+        return in_file(self._folder / f"{key}-{name}{_VOLUME}", tuple(shape), dtype)
 
     def checkpoints(self, key: str, tell: Callable[[str], None]) -> Checkpoints:
         """For the work towards an entry."""
@@ -57,7 +68,9 @@ class Ledger:
         if (key, name) in self._last:
             return self._last[key, name]
         with np.load(self._folder / f"{key}.npz") as file:
-            return file[name]
+            stored = file[name]
+        is_volume = stored.dtype.kind == "U" and name != "facts"
+        return self.volume(key, name, *json.loads(str(stored))) if is_volume else stored
 
     def holds(self, key: str, name: str) -> bool:
         with np.load(self._folder / f"{key}.npz") as file:
@@ -69,6 +82,14 @@ class Ledger:
     def drop(self, key: str) -> None:
         self._last = {}
         (self._folder / f"{key}.npz").unlink(missing_ok=True)
+        self.drop_parts(key)
+
+    def drop_parts(self, key: str, but: str | None = None) -> None:
+        """The work towards an entry. With ``but``, its volumes stay, and so do the parts that are named after that."""
+        for path in self._folder.glob(f"{key}-*"):
+            if but is None or not (path.suffix == _VOLUME or f"{path.stem}-".startswith(f"{but}-")):
+                with contextlib.suppress(PermissionError):  # on Windows, while a volume is mapped
+                    path.unlink()
 
     def close(self, *, keep: bool) -> None:
         """A ledger without entries is not worth keeping."""

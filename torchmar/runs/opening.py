@@ -12,11 +12,13 @@ from torchmar.io.folders import Map
 from torchmar.io.images.placement import Place
 from torchmar.io.inputs import Item
 from torchmar.io.masks import metal_mask, ray_masks
+from torchmar.io.projections.cones import ConeProjections
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Corrected, Slice, Stack
 from torchmar.methods.settings import Settings
 from torchmar.physics.scan import Scan
 from torchmar.pipeline import diagnosis, survey
+from torchmar.pipeline.large.plan import Plan
 from torchmar.pipeline.memory import MemoryBudget
 from torchmar.pipeline.recipe import Context, Recipe
 from torchmar.pipeline.scans import check_geometry
@@ -32,27 +34,35 @@ _CHECKED_SLICES = 3
 _MOVED_MASK = 1 << 40  # added to the number that names a finished slice
 
 
-def open_item(item: Item, reader: Reader, recipes: Sequence[Recipe], budget: MemoryBudget | None) -> Stack:
-    """The recipes differ only in their methods. A cone scan that does not fit the ``budget`` is refused unread."""
-    stack = item.open()
+def open_item(
+    item: Item, reader: Reader, recipes: Sequence[Recipe], budget: MemoryBudget, *, in_slabs: bool = False
+) -> Stack:
+    """The recipes differ only in their methods.
+
+    A cone scan that does not fit the ``budget`` is refused unread, unless it may and can be solved ``in_slabs``.
+    """
+    stack, plan = item.open(), None
     scanner, settings = stack.scanner, recipes[-1].settings
     if scanner is not None:
         with blaming(stack.path):
             for recipe in reversed(recipes):
                 check_geometry(scanner, recipe.settings)
-                if budget is not None:
-                    budget.check(scanner, recipe.settings.method, binning=stack.binning)
+                fit = budget.plan if in_slabs else budget.check
+                plan = fit(scanner, recipe.settings.method, binning=stack.binning)
+        if isinstance(stack, ConeProjections):
+            stack.on_disk = plan is not None
     elif not settings.uncalibrated:
         every = (each for number in range(len(stack)) for each in _readable(stack, [number]).values())
         check_hu(stack, _readable(stack, spread(len(stack), _CHECKED_SLICES)).values(), every, settings)
     stack.notes += tuple(diagnosis.of_settings([each.settings for each in recipes], images=scanner is None))
-    return Surveyed(stack, reader, settings)
+    return Surveyed(stack, reader, settings, plan)
 
 
 class Surveyed(Stack):
     """Another stack, whose slices come with their context."""
 
-    def __init__(self, stack: Stack, reader: Reader, settings: Settings) -> None:
+    def __init__(self, stack: Stack, reader: Reader, settings: Settings, plan: Plan | None = None) -> None:
+        self._plan = plan
         self._stack, self._settings, self.scanner = stack, settings, stack.scanner
         self.format, self.tables, self.leading, self.path = stack.format, stack.tables, stack.leading, stack.path
         self.notes, self._cone = stack.notes, volume_grid(stack) is not None
@@ -87,7 +97,7 @@ class Surveyed(Stack):
             announce("reading")
         (subject, notes), self._kept = self._kept or self._stack.read(number), None
         metal, ignored = (None if masks is None else masks(number) for masks in (self._metal, self._rays))
-        context = Context(metal, ignored, self.levels, from_file=True)
+        context = Context(metal, ignored, self.levels, from_file=True, plan=self._plan)
         if isinstance(subject, Slice):
             if self._may_hold_metal(subject, metal):
                 context = context._replace(neighbours=tuple(self._neighbours(number)))

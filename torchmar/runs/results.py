@@ -27,6 +27,7 @@ from torchmar.runs import earlier
 from torchmar.runs.ledger import Ledger
 from torchmar.runs.work import slice_mm, volume_grid
 from torchmar.support.errors import InputError, notes_and_warnings
+from torchmar.support.paging import sampled
 
 _OF_A_SLICE = ("metal_pixels", "estimates", "errors")
 _PICTURE = "picture.png"
@@ -129,7 +130,8 @@ def write_results(
             save_panels(staged / _PICTURE, [row], limits, more, sides_of(stack))
         else:
             write_volume(staged / folders.NIFTI, image, grid)
-            cut = Cut.of(grid).through(metal(0) if masked else image > metal_level(stack, recipe))
+            mask = metal(0) if masked else None
+            cut = Cut.of(grid).through(sampled(image) > metal_level(stack, recipe) if mask is None else sampled(mask))
             more = None if shown_hu is None else uncertainty_panels(image, shown_hu, limits, cut)
             save_planes(staged / _PICTURE, panels, cut, limits, more, sides_of(stack))
         names = sorted(path.name for path in staged.iterdir() if path.is_file())

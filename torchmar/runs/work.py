@@ -1,4 +1,4 @@
-"""The work on one slice or cone scan. It touches no file, so it runs the same here and on a cluster's worker."""
+"""The work on one slice, cone scan or slab. It touches no file, so it runs the same here and on a cluster's worker."""
 
 import functools
 import time
@@ -14,6 +14,7 @@ from torchmar.metrics.truth import Truth
 from torchmar.physics.scan import Scan
 from torchmar.pipeline.devices import choose_device
 from torchmar.pipeline.images import check_size, solve_slice
+from torchmar.pipeline.large.slabs import Slab, solve_slab
 from torchmar.pipeline.recipe import Context, Recipe
 from torchmar.pipeline.scans import method_for, solve_scan
 from torchmar.projection import Projector
@@ -22,6 +23,7 @@ from torchmar.support.errors import notes_and_warnings
 from torchmar.support.threads import most_threads
 
 Subject = Scan | Slice
+Task = Subject | Slab
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +63,8 @@ def check(subject: Subject, recipe: Recipe) -> None:
     _projector(subject, recipe).backend_on(device)
 
 
-def truth_of(subject: Subject) -> Truth | None:
-    if isinstance(subject, Slice) or subject.truth_hu is None:
+def truth_of(subject: Task) -> Truth | None:
+    if not isinstance(subject, Scan) or subject.truth_hu is None:
         return None
     return subject.truth if isinstance(subject, ScanInContext) else Truth.of(subject)
 
@@ -89,13 +91,17 @@ def context_of(subject: Subject) -> Context:
     return subject.context if isinstance(subject, ScanInContext | SliceInContext) else Context(from_file=True)
 
 
-def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) -> Outcome:
+def solve(subject: Task, recipe: Recipe, callback: Callback | None = None) -> Outcome:
     """The callback's iterates are in the stack's units."""
     started = time.perf_counter()
     if isinstance(subject, Scan):
         result, messages, device, extents = solve_scan(subject, context_of(subject), recipe, callback)
         assert result.uncorrected is not None
         image, uncorrected = result.image.cpu().numpy(), result.uncorrected.cpu().numpy()
+    elif isinstance(subject, Slab):
+        result, messages, device, extents = solve_slab(subject, recipe)
+        image = result.image.cpu().numpy()
+        uncorrected = image if result.uncorrected is None else result.uncorrected.cpu().numpy()
     else:
         result, messages, device, extents = solve_slice(
             values_of(subject), subject.pixel_mm, context_of(subject), recipe, callback
@@ -122,7 +128,9 @@ def solve(subject: Subject, recipe: Recipe, callback: Callback | None = None) ->
     return Outcome(image, uncorrected, by_products.get("metal"), uncertainty, facts, by_products)
 
 
-def _projector(subject: Subject, recipe: Recipe) -> Projector:
+def _projector(subject: Task, recipe: Recipe) -> Projector:
+    if isinstance(subject, Slab):
+        return Projector(subject.measured.beam, subject.grid, backend=recipe.backend)
     if isinstance(subject, Scan):
         return Projector(subject.scanner.geometry, subject.scanner.image, backend=recipe.backend)
     return virtual_projector(subject.hu.shape, subject.pixel_mm, recipe.backend)

@@ -31,8 +31,8 @@ class Paged(np.ndarray):
         return array[()] if return_scalar else array
 
     def __getitem__(self, index: Any) -> Any:
-        if self.ndim == 3 and isinstance(index, tuple) and len(index) == 3 and _is_column(*index):
-            return np.stack([plane[index[1:]].copy() for plane in self])  # it has a value on every page
+        if self.ndim == 3 and isinstance(index, tuple) and _is_scattered(index):
+            return np.stack([plane[index[1:]].copy() for plane in self])
         self.release()
         part = super().__getitem__(index)
         return np.asarray(part) if isinstance(part, Paged) and (part.ndim < 3 or part._map is None) else part
@@ -51,9 +51,12 @@ class Paged(np.ndarray):
             self._map.flush()
 
 
-def _is_column(planes: Any, rows: Any, columns: Any) -> bool:
-    whole = all(isinstance(each, slice) and each == slice(None) for each in (planes, rows))
-    return whole and not isinstance(columns, slice)
+def _is_scattered(index: tuple[Any, ...]) -> bool:
+    """Whether it picks a column or a list of rows from every plane, and so would touch most of the pages at once."""
+    if not index or not isinstance(index[0], slice) or index[0] != slice(None):
+        return False
+    is_column = len(index) == 3 and not isinstance(index[2], slice)
+    return is_column or any(isinstance(each, list | np.ndarray) for each in index)
 
 
 def in_file(path: Path, shape: tuple[int, ...], dtype: DTypeLike) -> Paged:
@@ -74,6 +77,14 @@ def temporary(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Paged:
         raise InputError(
             f"a large scan needs another {size:.1f} GB in {tempfile.gettempdir()} ({error.strerror}); set TMPDIR"
         ) from None
+
+
+def sampled(volume: np.ndarray, side: int = 256) -> np.ndarray:
+    """Every few voxels of a volume that is in a file, so that none of its sides is longer. Any other stays as it is."""
+    if not isinstance(volume, Paged):
+        return volume
+    every = slice(None, None, -(-max(volume.shape) // side))
+    return np.stack([plane[every, every].copy() for plane in volume[every]])
 
 
 def _mapped(file: IO[bytes], shape: tuple[int, ...], dtype: DTypeLike) -> Paged:

@@ -38,7 +38,7 @@ def mend(
         notes += saturated
     elif dark is not None:
         for view, field in zip(values, np.broadcast_to(dark, values.shape), strict=True):
-            view -= field  # noqa: PLW2901
+            view -= field
     return photons, notes + readings.repair_rows(values, kind, ignored=np.broadcast_to(dead, values.shape))
 
 

@@ -18,13 +18,13 @@ from torchmar.geometry import ConeBeam
 from torchmar.kernels.filters import blur, dilate, enlarge, pooled
 from torchmar.methods.settings import Settings
 from torchmar.pipeline.large import plan
-from torchmar.pipeline.large.coarse import Coarse, binned_readings
+from torchmar.pipeline.large.coarse import Coarse
 from torchmar.preprocess.scans import blocks_of_views
 from torchmar.projection import Projector
 from torchmar.projection.filling import along_bins_and_rows
 from torchmar.support import paging
 
-_SHADOW = 0.15  # a line integral: a ray of the coarse trace that stands so far above the tissue crosses metal
+_SHADOW = 0.3  # a line integral: a ray of the coarse trace that stands so far above the tissue crosses metal
 _AUTO_MARGIN = 1  # bins around those
 _SMOOTH_PIXELS = 2.0  # coarse ones: the Gaussian of s
 _MOST_GAIN = 3.0  # of fine detail, as under twice as much scatter as primary
@@ -52,7 +52,7 @@ def cleaned(
     result = paging.temporary(beam.shape)
     for views in blocks_of_views(beam.shape):
         readings, tissue, trace = torch.tensor(corrected[views], device=device), tissues[views], traces[views]
-        residual = along_bins_and_rows(binned_readings(corrected[views], binning).to(device) - tissue, trace)
+        residual = along_bins_and_rows(pooled(readings, binning) - tissue, trace)
         if trace.any():
             rows = _rows_around(trace, binning, settings.margin_bins + 1)
             wide = full_size(trace.float())[:, rows] > 0.5

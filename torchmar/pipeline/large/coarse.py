@@ -15,7 +15,6 @@ from torchmar.physics.scan import Scan, Scanner
 from torchmar.pipeline.large import plan
 from torchmar.pipeline.recipe import Context, Recipe
 from torchmar.pipeline.scans import converter, method_for
-from torchmar.preprocess.scans import blocks_of_views
 from torchmar.preprocess.working_grid import rays_through_body
 from torchmar.solvers import Callback, converting
 
@@ -28,7 +27,6 @@ class Coarse(NamedTuple):
     grid: VolumeGrid
     tissue: Tensor  # continued under the metal
     metal: Tensor
-    uncorrected: Tensor
     prior: Tensor | None
     uncertainty: Tensor | None
     estimates: dict[str, Any]
@@ -47,12 +45,6 @@ class Coarse(NamedTuple):
         return cls(**{**facts, **fields, "grid": VolumeGrid(**facts["grid"])})
 
 
-def binned_readings(corrected: np.ndarray, binning: int) -> Tensor:
-    """What larger pixels would have read: they average the photons, and not the line integrals."""
-    blocks = (torch.from_numpy(corrected[views]) for views in blocks_of_views(corrected.shape))
-    return torch.cat([-pooled(block.clamp_max(80).neg_().exp_(), binning).log_() for block in blocks])
-
-
 def solve_coarsely(
     scan: Scan,
     ignored: np.ndarray | None,
@@ -68,9 +60,10 @@ def solve_coarsely(
     assert isinstance(beam, ConeBeam)
     assert isinstance(image, VolumeGrid)
     coarse, step = plan.thinned(plan.binned(beam, binning))
-    readings = binned_readings(scan.sinogram[::step], binning).to(device)
+    readings = torch.stack([pooled(torch.from_numpy(view), binning) for view in scan.sinogram[::step]]).to(device)
     grid = plan.coarse_grid(coarse, image, rays_through_body(coarse, readings))
     data = data.replace(photons=data.photons and data.photons * binning**2)
+    settings = settings.replace(margin_bins=-(-settings.margin_bins // binning))
     method = method_for(Scanner(coarse, grid, data), settings, device, recipe.backend, **recipe.modules)
     measured = method.calibration.of_corrected(readings)
     if ignored is not None:
@@ -85,12 +78,9 @@ def solve_coarsely(
     report = converting(callback, converter(method, context.levels))
     result = method.solve_in(method.field_for(measured), measured, None, report)
     assert result.metal is not None
-    uncorrected = result.uncorrected
-    if uncorrected is None:
-        uncorrected = method.projector.space.inverse(settings.window).to(device)(readings)
     tissue = _continued(result.image, result.metal, method.calibration.water_per_cm)
     prior, uncertainty = (None if each is None else each.cpu() for each in (result.prior, result.uncertainty))
-    volumes = tissue.cpu(), result.metal.cpu(), uncorrected.cpu(), prior, uncertainty
+    volumes = tissue.cpu(), result.metal.cpu(), prior, uncertainty
     return Coarse(grid, *volumes, result.estimates, result.notes, result.warnings)
 
 

@@ -13,7 +13,7 @@ from torchmar.pipeline.large.views import rows_for
 from torchmar.preprocess.working_grid import WorkingGrid
 
 METHODS = ("auto", "nmar", "li", "fbp")
-HALO = 5  # slices to each side of a slab, as far as its filters reach
+HALO = 6  # slices to each side of a slab, as far as its filters reach
 
 _BINS = 128  # of the coarse detector: where it keeps so many, it is binned further, up to _USUAL_BINNING
 _USUAL_BINNING = 4  # the coarse auto then takes a few times as long as FDK at full size

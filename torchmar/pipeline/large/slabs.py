@@ -6,21 +6,22 @@ their difference, and <·> a local mean, the tissue is
 
     x + h · max(1 - denoising · <n²> / <h²>, 0)
 
-So an edge stays as FDK has it, and a flat region is as quiet as x.
+So an edge stays as FDK has it, and a flat region is as quiet as x. Last, FDK's own blur is undone, as the
+iterations of the whole method do.
 
 A slab has a halo as wide as its filters reach, so no voxel depends on where the volume is divided.
 """
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
-from torchmar.geometry import VolumeGrid
+from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.kernels.filters import blur, dilate, erode
 from torchmar.methods.base import Result
 from torchmar.methods.settings import Settings
@@ -36,9 +37,11 @@ from torchmar.preprocess.surroundings import resampled
 from torchmar.support.threads import shares_cores
 
 _DIMS = (-3, -2, -1)
-_NOISE_PIXELS = HALO / 3  # the Gaussian of the local means
+_NOISE_PIXELS = (HALO - 1) / 3  # the Gaussian of the local means
+_FDK_BLUR = 1 / 3  # in squared detector pixels: the variance of a pixel and of the interpolation, as they act on edges
 _EDGE = 0.45  # of the brightest voxel nearby: just under half the maximum, where a blurred edge lies
-_EDGE_PIXELS = 3  # how near that is
+_EDGE_PIXELS = 2  # how near that is
+_THIN_METAL = 1.25  # times the threshold, which enamel reaches
 
 
 class Guide(NamedTuple):
@@ -55,10 +58,9 @@ class Guide(NamedTuple):
 class Slab:
     """It holds only the rows that it needs, and can be sent to a worker."""
 
-    grid: VolumeGrid  # with the halo
-    halo: int
-    tissue: Views
-    measured: Views | None  # with the metal's shadows, if there is metal here
+    grid: VolumeGrid  # with the halo, if it has a guide
+    measured: Views
+    cleaned: Views
     guide: Guide | None  # fbp has none
     given_metal: np.ndarray | None  # the user's mask, without the halo
     water_per_cm: float
@@ -72,42 +74,38 @@ def solve_slab(slab: Slab, recipe: Recipe) -> Solution:
     return on_best_device(recipe, functools.partial(_solve, slab))
 
 
-def in_units(image: Tensor, water_per_cm: float, levels: Levels | None) -> Tensor:
-    """From 1/cm to HU, or to the data's own units."""
-    hu = (image / water_per_cm).sub_(1).mul_(1000)
-    return hu if levels is None else levels.from_hu(hu)
-
-
-def near_metal(guide: Guide, grid: VolumeGrid) -> tuple[tuple[slice, ...], list[np.ndarray]] | None:
-    """The box of ``grid`` around the coarse metal, and the coarse voxels along its sides. ``None`` if it has none."""
-    nearest = nearest_voxels(grid, guide.grid)
-    first, last = int(nearest[0][0]), int(nearest[0][-1])
-    near = dilate(guide.metal[max(first - 1, 0) : last + 2].any(0), 2).numpy()
-    if not near.any():
-        return None
-    (spans,) = ndimage.find_objects(near.view(np.int8))
-    sides = [np.flatnonzero((each >= span.start) & (each < span.stop)) for each, span in zip(nearest[1:], spans)]  # noqa: B905
-    if not all(map(len, sides)):
-        return None
-    box = slice(0, grid.slices), *(slice(int(side[0]), int(side[-1]) + 1) for side in sides)
-    return box, [each[part] for each, part in zip(nearest, box, strict=True)]
-
-
 def _solve(slab: Slab, recipe: Recipe, device: torch.device) -> Solution:
     settings, guide = recipe.settings.on_scale(slab.levels), slab.guide
-    own = slice(slab.halo, slab.grid.slices - slab.halo)
-    if guide is not None and guide.tissue is not None:
-        image = _guided(slab, guide, settings, device)
+    if guide is None:
+        result = Result(slab.measured.fdk(slab.grid, settings.window, device))
     else:
-        image = slab.tissue.fdk(slab.grid, settings.window, device)
-    metal = uncertainty = None
-    if guide is not None:
-        metal = _draw_metal(image, slab, guide, settings)[own]
-        if guide.uncertainty is not None:
-            uncertainty = resampled(guide.uncertainty.to(device), guide.grid, slab.grid, fade=False)[own]
-    to_units = functools.partial(in_units, water_per_cm=slab.water_per_cm, levels=slab.levels)
-    result = converted(Result(image[own], metal, uncertainty=uncertainty), to_units)
+        result = _corrected(slab, guide, settings, device)
+    result = converted(result, functools.partial(_in_units, slab))
     return Solution(result, [], device, extents_of(result, slab.pixel_mm, slab.levels))
+
+
+def _in_units(slab: Slab, image: Tensor) -> Tensor:
+    hu = (image / slab.water_per_cm).sub_(1).mul_(1000)
+    return hu if slab.levels is None else slab.levels.from_hu(hu)
+
+
+def _corrected(slab: Slab, guide: Guide, settings: Settings, device: torch.device) -> Result:
+    if guide.tissue is None:
+        tissue = slab.cleaned.fdk(slab.grid, settings.window, device)
+    else:
+        tissue = _guided(slab, guide, settings, device)
+    uncorrected, own = slab.measured.fdk(slab.grid, settings.window, device), slice(HALO, -HALO)
+    if slab.given_metal is None:
+        least = slab.water_per_cm * (1 + (settings.threshold_hu + 1) / 1000)
+        metal = _metal(uncorrected, tissue, slab.grid, guide, least)[own]
+    else:
+        least, metal = -math.inf, torch.tensor(slab.given_metal, device=device)
+    image, uncorrected = tissue[own], uncorrected[own]
+    image[metal] = uncorrected[metal].clamp_min(least)
+    uncertainty = None
+    if guide.uncertainty is not None:
+        uncertainty = resampled(guide.uncertainty.to(device), guide.grid, slab.grid, fade=False)[own]
+    return Result(image, metal, uncorrected=uncorrected, uncertainty=uncertainty)
 
 
 def _guided(slab: Slab, guide: Guide, settings: Settings, device: torch.device) -> Tensor:
@@ -117,34 +115,38 @@ def _guided(slab: Slab, guide: Guide, settings: Settings, device: torch.device) 
     def full_size(volume: Tensor) -> Tensor:
         return resampled(volume.to(device), guide.grid, slab.grid, fade=False)
 
-    even, odd = (slab.tissue.fdk(slab.grid, settings.window, device, slice(first, None, 2)) for first in (0, 1))
-    detail = even.lerp(odd, (slab.tissue.beam.views // 2) / slab.tissue.beam.views)
+    even, odd = (slab.cleaned.fdk(slab.grid, settings.window, device, slice(first, None, 2)) for first in (0, 1))
+    detail = even.lerp(odd, (slab.cleaned.beam.views // 2) / slab.cleaned.beam.views)
     noise = blur(even.sub_(odd).square_(), _NOISE_PIXELS, _DIMS).mul_(settings.denoising / 4)
     del even, odd
     detail += full_size(guide.correction - guide.tissue)
     share = noise.div_(blur(detail.square(), _NOISE_PIXELS, _DIMS).add_(1e-20)).clamp_max_(1)
-    return detail.addcmul_(detail, share, value=-1).add_(full_size(guide.tissue)).clamp_min_(0)
+    tissue = detail.addcmul_(detail, share, value=-1).add_(full_size(guide.tissue))
+    del noise, share
+    return _sharpened(tissue, slab.cleaned.beam, slab.grid).clamp_min_(0)
 
 
-def _draw_metal(image: Tensor, slab: Slab, guide: Guide, settings: Settings) -> Tensor:
-    """Into the image, as FDK of the measured views shows it at and beside the coarse metal. It returns the mask."""
-    threshold = slab.water_per_cm * (1 + (settings.threshold_hu + 1) / 1000)
-    mask = torch.zeros_like(image, dtype=torch.bool)
-    if slab.given_metal is not None:
-        mask[slab.halo : len(mask) - slab.halo] = torch.tensor(slab.given_metal)
-    if slab.measured is None or (found := near_metal(guide, slab.grid)) is None:
-        return mask
-    box, nearest = found
-    wider = box[0], *(slice(side.start - _EDGE_PIXELS, side.stop + _EDGE_PIXELS) for side in box[1:])
-    fdk = slab.measured.fdk(slab.grid.resampled(wider), settings.window, image.device)
-    within = np.s_[:, _EDGE_PIXELS:-_EDGE_PIXELS, _EDGE_PIXELS:-_EDGE_PIXELS]
-    if slab.given_metal is None:
-        near, deep = (
-            torch.from_numpy(each(guide.metal, 1, _DIMS).numpy()[np.ix_(*nearest)]).to(image.device)
-            for each in (dilate, erode)
-        )
-        bright = (fdk > threshold) & (fdk > _EDGE * dilate(fdk, _EDGE_PIXELS, _DIMS))
-        mask[box] = (near & bright[within]) | deep  # starved metal has dark rings inside
-    drawn = fdk[within].clamp_min(threshold) if slab.given_metal is None else fdk[within]
-    image[box] = torch.where(mask[box], drawn, image[box])
-    return mask
+def _sharpened(volume: Tensor, beam: ConeBeam, grid: VolumeGrid) -> Tensor:
+    """``x - σ² x″ / 2`` along each axis, which undoes a narrow blur of variance σ²."""
+    scale = beam.source_to_center_mm / beam.source_to_detector_mm
+    ratios = scale * beam.row_mm / grid.slice_mm, *(scale * beam.bin_mm / grid.pixel_mm,) * 2
+    for dim, ratio in zip(_DIMS, ratios, strict=True):
+        steps = volume.diff(dim=dim).mul_(_FDK_BLUR * min(ratio, 1) ** 2 / 2)
+        volume.narrow(dim, 0, steps.shape[dim]).sub_(steps)
+        volume.narrow(dim, 1, steps.shape[dim]).add_(steps)
+    return volume
+
+
+def _metal(uncorrected: Tensor, tissue: Tensor, grid: VolumeGrid, guide: Guide, least_per_cm: float) -> Tensor:
+    """What is bright at and beside the coarse metal, and what was too thin for that and has stayed in the tissue."""
+
+    def full_size(mask: Tensor) -> Tensor:
+        for dim, nearest in enumerate(nearest_voxels(grid, guide.grid)):
+            mask = mask.index_select(dim, torch.from_numpy(nearest))
+        return mask.to(tissue.device)
+
+    metal = uncorrected > least_per_cm
+    if metal.any():
+        metal &= full_size(dilate(guide.metal, 1, _DIMS)) | (tissue > _THIN_METAL * least_per_cm)
+        metal &= uncorrected > dilate(uncorrected, _EDGE_PIXELS, _DIMS).mul_(_EDGE)
+    return metal | full_size(erode(guide.metal, 1, _DIMS))  # starved metal has dark rings inside

@@ -37,7 +37,13 @@ class Views:
 
     @classmethod
     def of(
-        cls, readings: np.ndarray | Tensor, beam: ConeBeam, water_per_cm: float, backend: str, *, long_body: bool = False
+        cls,
+        readings: np.ndarray | Tensor,
+        beam: ConeBeam,
+        water_per_cm: float,
+        backend: str,
+        *,
+        long_body: bool = False,
     ) -> Self:
         ends = torch.cat([torch.as_tensor(readings[views])[..., [0, -1]] for views in blocks_of_views(beam.shape)])
         wide, bins = wide_detector(beam, ends, water_per_cm)

@@ -15,8 +15,8 @@ from torchmar.pipeline import diagnosis
 from torchmar.pipeline.devices import CPU, on_best_device
 from torchmar.pipeline.large import plan as planning
 from torchmar.pipeline.large.cleaning import cleaned
-from torchmar.pipeline.large.coarse import Coarse, nearest_voxels, solve_coarsely
-from torchmar.pipeline.large.slabs import Guide, Slab, in_units, near_metal, solve_slab
+from torchmar.pipeline.large.coarse import Coarse, solve_coarsely
+from torchmar.pipeline.large.slabs import Guide, Slab, solve_slab
 from torchmar.pipeline.large.views import Views
 from torchmar.pipeline.memory import peak_gb
 from torchmar.pipeline.recipe import Context, Recipe, Solution
@@ -58,7 +58,7 @@ class LargeVolume:
         assert plan is not None
         self._context, self._recipe, self._pixel_mm = context, recipe, scan.scanner.image.pixel_mm
         self._settings = recipe.settings.on_scale(context.levels)
-        self._binning, self.coarse = plan.binning, coarse
+        self._binning, self._coarse = plan.binning, coarse
         scan, ignored = self._corrected(scan)
         beam, grid = scan.scanner.geometry, scan.scanner.image
         assert isinstance(beam, ConeBeam)
@@ -68,41 +68,36 @@ class LargeVolume:
         self._guide: Guide | None = None
         how = f"in {len(self.parts)} slab(s)"
         if self._settings.method == "fbp":
-            self._tissue = self._measured = Views.of(scan.sinogram, beam, self._water_per_cm, recipe.backend)
+            self._cleaned = self._measured = Views.of(scan.sinogram, beam, self._water_per_cm, recipe.backend)
         else:
             how = f"with the detector binned by {plan.binning}, and then at full size {how}"
 
             def solve(recipe: Recipe, device: torch.device) -> Solution:
-                if self.coarse is None:
+                if self._coarse is None:
                     arguments = plan.binning, context, self._settings, recipe, device, callback
-                    self.coarse = solve_coarsely(scan, ignored, *arguments)
+                    self._coarse = solve_coarsely(scan, ignored, *arguments)
                     if keep is not None:
-                        keep(self.coarse)
-                self._clean(scan.sinogram, beam, self.coarse, device)
-                return Solution(Result(self.coarse.tissue), [], device)
+                        keep(self._coarse)
+                self._clean(scan.sinogram, beam, self._coarse, device)
+                return Solution(Result(self._coarse.tissue), [], device)
 
             self.messages += on_best_device(recipe, solve).messages
-        self.messages.append(Note(f"is over the memory budget, so it was solved {how}, in about {peak_gb(plan):.1f} GB"))
+        self.messages.append(
+            Note(f"the scan is over the memory budget, so it was solved {how}, in about {peak_gb(plan):.1f} GB")
+        )
 
     def slab(self, part: slice) -> Slab:
         context, guide, (height, width) = self._context, self._guide, self._grid.size
         halo = 0 if guide is None else planning.HALO
         grid = self._grid.resampled([slice(part.start - halo, part.stop + halo), slice(0, height), slice(0, width)])
-        measured = self._measured.seeing(grid) if guide is not None and near_metal(guide, grid) else None
+        measured = self._measured.seeing(grid)
         given = None if context.metal is None else context.metal[part]
         scale = self._water_per_cm, self._pixel_mm, context.levels
-        return Slab(grid, halo, self._tissue.seeing(grid), measured, guide, given, *scale)
-
-    def uncorrected(self) -> np.ndarray | None:
-        """For pictures: the coarse FDK within the image, in the result's units."""
-        if self.coarse is None:
-            return None
-        box = tuple(slice(each.min(), each.max() + 1) for each in nearest_voxels(self._grid, self.coarse.grid))
-        return in_units(self.coarse.uncorrected[box], self._water_per_cm, self._context.levels).numpy()
+        return Slab(grid, measured, measured if guide is None else self._cleaned.seeing(grid), guide, given, *scale)
 
     def result(self, image: np.ndarray) -> Result:
         """What there is to say about the finished image. It holds no volume."""
-        found = self.coarse
+        found = self._coarse
         warnings = () if self._context.levels else tuple(diagnosis.of_units(image))
         if found is None:
             return Result(torch.empty(0), warnings=warnings)
@@ -124,17 +119,19 @@ class LargeVolume:
             beam = beam.resampled((rows.start, rows.stop), (0, beam.bins))
         calibration = Calibration(scanner.data, self._recipe.modules.get("spectrum"))
         self._water_per_cm = calibration.water_per_cm
-        return Scan(scans.corrected_in_place(readings, ignored, calibration), Scanner(beam, grid, scanner.data)), ignored
+        return Scan(
+            scans.corrected_in_place(readings, ignored, calibration), Scanner(beam, grid, scanner.data)
+        ), ignored
 
     def _clean(self, corrected: np.ndarray, beam: ConeBeam, coarse: Coarse, device: torch.device) -> None:
         announce("cleaning the views")
         settings, backend = self._settings, self._recipe.backend
         readings = cleaned(corrected, beam, self._binning, coarse, settings, backend, device)
-        self._tissue = Views.of(readings, beam, self._water_per_cm, backend, long_body=True)
-        self._measured = dataclasses.replace(self._tissue, readings=corrected)
+        self._cleaned = Views.of(readings, beam, self._water_per_cm, backend, long_body=True)
+        self._measured = dataclasses.replace(self._cleaned, readings=corrected)
         self._guide = Guide(coarse.grid, coarse.metal)
         if settings.method == "auto":
-            plain = self._tissue.fdk(coarse.grid, settings.window, device, binning=self._binning).cpu()
+            plain = self._cleaned.fdk(coarse.grid, settings.window, device, binning=self._binning).cpu()
             correction = blur(coarse.tissue - plain, _LOW_PIXELS, coarse.grid.dims)
             self._guide = Guide(coarse.grid, coarse.metal, coarse.tissue, correction, coarse.uncertainty)
 
