@@ -183,11 +183,11 @@ def test_what_cannot_fit_is_refused_unread_with_a_size_that_does(run, scan, read
     monkeypatch.setattr(memory, "free_bytes", lambda: 2e9)
     huge = torchmar.Scanner(BEAM, GRID.resampled([slice(0, side) for side in GRID.shape], 1 / 60), scan.scanner.data)
     torchmar.save_scan(torchmar.Scan(scan.sinogram, huge), "huge.npz")
-    for command in ("reconstruct", "compare"):
-        status, _, said = run(f"{command} huge.npz --out out")
+    for command in ("reconstruct huge.npz --method wpsart-tv", "compare huge.npz"):
+        status, _, said = run(f"{command} --out out")
         assert (status, "would fit with [image]" in said, reads, Path("out").exists()) == (2, True, [], False)
     with pytest.raises(torchmar.InputError, match="would fit"):
-        torchmar.reconstruct(torchmar.Scan(scan.sinogram, huge), method="fbp")
+        torchmar.reconstruct(torchmar.Scan(scan.sinogram, huge), method="wpsart-tv")
 
     budget, beam = memory.MemoryBudget("cpu"), BEAM.subdivided(50).replace(views=400)
     with pytest.raises(torchmar.InputError) as refusal:

@@ -63,7 +63,8 @@ def cleaned(
         if auto:
             smooth = blur(residual, _SMOOTH_PIXELS)
             extra_gain = full_size(smooth.neg().exp().clamp(1, _MOST_GAIN) - 1)
-            readings += extra_gain * (readings - full_size(pooled(readings, binning))) - full_size(smooth)
+            detail = readings - full_size(blur(pooled(readings, binning), _SMOOTH_PIXELS))
+            readings += extra_gain * detail - full_size(smooth)
         result[views] = readings.cpu().numpy()
     return result
 

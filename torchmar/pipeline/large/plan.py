@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmar.geometry import Beam, ConeBeam, VolumeGrid
+from torchmar.geometry import ConeBeam, FanBeam, VolumeGrid
 from torchmar.geometry.rays import ray_spacing_mm
 from torchmar.methods.registry import method_class
 from torchmar.physics.scan import Scanner
@@ -75,7 +75,7 @@ def thinned(coarse: ConeBeam) -> tuple[ConeBeam, int]:
         return coarse.of_views(views), step
     if coarse.angles_deg is None and not coarse.views % step:
         return coarse.replace(views=len(views)), step
-    return Beam.of_views(coarse, views), step  # type: ignore[return-value]
+    return FanBeam.of_views(coarse, views), step  # by their angles, where a cone would give poses
 
 
 def coarse_grid(coarse: ConeBeam, image: VolumeGrid, met: np.ndarray) -> VolumeGrid:

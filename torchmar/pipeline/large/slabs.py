@@ -38,9 +38,9 @@ from torchmar.support.threads import shares_cores
 
 _DIMS = (-3, -2, -1)
 _NOISE_PIXELS = (HALO - 1) / 3  # the Gaussian of the local means
-_FDK_BLUR = 1 / 3  # in squared detector pixels: the variance of a pixel and of the interpolation, as they act on edges
+_FDK_BLUR = 1 / 12 + 1 / 6  # the variance of a detector's pixel, and of linear interpolation, in squared pixels
 _EDGE = 0.45  # of the brightest voxel nearby: just under half the maximum, where a blurred edge lies
-_EDGE_PIXELS = 2  # how near that is
+_EDGE_PIXELS = 2  # how near that is; it counts three times toward the halo
 _THIN_METAL = 1.25  # times the threshold, which enamel reaches
 
 
@@ -145,8 +145,11 @@ def _metal(uncorrected: Tensor, tissue: Tensor, grid: VolumeGrid, guide: Guide, 
             mask = mask.index_select(dim, torch.from_numpy(nearest))
         return mask.to(tissue.device)
 
-    metal = uncorrected > least_per_cm
-    if metal.any():
-        metal &= full_size(dilate(guide.metal, 1, _DIMS)) | (tissue > _THIN_METAL * least_per_cm)
-        metal &= uncorrected > dilate(uncorrected, _EDGE_PIXELS, _DIMS).mul_(_EDGE)
-    return metal | full_size(erode(guide.metal, 1, _DIMS))  # starved metal has dark rings inside
+    bright, deep = uncorrected > least_per_cm, full_size(erode(guide.metal, 1, _DIMS))
+    if not bright.any():
+        return deep
+    bright &= uncorrected > dilate(uncorrected, _EDGE_PIXELS, _DIMS).mul_(_EDGE)
+    metal = bright & full_size(dilate(guide.metal, 1, _DIMS))
+    # Starved metal is dark inside.
+    enclosed = erode(dilate(metal, _EDGE_PIXELS, _DIMS), _EDGE_PIXELS, _DIMS) & full_size(guide.metal)
+    return metal | deep | enclosed | (bright & (tissue > _THIN_METAL * least_per_cm))
