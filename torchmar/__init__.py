@@ -28,6 +28,7 @@ _ROOMS = {  # __init__.pyi repeats this for type checkers
     "methods.factory": ["make_method"],
     "methods.registry": ["register_method"],
     "pipeline.arrays": ["correct_image", "reconstruct"],
+    "pipeline.calibration": ["calibrate"],
     "simulation": ["Implant"],
     "datasets.subjects": ["simulate"],
     "datasets.evaluation": ["evaluate"],
