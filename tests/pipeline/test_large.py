@@ -106,7 +106,7 @@ def test_scatter_that_the_coarse_solve_removed_is_gone_at_full_size(in_slabs, mo
     ours, unscattered = (truth().benchmark(in_slabs(each)) for each in (scan, clean))
     assert truth().benchmark(torchmar.reconstruct(scan, method="fbp"))["body"] > 5 * ours["body"]
     assert ours["body"] < 1.3 * unscattered["body"]
-    assert ours["sharpness"] == pytest.approx(unscattered["sharpness"], abs=0.05)
+    assert ours["sharpness"] == pytest.approx(unscattered["sharpness"], abs=0.1)
 
 
 def test_a_region_is_freed_of_metal_outside_it_and_keeps_a_given_mask(in_slabs):

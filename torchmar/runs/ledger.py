@@ -51,7 +51,7 @@ class Ledger:
     def put(self, key: str, facts: dict[str, Any], **arrays: Any) -> None:
         """An array that came from :meth:`volume` stays in its own file."""
         paged = {name: (each.shape, each.dtype.str) for name, each in arrays.items() if isinstance(each, Paged)}
-        stored = arrays | {name: np.array(json.dumps(form)) for name, form in paged.items()}
+        stored: dict[str, Any] = arrays | {name: np.array(json.dumps(form)) for name, form in paged.items()}
         with atomic(self._folder / f"{key}.npz") as temporary:
             np.savez(temporary, facts=np.array(json.dumps(facts)), **stored)
         self._last = {(key, name): array for name, array in arrays.items()}

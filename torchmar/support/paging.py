@@ -93,6 +93,6 @@ def _mapped(file: IO[bytes], shape: tuple[int, ...], dtype: DTypeLike) -> Paged:
         os.posix_fallocate(file.fileno(), 0, size)
     file.truncate(size)
     pages = mmap.mmap(file.fileno(), size)
-    array = Paged(shape, dtype, pages)  # type: ignore[arg-type]
+    array = Paged(shape, dtype, pages)
     array._map = pages
     return array

@@ -18,8 +18,6 @@ from torchmar.pipeline.scans import converter, method_for
 from torchmar.preprocess.working_grid import rays_through_body
 from torchmar.solvers import Callback, converting
 
-_LEAST_METAL = 0.1  # of a coarse voxel: the share of the user's mask that makes it metal
-
 
 class Coarse(NamedTuple):
     """What the method found. The volumes are in 1/cm, on the CPU."""
@@ -73,7 +71,7 @@ def solve_coarsely(
     if context.metal is not None:  # it covers only the image
         around = method.completion_for(method.projector, device).find_metal(measured).mask
         around[tuple(slice(each.min(), each.max() + 1) for each in nearest_voxels(image, grid))] = False
-        given = _share_of(context.metal, image, grid) > _LEAST_METAL
+        given = _touched_by(context.metal, image, grid)
         measured = dataclasses.replace(measured, metal=given.to(device) | around)
     report = converting(callback, converter(method, context.levels))
     result = method.solve_in(method.field_for(measured), measured, None, report)
@@ -91,14 +89,14 @@ def _continued(image: Tensor, metal: Tensor, water_per_cm: float) -> Tensor:
     return torch.where(metal, nearby, image)
 
 
-def _share_of(mask: np.ndarray, image: VolumeGrid, grid: VolumeGrid) -> Tensor:
-    """Of each coarse voxel. Every voxel of the mask counts toward the one that its centre lies in."""
-    counts = np.zeros(grid.shape, np.float32)
+def _touched_by(mask: np.ndarray, image: VolumeGrid, grid: VolumeGrid) -> Tensor:
+    """The coarse voxels that hold any of the mask's."""
+    touched = np.zeros(grid.shape, bool)
     slices, rows, columns = nearest_voxels(image, grid)
     for number, plane in zip(slices, mask, strict=True):
         row, column = np.nonzero(plane)
-        np.add.at(counts[number], (rows[row], columns[column]), 1)
-    return torch.from_numpy(counts) * (image.pixel_mm**2 * image.slice_mm / (grid.pixel_mm**2 * grid.slice_mm))
+        touched[number, rows[row], columns[column]] = True
+    return torch.from_numpy(touched)
 
 
 def nearest_voxels(image: VolumeGrid, grid: VolumeGrid) -> list[np.ndarray]:

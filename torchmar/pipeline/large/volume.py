@@ -119,9 +119,8 @@ class LargeVolume:
             beam = beam.resampled((rows.start, rows.stop), (0, beam.bins))
         calibration = Calibration(scanner.data, self._recipe.modules.get("spectrum"))
         self._water_per_cm = calibration.water_per_cm
-        return Scan(
-            scans.corrected_in_place(readings, ignored, calibration), Scanner(beam, grid, scanner.data)
-        ), ignored
+        scans.corrected_in_place(readings, ignored, calibration)
+        return Scan(readings, Scanner(beam, grid, scanner.data)), ignored
 
     def _clean(self, corrected: np.ndarray, beam: ConeBeam, coarse: Coarse, device: torch.device) -> None:
         announce("cleaning the views")
