@@ -2,11 +2,11 @@
 
 With y a view, p the projection of the coarse tissue, and r = y - p at the coarse size, filled in across the trace:
 
+- For ``auto``, r holds what its model took from the readings, whatever that was. What a smooth intensity explains of
+  it is scatter or glare. That is subtracted from the intensities, which gives fine detail its contrast back. The
+  rest, such as hardening, is smoothed and subtracted from the line integrals.
 - Within the coarse trace, the rays that stand above p + r cross metal. That is the trace at full size, and it is
   narrower. It is filled in as the method does it: by LI, by NMAR with its prior, or for ``auto`` by NMAR with p.
-- For ``auto``, the smooth part s of r is what its model took from the readings, whatever that was: scatter, glare,
-  hardening. It is subtracted. Where s is negative, stray light has also dulled the fine detail, by exp(s), and that
-  is undone.
 """
 
 import numpy as np
@@ -24,10 +24,12 @@ from torchmar.projection import Projector
 from torchmar.projection.filling import along_bins_and_rows
 from torchmar.support import paging
 
-_SHADOW = 0.3  # a line integral: a ray of the coarse trace that stands so far above the tissue crosses metal
+_SHADOW = 0.4  # a line integral: a ray of the coarse trace that stands so far above the tissue crosses metal
 _AUTO_MARGIN = 1  # bins around those
-_SMOOTH_PIXELS = 2.0  # coarse ones: the Gaussian of s
-_MOST_GAIN = 3.0  # of fine detail, as under twice as much scatter as primary
+_SMOOTH_PIXELS = 1.0  # coarse ones: the Gaussian of r
+_STRAY_PIXELS = 4.0  # likewise, of the stray light
+_MOST_STRAY = 0.8  # of a reading
+_DARKEST = 20.0  # a line integral that keeps exponentials finite
 
 
 def cleaned(
@@ -53,6 +55,10 @@ def cleaned(
     for views in blocks_of_views(beam.shape):
         readings, tissue, trace = torch.tensor(corrected[views], device=device), tissues[views], traces[views]
         residual = along_bins_and_rows(pooled(readings, binning) - tissue, trace)
+        if auto:
+            stray = full_size(_stray_light(tissue, residual))
+            readings -= (stray * readings.clamp_max(_DARKEST).exp()).clamp_(max=_MOST_STRAY).neg_().log1p_()
+            residual = along_bins_and_rows(pooled(readings, binning) - tissue, trace)
         if trace.any():
             rows = _rows_around(trace, binning, settings.margin_bins + 1)
             wide = full_size(trace.float())[:, rows] > 0.5
@@ -61,12 +67,16 @@ def cleaned(
             prior = None if priors is None else full_size(priors[views])[:, rows]
             readings[:, rows] = _filled(readings[:, rows], narrow, prior, settings.nmar_offset)
         if auto:
-            smooth = blur(residual, _SMOOTH_PIXELS)
-            extra_gain = full_size(smooth.neg().exp().clamp(1, _MOST_GAIN) - 1)
-            detail = readings - full_size(blur(pooled(readings, binning), _SMOOTH_PIXELS))
-            readings += extra_gain * detail - full_size(smooth)
+            readings -= full_size(blur(residual, _SMOOTH_PIXELS))
         result[views] = readings.cpu().numpy()
     return result
+
+
+def _stray_light(tissue: Tensor, residual: Tensor) -> Tensor:
+    """The smooth intensity, relative to air, that best explains in the log what is read beyond the tissue's."""
+    darkness = (tissue + residual).clamp_max(_DARKEST).exp()
+    share = -residual.clamp_max(1).expm1()  # of each reading
+    return (blur(share * darkness, _STRAY_PIXELS) / blur(darkness.square(), _STRAY_PIXELS)).clamp_min(0)
 
 
 def _rows_around(trace: Tensor, binning: int, margin: int) -> slice:

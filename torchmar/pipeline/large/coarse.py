@@ -70,7 +70,7 @@ def solve_coarsely(
             measured = dataclasses.replace(measured, weights=measured.weights * ~lost, ignored=lost)
     if context.metal is not None:  # it covers only the image
         around = method.completion_for(method.projector, device).find_metal(measured).mask
-        around[tuple(slice(each.min(), each.max() + 1) for each in nearest_voxels(image, grid))] = False
+        around[tuple(slice(each.min(), each.max() + 1) for each in _nearest_voxels(image, grid))] = False
         given = _touched_by(context.metal, image, grid)
         measured = dataclasses.replace(measured, metal=given.to(device) | around)
     report = converting(callback, converter(method, context.levels))
@@ -92,14 +92,14 @@ def _continued(image: Tensor, metal: Tensor, water_per_cm: float) -> Tensor:
 def _touched_by(mask: np.ndarray, image: VolumeGrid, grid: VolumeGrid) -> Tensor:
     """The coarse voxels that hold any of the mask's."""
     touched = np.zeros(grid.shape, bool)
-    slices, rows, columns = nearest_voxels(image, grid)
+    slices, rows, columns = _nearest_voxels(image, grid)
     for number, plane in zip(slices, mask, strict=True):
         row, column = np.nonzero(plane)
         touched[number, rows[row], columns[column]] = True
     return torch.from_numpy(touched)
 
 
-def nearest_voxels(image: VolumeGrid, grid: VolumeGrid) -> list[np.ndarray]:
+def _nearest_voxels(image: VolumeGrid, grid: VolumeGrid) -> list[np.ndarray]:
     """For each slice, row and column of the image, the nearest one of the grid."""
     axes = [(each.heights_mm(), *(np.ravel(side) for side in each.coordinates_mm()[::-1])) for each in (image, grid)]
     return [np.abs(own[:, None] - other).argmin(1) for own, other in zip(*axes, strict=True)]

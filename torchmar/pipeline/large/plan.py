@@ -19,7 +19,7 @@ _BINS = 128  # of the coarse detector: where it keeps so many, it is binned furt
 _USUAL_BINNING = 4  # the coarse auto then takes a few times as long as FDK at full size
 _FEWEST_BINS = 16
 _VIEWS_PER_BIN = 1.5  # of the coarse scan
-_SLICES = (64, 32, 16, 8, 4)  # of a slab
+_SLICES = (128, 96, 64, 32, 16, 8, 4)  # of a slab. The backprojection runs along z, so thick ones are quicker.
 _SPARE_ROWS = 8  # coarse ones, beyond those that see the volume, for the trace to be filled in from
 # Measured, in float32 copies:
 _REPAIR_VIEWS = 220  # of one view, while the detector is checked

@@ -26,7 +26,6 @@ from torchmar.kernels.filters import blur, dilate, erode
 from torchmar.methods.base import Result
 from torchmar.methods.settings import Settings
 from torchmar.pipeline.devices import on_best_device
-from torchmar.pipeline.large.coarse import nearest_voxels
 from torchmar.pipeline.large.plan import HALO
 from torchmar.pipeline.large.views import Views
 from torchmar.pipeline.recipe import Recipe, Solution
@@ -39,7 +38,7 @@ from torchmar.support.threads import shares_cores
 _DIMS = (-3, -2, -1)
 _NOISE_PIXELS = (HALO - 1) / 3  # the Gaussian of the local means
 _FDK_BLUR = 1 / 12 + 1 / 6  # the variance of a detector's pixel, and of linear interpolation, in squared pixels
-_EDGE = 0.45  # of the brightest voxel nearby: just under half the maximum, where a blurred edge lies
+_EDGES = (0.85, 0.37)  # of the brightest voxel nearby: where metal begins, outside the coarse metal and inside it
 _EDGE_PIXELS = 2  # how near that is; it counts three times toward the halo
 _THIN_METAL = 1.25  # times the threshold, which enamel reaches
 
@@ -138,18 +137,18 @@ def _sharpened(volume: Tensor, beam: ConeBeam, grid: VolumeGrid) -> Tensor:
 
 
 def _metal(uncorrected: Tensor, tissue: Tensor, grid: VolumeGrid, guide: Guide, least_per_cm: float) -> Tensor:
-    """What is bright at and beside the coarse metal, and what was too thin for that and has stayed in the tissue."""
+    """What is bright at and beside the coarse metal, and what was too thin for that and has stayed in the tissue.
 
-    def full_size(mask: Tensor) -> Tensor:
-        for dim, nearest in enumerate(nearest_voxels(grid, guide.grid)):
-            mask = mask.index_select(dim, torch.from_numpy(nearest))
-        return mask.to(tissue.device)
-
-    bright, deep = uncorrected > least_per_cm, full_size(erode(guide.metal, 1, _DIMS))
-    if not bright.any():
+    The further a voxel lies outside the coarse metal, the nearer it must come to the brightest one around it.
+    """
+    share = resampled(guide.metal.to(tissue), guide.grid, grid, fade=False)
+    deep, within, near = (share > each for each in (0.999, 0.5, 0.05))
+    bright = uncorrected > least_per_cm
+    if not (bright.any() or within.any()):
         return deep
-    bright &= uncorrected > dilate(uncorrected, _EDGE_PIXELS, _DIMS).mul_(_EDGE)
-    metal = bright & full_size(dilate(guide.metal, 1, _DIMS))
-    # Starved metal is dark inside.
-    enclosed = erode(dilate(metal, _EDGE_PIXELS, _DIMS), _EDGE_PIXELS, _DIMS) & full_size(guide.metal)
-    return metal | deep | enclosed | (bright & (tissue > _THIN_METAL * least_per_cm))
+    peak = dilate(uncorrected, _EDGE_PIXELS, _DIMS)
+    thin = bright & (tissue > _THIN_METAL * least_per_cm) & (2 * uncorrected > peak)
+    bright |= within & (uncorrected > least_per_cm / 2)  # scatter can halve what FDK shows of thin metal
+    metal = near & bright & (uncorrected > peak.mul_(share.mul_(_EDGES[1] - _EDGES[0]).add_(_EDGES[0])))
+    enclosed = within & erode(dilate(metal, _EDGE_PIXELS, _DIMS), _EDGE_PIXELS, _DIMS)  # starved metal is dark inside
+    return metal | thin | deep | enclosed

@@ -29,7 +29,7 @@ from torchmar.support.errors import Note
 from torchmar.support.stages import announce
 from torchmar.support.threads import shares_cores
 
-_LOW_PIXELS = 1.0  # coarse ones: the Gaussian below which auto's volume is the coarse one
+_LOW_PIXELS = 2.0  # coarse ones: the Gaussian below which auto's volume is the coarse one
 
 
 class LargeVolume:
