@@ -150,6 +150,22 @@ def look_up(_: Any, array: Any, base: Any, offsets: Any) -> Any:
 
 
 @intrinsic
+def look_up_wide(_: Any, array: Any, base: Any, offsets: Any) -> Any:
+    """:func:`look_up` in a window of two vectors. With AVX-512 that is still one permutation."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        starts = values[1], builder.add(values[1], values[1].type(COUNT))
+        low, high = (builder.load(_pointer(context, builder, array, values[0], at), align=4) for at in starts)
+        index = builder.bitcast(values[2], ir.VectorType(_INDEX, COUNT))
+        if COUNT == 16:
+            return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low.type, low, index, high)
+        upper = builder.icmp_signed("<", builder.shl(index, index.type([28] * COUNT)), index.type(None))
+        return builder.select(upper, *(_call(builder, _PERMUTE, low.type, half, index) for half in (high, low)))
+
+    return _FLOATS(array, types.int64, offsets), emit
+
+
+@intrinsic
 def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, place: Any, step: Any) -> Any:
     """Copy a square of ``COUNT`` rows, ``stride`` apart, to another array as the columns of rows ``step`` apart."""
 
@@ -176,6 +192,14 @@ def transpose(_: Any, source: Any, start: Any, stride: Any, target: Any, place: 
 def to_float(_: Any, lanes: Any) -> Any:
     return _FLOATS(_INTEGERS), lambda context, builder, _, values: builder.sitofp(
         values[0], context.get_value_type(_FLOATS)
+    )
+
+
+@intrinsic
+def to_integers(_: Any, lanes: Any) -> Any:
+    """Rounded towards zero."""
+    return _INTEGERS(_FLOATS), lambda context, builder, _, values: builder.fptosi(
+        values[0], context.get_value_type(_INTEGERS)
     )
 
 
@@ -210,6 +234,26 @@ def integer(_: Any, number: Any) -> Any:
 @intrinsic
 def first(_: Any, lanes: Any) -> Any:
     return types.float32(_FLOATS), lambda _, builder, __, values: builder.extract_element(values[0], _INDEX(0))
+
+
+@intrinsic
+def least(_: Any, lanes: Any) -> Any:
+    return types.float32(_FLOATS), lambda _, builder, __, values: _call(
+        builder, f"llvm.vector.reduce.fmin.v{COUNT}f32", ir.FloatType(), values[0]
+    )
+
+
+@intrinsic
+def span_less(_: Any, lanes: Any, limit: Any) -> Any:
+    """The first lane that is less than a number, and one past the last. Without any, the first is the greater."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        less = builder.fcmp_ordered("<", values[0], _spread(context, builder, values[1], limit, _FLOATS))
+        bits, defined = builder.zext(builder.bitcast(less, ir.IntType(COUNT)), ir.IntType(64)), cgutils.false_bit
+        ends = builder.cttz(bits, defined), builder.sub(bits.type(64), builder.ctlz(bits, defined))
+        return context.make_tuple(builder, signature.return_type, ends)
+
+    return types.UniTuple(types.int64, 2)(_FLOATS, limit), emit
 
 
 @intrinsic

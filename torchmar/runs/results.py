@@ -17,7 +17,8 @@ from torchmar.io import cone_results, folders
 from torchmar.io.descriptions.scanners import Tables, to_tables
 from torchmar.io.images.sides import sides_of
 from torchmar.io.images.volumes import write_volume
-from torchmar.io.stacks import Corrected, Stack
+from torchmar.io.stacks import Corrected, Stack, Structure
+from torchmar.metrics.protocols import UNCERTAIN_HU
 from torchmar.physics.scan import as_stated
 from torchmar.pipeline.recipe import Recipe
 from torchmar.pipeline.uncertainty import Extent, in_hu, summary, warnings_on
@@ -32,6 +33,7 @@ from torchmar.support.paging import sampled
 
 _OF_A_SLICE = ("metal_pixels", "estimates", "errors")
 _PICTURE = "picture.png"
+_RED, _AMBER = (255, 0, 0), (255, 190, 0)
 
 
 def configuration(stack: Stack, recipe: Recipe) -> Tables:
@@ -82,19 +84,39 @@ def write_results(
     image, method, tables = ledger.array(keys[shown], "image"), recipe.settings.method, configuration(stack, recipe)
 
     def corrected(number: int) -> np.ndarray | None:
-        return ledger.array(keys[number], "image") if number in facts else None
+        if number not in facts:
+            return None
+        hu = ledger.array(keys[number], "image")
+        mask = metal(number) if stack.metal_hu is not None and facts[number]["metal_pixels"] else None
+        return hu if mask is None else np.where(mask, np.float32(stack.metal_hu), hu)
 
     def metal(number: int) -> np.ndarray | None:
         if number not in facts:
             return None
+        if not facts[number]["metal_pixels"]:
+            return np.zeros(image.shape, bool)
         if ledger.holds(keys[number], "metal"):
             return ledger.array(keys[number], "metal")
-        return _brightest(stack, number, ledger.array(keys[number], "image"), facts[number]["metal_pixels"] or 0)
+        return _brightest(stack, number, ledger.array(keys[number], "image"), facts[number]["metal_pixels"])
 
     def uncertainty(number: int) -> np.ndarray | None:
         if number not in facts:
             return None
-        return ledger.array(keys[number], "uncertainty") if number in mapped else np.full_like(image, np.nan)
+        if number in certain or number not in mapped:
+            return np.full_like(image, 0 if number in certain else np.nan)
+        if not (hu := ledger.array(keys[number], "uncertainty")).any():
+            certain.add(number)
+        return hu
+
+    def uncertain(number: int) -> np.ndarray | None:
+        """Where the map is unknown, too."""
+        return None if (hu := uncertainty(number)) is None else ~(in_hu(hu, stack.levels) <= UNCERTAIN_HU)
+
+    def write_structures() -> None:
+        structures = [Structure("Metal", "The metal that was corrected for", _RED, metal)] * masked
+        if mapped:
+            structures.append(Structure("Uncertain", f"Expected error over {UNCERTAIN_HU:g} HU", _AMBER, uncertain))
+        on_structures.extend(stack.export_structures(staged, structures, method, seg=folders.SEG in exports))
 
     def write_map(kind: folders.Map, values: Corrected) -> list[str]:
         slices = (np.full_like(image, kind.unknown) if each is None else each for each in map(values, numbers))
@@ -113,6 +135,8 @@ def write_results(
     panels[title] = image
     panels |= {} if truth_hu is None else {"truth": truth_hu}
     grid, limits, cut = volume_grid(stack), stack.window or SOFT_TISSUE_HU, None
+    on_structures: list[str] = []
+    certain: set[int] = set()  # most slices of a series have an empty map, which need not be read again
     earlier.remove(folder, earlier.half_written(folder), folder)
     with folders.staging(folder) as staged:
         slices = (np.full_like(image, np.nan) if hu is None else hu for hu in map(corrected, numbers))
@@ -121,7 +145,7 @@ def write_results(
             before = (ledger.array(keys[n], "uncorrected") if n in facts else image * np.nan for n in numbers)
             folders.write_slices(staged / folders.UNCORRECTED, "<f4", shape, before)
         failures = _export(stack, "result", lambda: stack.export(staged, corrected, method))
-        for name in dict.fromkeys(exports):
+        for name in filter(exports.__contains__, cone_results.WRITERS):
             assert grid is not None
             write = functools.partial(cone_results.WRITERS[name], staged, image, grid, stack.units, method)
             failures += _export(stack, f"volume as {name}", write)
@@ -129,6 +153,7 @@ def write_results(
             failures += write_map(folders.METAL, metal)
         if mapped:
             failures += write_map(folders.UNCERTAINTY, uncertainty)
+        failures += _export(stack, "structures", write_structures)
         if grid is None:
             row = {label: stack.upright(each) for label, each in panels.items()}
             more = None if shown_hu is None else uncertainty_panels(row[title], stack.upright(shown_hu), limits)
@@ -165,7 +190,7 @@ def write_results(
     older = [f"an earlier version left {guessed} slice(s) without a mask, so their brightest pixels stand for it"]
     unmapped = len(facts) - len(mapped) if mapped else 0
     unknown = [f"an earlier version left {unmapped} slice(s) without an uncertainty map, so it is unknown there"]
-    notes, warnings = notes_and_warnings(stack.notes)
+    notes, warnings = notes_and_warnings([*stack.notes, *on_structures])
     record["notes"] = notes + _messages(facts, "notes", bool(stack.leading))
     warnings += _messages(facts, "warnings", bool(stack.leading)) + warnings_on(extents, slice_mm(stack))
     record["warnings"] = warnings + older * bool(guessed) + unknown * bool(unmapped) + unwritten
@@ -175,8 +200,6 @@ def write_results(
 
 def _brightest(stack: Stack, number: int, image: np.ndarray, count: int) -> np.ndarray:
     """Earlier versions kept only the number of a slice's metal pixels. They are the brightest, padding aside."""
-    if not count:
-        return np.zeros(image.shape, bool)
     with contextlib.suppress(InputError):
         if (padding := getattr(stack.read(number)[0], "padding", None)) is not None:
             image = np.where(padding, np.nan, image)
