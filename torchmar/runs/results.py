@@ -104,7 +104,7 @@ def write_results(
             return None
         if number in certain or number not in mapped:
             return np.full_like(image, 0 if number in certain else np.nan)
-        if not (hu := ledger.array(keys[number], "uncertainty")).any():
+        if not any(map(np.any, hu := ledger.array(keys[number], "uncertainty"))):  # a volume may be on disk
             certain.add(number)
         return hu
 
