@@ -3,6 +3,7 @@
     pip install ".[test]" && pip install --no-deps deepinv
     python scripts/benchmark.py --xcist ../shared/data/xcist
     pip install itk-rtk && python scripts/benchmark.py --only cone
+    python scripts/benchmark.py --only large --large 700 1000
     python scripts/benchmark.py --only pairs --anatomy ../shared/data/anatomy
     pip install ".[dev,mbirtorch]" && python scripts/benchmark.py --only mbirtorch --data ../shared/data
 
@@ -17,7 +18,7 @@ from pathlib import Path
 
 import click
 import torch
-from benchmarks import cones, mbir, pairs, projectors, series
+from benchmarks import cones, large, mbir, pairs, projectors, series
 from benchmarks.clock import seconds
 from benchmarks.commands import Commands
 from scoring.data import Data
@@ -25,7 +26,7 @@ from scoring.data import Data
 import torchmar
 
 _OF_COMMANDS = {"commands": Commands.beside_astra, "busy": Commands.when_busy, "slices": Commands.on_many_slices}
-_TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "pairs", "series", "mbirtorch"]
+_TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "large", "pairs", "series", "mbirtorch"]
 
 
 @click.command(help=__doc__)
@@ -34,6 +35,7 @@ _TABLES = ["projectors", *_OF_COMMANDS, "growth", "cone", "pairs", "series", "mb
 @click.option("--data", type=click.Path(exists=True, path_type=Path), help="The scorecard's folder of scans.")
 @click.option("--only", type=click.Choice(_TABLES), multiple=True, help="Just this table. It may be repeated.")
 @click.option("--rounds", type=click.IntRange(1), default=3, show_default=True, help="Runs to take the median of.")
+@click.option("--large", "sizes", type=(int, int), default=(480, 512), help="The large cone's views, and its side.")
 @click.option("--one", type=(int, float), hidden=True)
 @click.option("--fdk", type=int, hidden=True)
 def main(
@@ -42,6 +44,7 @@ def main(
     data: Path | None,
     only: tuple[str, ...],
     rounds: int,
+    sizes: tuple[int, int],
     one: tuple[int, float] | None,
     fdk: int | None,
 ) -> None:
@@ -67,6 +70,8 @@ def main(
         projectors.measure_growth()
     if "cone" in tables:
         cones.measure_cones()
+    if "large" in tables:
+        large.measure_large(*sizes)
     if "pairs" in tables:
         pairs.measure_pairs(anatomy, rounds)
     if "mbirtorch" in tables and data:
