@@ -141,7 +141,8 @@ def _fdk_in_blocks(projector: Projector, corrected: Tensor, water_per_cm: float,
     beam, grid = projector.geometry, projector.grid
     assert isinstance(beam, ConeBeam)
     assert isinstance(grid, VolumeGrid)
-    return Views.of(corrected, beam, water_per_cm, projector.backend).fdk(grid, window, corrected.device)
+    views = Views.of(corrected, beam, water_per_cm, projector.backend)
+    return views.fdk(grid, window, projector.backend, corrected.device)
 
 
 def _uncorrected(method: Method, scanner: Scanner, data: Measurement) -> Tensor:

@@ -347,6 +347,8 @@ class Job:
             ledger.put(self._key(opened.item.files, _FINISHED), {})
             for key in opened.keys:
                 ledger.drop(key)
+            if opened.cone:
+                ledger.drop_parts(opened.keys[0])
 
     def _fail(self, message: str) -> None:
         self.failures.append(self._reworded(message))

@@ -82,7 +82,6 @@ class Ledger:
     def drop(self, key: str) -> None:
         self._last = {}
         (self._folder / f"{key}.npz").unlink(missing_ok=True)
-        self.drop_parts(key)
 
     def drop_parts(self, key: str, but: str | None = None) -> None:
         """The work towards an entry. With ``but``, its volumes stay, and so do the parts that are named after that."""

@@ -14,6 +14,7 @@ A slab has a halo as wide as its filters reach, so no voxel depends on where the
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,10 +76,8 @@ def solve_slab(slab: Slab, recipe: Recipe) -> Solution:
 
 def _solve(slab: Slab, recipe: Recipe, device: torch.device) -> Solution:
     settings, guide = recipe.settings.on_scale(slab.levels), slab.guide
-    if guide is None:
-        result = Result(slab.measured.fdk(slab.grid, settings.window, device))
-    else:
-        result = _corrected(slab, guide, settings, device)
+    fdk = functools.partial(Views.fdk, grid=slab.grid, window=settings.window, backend=recipe.backend, device=device)
+    result = Result(fdk(slab.measured)) if guide is None else _corrected(slab, guide, settings, fdk)
     result = converted(result, functools.partial(_in_units, slab))
     return Solution(result, [], device, extents_of(result, slab.pixel_mm, slab.levels))
 
@@ -88,12 +87,9 @@ def _in_units(slab: Slab, image: Tensor) -> Tensor:
     return hu if slab.levels is None else slab.levels.from_hu(hu)
 
 
-def _corrected(slab: Slab, guide: Guide, settings: Settings, device: torch.device) -> Result:
-    if guide.tissue is None:
-        tissue = slab.cleaned.fdk(slab.grid, settings.window, device)
-    else:
-        tissue = _guided(slab, guide, settings, device)
-    uncorrected, own = slab.measured.fdk(slab.grid, settings.window, device), slice(HALO, -HALO)
+def _corrected(slab: Slab, guide: Guide, settings: Settings, fdk: Callable[..., Tensor]) -> Result:
+    tissue = fdk(slab.cleaned) if guide.tissue is None else _guided(slab, guide, settings, fdk)
+    uncorrected, own, device = fdk(slab.measured), slice(HALO, -HALO), tissue.device
     if slab.given_metal is None:
         least = slab.water_per_cm * (1 + (settings.threshold_hu + 1) / 1000)
         metal = _metal(uncorrected, tissue, slab.grid, guide, least)[own]
@@ -107,14 +103,14 @@ def _corrected(slab: Slab, guide: Guide, settings: Settings, device: torch.devic
     return Result(image, metal, uncorrected=uncorrected, uncertainty=uncertainty)
 
 
-def _guided(slab: Slab, guide: Guide, settings: Settings, device: torch.device) -> Tensor:
+def _guided(slab: Slab, guide: Guide, settings: Settings, fdk: Callable[..., Tensor]) -> Tensor:
     assert guide.tissue is not None
     assert guide.correction is not None
 
     def full_size(volume: Tensor) -> Tensor:
-        return resampled(volume.to(device), guide.grid, slab.grid, fade=False)
+        return resampled(volume.to(detail.device), guide.grid, slab.grid, fade=False)
 
-    even, odd = (slab.cleaned.fdk(slab.grid, settings.window, device, slice(first, None, 2)) for first in (0, 1))
+    even, odd = (fdk(slab.cleaned, views=slice(first, None, 2)) for first in (0, 1))
     detail = even.lerp(odd, (slab.cleaned.beam.views // 2) / slab.cleaned.beam.views)
     noise = blur(even.sub_(odd).square_(), _NOISE_PIXELS, _DIMS).mul_(settings.denoising / 4)
     del even, odd

@@ -33,7 +33,6 @@ class Views:
     rows: range
     extrapolation: Extrapolation | None
     long_body: bool
-    backend: str
 
     @classmethod
     def of(
@@ -48,7 +47,7 @@ class Views:
         ends = torch.cat([torch.as_tensor(readings[views])[..., [0, -1]] for views in blocks_of_views(beam.shape)])
         wide, bins = wide_detector(beam, ends, water_per_cm)
         extrapolation = None if wide is beam else Extrapolation(readings, wide, bins, water_per_cm, backend)
-        return cls(readings, wide, range(beam.rows), extrapolation, long_body, backend)
+        return cls(readings, wide, range(beam.rows), extrapolation, long_body)
 
     def seeing(self, grid: VolumeGrid) -> Self:
         """Without the rows that :meth:`fdk` does not need for that grid, or for a part of it."""
@@ -57,7 +56,13 @@ class Views:
         return replace(self, readings=self.readings[:, rows.start - first : rows.stop - first], rows=rows)
 
     def fdk(
-        self, grid: VolumeGrid, window: str, device: torch.device, views: slice = slice(None), binning: int = 1
+        self,
+        grid: VolumeGrid,
+        window: str,
+        backend: str,
+        device: torch.device,
+        views: slice = slice(None),
+        binning: int = 1,
     ) -> Tensor:
         """The volume in 1/cm, from some views that stand for all, with the detector's pixels binned."""
         held = self.seeing(grid)
@@ -74,7 +79,7 @@ class Views:
 
         chosen = range(beam.views)[views]
         unread = torch.empty((), device=device).expand(len(chosen), *beam.shape[1:])
-        return FDK(Projector(beam, grid, backend=self.backend), window).to(device)(unread, chosen, fetch)
+        return FDK(Projector(beam, grid, backend=backend), window).to(device)(unread, chosen, fetch)
 
 
 def rows_for(beam: ConeBeam, grid: VolumeGrid, margin: int, past: int = 0) -> range:

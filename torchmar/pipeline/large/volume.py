@@ -130,7 +130,7 @@ class LargeVolume:
         self._measured = dataclasses.replace(self._cleaned, readings=corrected)
         self._guide = Guide(coarse.grid, coarse.metal)
         if settings.method == "auto":
-            plain = self._cleaned.fdk(coarse.grid, settings.window, device, binning=self._binning).cpu()
+            plain = self._cleaned.fdk(coarse.grid, settings.window, backend, device, binning=self._binning).cpu()
             correction = blur(coarse.tissue - plain, _LOW_PIXELS, coarse.grid.dims)
             self._guide = Guide(coarse.grid, coarse.metal, coarse.tissue, correction, coarse.uncertainty)
 
