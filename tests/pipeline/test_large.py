@@ -88,7 +88,7 @@ def test_slabs_have_no_seams_and_about_the_error_of_the_whole(in_slabs, method):
     ours, whole, fdk = map(truth().benchmark, images)
     assert ours["near"] < min(1.3 * whole["near"], 0.5 * fdk["near"])
     assert ours["sharpness"] > 0.95 * min(fdk["sharpness"], whole["sharpness"])
-    assert ours["dice"] > 0.8
+    assert ours["dice"] > max(fdk["dice"], whole["dice"] - 0.1)
 
 
 def test_scatter_that_the_coarse_solve_removed_is_gone_at_full_size(in_slabs, monkeypatch):
