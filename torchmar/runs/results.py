@@ -29,6 +29,7 @@ from torchmar.runs import earlier
 from torchmar.runs.ledger import Ledger
 from torchmar.runs.work import slice_mm, volume_grid
 from torchmar.support.errors import InputError, notes_and_warnings
+from torchmar.support.paging import sampled
 
 _OF_A_SLICE = ("metal_pixels", "estimates", "errors")
 _PICTURE = "picture.png"
@@ -103,7 +104,7 @@ def write_results(
             return None
         if number in certain or number not in mapped:
             return np.full_like(image, 0 if number in certain else np.nan)
-        if not (hu := ledger.array(keys[number], "uncertainty")).any():
+        if not any(map(np.any, hu := ledger.array(keys[number], "uncertainty"))):  # a volume may be on disk
             certain.add(number)
         return hu
 
@@ -159,7 +160,8 @@ def write_results(
             save_panels(staged / _PICTURE, [row], limits, more, sides_of(stack))
         else:
             write_volume(staged / folders.NIFTI, image, grid)
-            cut = Cut.of(grid).through(metal(0) if masked else image > metal_level(stack, recipe))
+            mask = metal(0) if masked else None
+            cut = Cut.of(grid).through(sampled(image) > metal_level(stack, recipe) if mask is None else sampled(mask))
             more = None if shown_hu is None else uncertainty_panels(image, shown_hu, limits, cut)
             save_planes(staged / _PICTURE, panels, cut, limits, more, sides_of(stack))
         names = sorted(path.name for path in staged.iterdir() if path.is_file())
