@@ -131,6 +131,8 @@ def train(folder: Path, out: Path, recipe: Recipe) -> Network:
     if log is not None:
         log.close()
     if processes > 1:
+        dist.barrier()
+        del trained  # if the wrapper outlives the group, gloo's threads can deadlock as it is freed
         dist.destroy_process_group()
     return network.cpu().eval()
 
