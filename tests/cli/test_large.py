@@ -61,6 +61,8 @@ def test_a_volume_that_could_not_be_written_is_kept(run, scan, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(job.results, "write_results", full_disk)
         assert run(line)[0] == 1
+    status, _, said = run("compare out --out page.html")
+    assert (status, "repeat its command" in said) == (2, True)
     monkeypatch.delattr(job, "SlabRun")
     status, _, said = run(line)
     assert (status, "the volume is done" in said, "4 slab(s)" in said) == (0, True, True)
@@ -92,3 +94,14 @@ def test_counts_with_fields_and_faults_are_repaired_on_disk_as_in_memory(run, mo
     assert len(whole["warnings"]) >= 3
     assert "3 slab(s)" in " ".join(in_slabs["notes"])
     assert np.abs(np.load("slabs/b/image.npy") - np.load("whole/b/image.npy")).max() < 1
+
+
+def test_a_resumed_run_gives_a_new_export_to_the_scans_that_were_finished(run, scan):
+    Path("scans").mkdir()
+    Path("scans/a.npz").write_bytes(Path("scan.npz").read_bytes())
+    Path("scans/b.npz").write_bytes(b"damaged")
+    line = "reconstruct scans --method fbp --out out"
+    assert run(line)[0] != 0
+    Path("scans/b.npz").write_bytes(Path("scan.npz").read_bytes())
+    assert run(f"{line} --export tiff")[0] == 0
+    assert sorted(path.parent.name for path in Path("out").glob("*/image.tif")) == ["a", "b"]

@@ -264,3 +264,14 @@ def test_what_was_withheld_points_toward_the_truth_and_reaches_the_denoiser_as_a
     fit = method.fit(torch.tensor(scan.sinogram))
     errors = [error(scan, method, method(fit, guide=share * fit["withheld"])) for share in (-0.3, 0, 0.3)]
     assert errors[0] > errors[1] > errors[2]
+
+
+def test_a_fit_from_inference_mode_trains_and_its_guide_has_the_shape_of_the_images(scan):
+    gain = nn.Parameter(torch.tensor(0.1))
+    method = short(scan, denoiser=lambda image, _, guide: torch.stack([image, gain * guide]).sum(0), iterations=1)
+    with torch.inference_mode():
+        fit = method.fit(torch.tensor(scan.sinogram))
+    error(scan, method, method(fit, guide=fit["withheld"])).backward()
+    assert gain.grad != 0
+    with pytest.raises(torchmar.InputError, match="one for each scan"):
+        method(fit, prior=torch.zeros(2, 64, 64))

@@ -43,6 +43,7 @@ class NMARMethod(Method):
     """Algorithm 3: interpolate across the trace, relative to a prior of air, soft tissue and bone."""
 
     reads = (*LIMethod.reads, "prior_from", "air_hu", "bone_hu", "smoothing_pixels", "nmar_offset")
+    reads_with_prior = ("metal_in_prior",)
     finds_metal = True
     takes_prior = True
 

@@ -86,6 +86,7 @@ class Job:
         ``exports`` are the further formats of a cone's volume, or of a DICOM series' structures.
         """
         self._exports = exports
+        self._finished = " ".join([_FINISHED, *sorted(exports)])  # with a new --export, finished items are made again
         self._started, self._recipe, self._source, self._reader = time.perf_counter(), recipe, source, reader
         self._local = local = recipe if here else Recipe(recipe.settings, "cpu")
         self._on_cpu = choose_device(local.device)[0] == CPU
@@ -233,7 +234,10 @@ class Job:
     def _tasks(self) -> Iterator[tuple[tuple[_Open, int, list[str]], Subject]]:
         left = []
         for item in self._contents.items:
-            if self._ledger.has(self._key(item.files, _FINISHED)) and (self._folder / item.place / RECORD).exists():
+            if (
+                self._ledger.has(self._key(item.files, self._finished))
+                and (self._folder / item.place / RECORD).exists()
+            ):
                 self._done, self.finished = self._done + 1, self.finished + 1
                 self._destination.spare(item.place)
             else:
@@ -344,7 +348,7 @@ class Job:
                 self._listener.tell(f"{kind}: {'' if self._contents.single else f'{opened.item.place}: '}{message}")
         # A damaged file may turn out to be one more slice of it.
         if all(present) and not unwritten and not self._contents.damaged:
-            ledger.put(self._key(opened.item.files, _FINISHED), {})
+            ledger.put(self._key(opened.item.files, self._finished), {})
             for key in opened.keys:
                 ledger.drop(key)
             if opened.cone:

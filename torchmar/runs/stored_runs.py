@@ -155,7 +155,7 @@ def _unfinished(folder: Path) -> StoredRun:
     maps: list[bool | None] = [None] * len(_MAPS)
     for path in sorted((folder / UNFINISHED).glob("[0-9a-f]*.npz"), key=lambda path: path.stat().st_mtime_ns):
         with blaming(path), parsing("a finished slice"), np.load(path) as entry:
-            if "image" in entry:
+            if "image" in entry and entry["image"].ndim:  # a volume in slabs has only a description there
                 facts, shapes[path] = json.loads(str(entry["facts"])), entry["image"].shape
                 seconds += facts["seconds"]
                 messages += [*facts["warnings"], *map(Note, facts.get("notes", ()))]

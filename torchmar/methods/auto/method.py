@@ -48,7 +48,7 @@ class Auto(Descattering):
     """Solves a whole batch at once. What is estimated from a scan is a constant for autograd."""
 
     reads = (*NMARMethod.reads, "iterations", "metal", "metal_rays", "denoising", "penalty", "denoiser")
-    reads_with_prior = ("alpha",)
+    reads_with_prior = ("alpha", "metal_in_prior")
     finds_metal = True
     takes_prior = True
     peak_copies = (26, 24)

@@ -93,17 +93,24 @@ class ShortAuto(Holder):
 
         Args:
             prior: an image in 1/cm that the steps are steered toward, by φ_PI.
-            guide: goes to the denoiser as it is, as a third argument. The fit's ``"withheld"`` is a good one.
+            guide: the denoiser's third argument, such as the fit's ``"withheld"``. If it has the images' shape, its
+                batch dimensions become one, as theirs do.
         """
         projector = self.auto.projector
         given = self.fit(scan) if isinstance(scan, Tensor) else self._checked(scan)
         axes = len(projector.space.dims)
         fit = {name: given[name].reshape(-1, *given[name].shape[-axes:]) for name in (*_IMAGES, *_RAYS)}
+        fit = {name: each.clone() if each.is_inference() else each for name, each in fit.items()}  # for autograd
         start = fit["tissue"]
         if not len(start):
             return given["image"]
         if prior is not None:
-            prior = self.auto.checked_prior(prior).to(start).expand_as(given["image"]).reshape(start.shape)
+            prior = self.auto.checked_prior(prior).to(start)
+            if prior.shape not in (given["image"].shape, projector.image_shape):
+                raise InputError(f"the prior has shape {tuple(prior.shape)}; give one image, or one for each scan")
+            prior = prior.expand_as(given["image"]).reshape(start.shape)
+        if guide is not None and guide.shape == given["image"].shape:
+            guide = guide.reshape(start.shape).clone()
         update = self.auto.update
 
         def moved_on(views: slice, ahead: Tensor) -> Tensor:
@@ -117,7 +124,7 @@ class ShortAuto(Holder):
             return affine(functools.partial(moved_on, update.block(step)), ahead) if step else start + fit["pull"]
 
         scale = self.denoising.to(start).reshape(())
-        strength = per_item(given["strength"].flatten(), start)
+        strength = per_item(given["strength"].flatten().clone(), start)
         error = scale * (strength + fit["uncertainty"])
         told = (error,) if guide is None else (error, guide)
         steer = ImagePrior(self.penalty, self.denoiser, prior, self.alpha, aspect=projector.space.aspect, told=told)
