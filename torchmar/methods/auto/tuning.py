@@ -120,8 +120,8 @@ class Tuning(NamedTuple):
     # The fine detail of rays whose level is not trusted (variance.py)
     detail_share: float = 0.5  # of a full step; a whole one diverges
     detail_noise: tuple[float, float] = (0.002, 0.005)  # a typical ray's σ: a quieter scan's TV would leave streaks
-    detail_std: float = 0.2  # a ray with this error counts half
-    detail_errors: tuple[float, float] = (1.8, 0.32)  # the square roots of the components of edges and of scatter there
+    detail_std: float = 0.065  # a ray with this error counts half
+    detail_errors: tuple[float, float] = (0.5, 0.15)  # the square roots of the components of edges and of scatter there
 
     # The self-check (self_check.py)
     check_every_steps: int = 3
