@@ -48,7 +48,7 @@ _REDRAWN = 0.05  # XCIST draws other noise each time that it makes a scan
 SOURCES = {
     "xcist": Source("XCIST slices", _of(published.xcist_slice), _XCIST, [0, 3, 6, 8, 10, 21, "hips", "spine"]),
     "new-xcist": Source(
-        "XCIST slices, new seeds", _of(published.new_xcist_slice), _NEW_XCIST, [702], noise=_REDRAWN, tuned=False
+        "XCIST slices, new seeds", _of(published.new_xcist_slice), _NEW_XCIST, [702, 709], noise=_REDRAWN, tuned=False
     ),
     "syndeeplesion": Source("SynDeepLesion", _of(published.syndeeplesion), _TEN, [0, 1, 3, 5, 7], _PSNR),
     "like-syndeeplesion": Source(
@@ -79,7 +79,7 @@ SOURCES = {
         "Images: XCIST slices, new seeds",
         _of(published.new_xcist_slice, from_image),
         _NEW_XCIST,
-        [702],
+        [702, 709],
         noise=_REDRAWN,
         tuned=False,
     ),
