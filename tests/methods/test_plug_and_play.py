@@ -275,3 +275,15 @@ def test_a_fit_from_inference_mode_trains_and_its_guide_has_the_shape_of_the_ima
     assert gain.grad != 0
     with pytest.raises(torchmar.InputError, match="one for each scan"):
         method(fit, prior=torch.zeros(2, 64, 64))
+
+
+def test_reconstruct_takes_a_denoiser_as_make_method_does(scan):
+    calls = []
+
+    def counted(image, strength):
+        calls.append(image.shape)
+        return by_tv(image, strength)
+
+    hu = torchmar.reconstruct(scan, denoiser=counted, iterations=2)
+    assert calls
+    assert abs(hu - torchmar.reconstruct(scan, iterations=2)).mean() < 10

@@ -19,6 +19,7 @@ from torchmar.pipeline.uncertainty import Extent, warnings_on
 from torchmar.preprocess import scans
 from torchmar.preprocess.levels import doubt_of_hu, find_levels
 from torchmar.solvers import Callback
+from torchmar.solvers.priors import as_module
 from torchmar.support.errors import InputError, warn
 from torchmar.support.sampling import beside, spread
 from torchmar.support.tensors import as_mask
@@ -67,6 +68,8 @@ def reconstruct(
         settings: those of :func:`make_method`.
     """
     modules = {name: module for name in ("spectrum", "penalty") if (module := settings.pop(name, None)) is not None}
+    if (denoiser := settings.pop("denoiser", None)) is not None:
+        modules["denoiser"] = as_module(denoiser)
     chosen = Settings(**{name: each.squeeze() if isinstance(each, Tensor) else each for name, each in settings.items()})
     scan = Scan(np.asarray(scan.sinogram), scan.scanner)
     if scan.scanner.stored != Stored():

@@ -22,7 +22,7 @@ class Recipe:
     device: str = "auto"
     backend: str = "auto"
     in_place: bool = False  # whether the readings may be overwritten
-    modules: Mapping[str, Any] = field(default_factory=dict)  # make_method's spectrum and penalty
+    modules: Mapping[str, Any] = field(default_factory=dict)  # make_method's spectrum, penalty and denoiser
     memory_gb: float | None = None  # the budget for a cone scan, if the user gave one
 
 
