@@ -8,6 +8,7 @@ Each DICOM file, volume or subfolder in FOLDER is a patient, but files with one 
 patient is held out. Give the same --out again to go on from its last epoch.
 """
 
+import functools
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -65,12 +66,14 @@ def pairs_of(sources: Sequence[Path | np.ndarray], size: int, count: int, seed: 
     return Subset(pairs, range(0, count * stride, stride))
 
 
-def with_warped(pairs: Subset, size: int) -> list[Subset]:
-    """The pairs, and as many again of their slices warped."""
+def warped_pairs(pairs: Subset, size: int) -> Subset:
+    """As many pairs again as :func:`pairs_of` gave, each from its slice warped in another way."""
     scanner = pairs.dataset.scanner  # type: ignore[attr-defined]
     to_hu = model_for(scanner, nn.Identity(), 0).to_hu
-    slices = [warped(to_hu(pairs[index]["truth"]).numpy(), index) for index in range(len(pairs))]
-    return [pairs, pairs_of(slices, size, len(pairs), seed=3)]
+    count = len(pairs.dataset) // len(pairs)  # type: ignore[arg-type]
+    truth_of = functools.cache(lambda number: to_hu(pairs.dataset[number]["truth"]).numpy())  # each is a whole scan
+    slices = [warped(truth_of(index % count), seed) for seed, index in enumerate(pairs.indices)]
+    return pairs_of(slices, size, len(pairs), seed=3)
 
 
 def model_for(scanner: torchmar.Scanner, network: nn.Module, steps: int) -> torchmar.ShortAuto:
@@ -84,8 +87,8 @@ def train(folder: Path, out: Path, recipe: Recipe) -> Network:
     device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if on_gpus else "cpu")
     _claim(out, {"version": 1, "folder": str(folder.resolve()), **recipe._asdict()})
     seen, held_out = patients(folder)
-    plain, bent = with_warped(pairs_of(seen, recipe.size, recipe.scans // 2, seed=0), recipe.size)
-    examples = Examples(plain, out / "fits") + Examples(bent, out / "warped-fits")
+    plain = pairs_of(seen, recipe.size, recipe.scans // 2, seed=0)
+    examples = Examples(plain, out / "fits") + Examples(warped_pairs(plain, recipe.size), out / "warped-fits")
     watched = Examples(pairs_of(held_out, recipe.size, -(-recipe.test_scans // 4), seed=1), out / "held-out-fits")
 
     torch.manual_seed(0)

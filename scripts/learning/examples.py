@@ -4,14 +4,13 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.utils.data import Dataset, Subset
 
 import torchmar
+from torchmar.metrics.truth import Truth
 from torchmar.support.files import atomic
 
-_NEAR_MM, _CLEAR_PIXELS = 30.0, 3  # the regions of torchmar.metrics.score
 _SHARES = {"near": 0.6, "body": 0.3, "rest": 0.1}  # of the loss
 
 
@@ -39,16 +38,10 @@ class Examples(Dataset):
 
     def _made(self, pair: Mapping[str, Tensor]) -> dict[str, Tensor]:
         fit = self._auto.fit(pair["sinogram"])
-        distance = torch.from_numpy(ndimage.distance_transform_edt(pair["mask"] == 0))
-        body = torch.from_numpy(ndimage.binary_fill_holes(self._auto.to_hu(pair["truth"]) > -500))
-        body &= distance > _CLEAR_PIXELS
-        near = body & (distance * self.scanner.image.pixel_mm < _NEAR_MM)
-        return fit | {
-            "truth": pair["truth"],
-            "near": near,
-            "body": body,
-            "rest": ~body & (distance > 0) & ~fit["metal"],
-        }
+        scored = Truth(self._auto.to_hu(pair["truth"]).numpy(), pair["mask"].numpy(), self.scanner.image.pixel_mm)
+        near, body = torch.from_numpy(scored.near), torch.from_numpy(scored.body)
+        rest = ~body & (pair["mask"] == 0) & ~fit["metal"]
+        return fit | {"truth": pair["truth"], "near": near, "body": body, "rest": rest}
 
 
 def loss_of(image: Tensor, example: Mapping[str, Tensor]) -> Tensor:

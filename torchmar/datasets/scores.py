@@ -88,8 +88,8 @@ class Scores:
             groups.append(("–".join(dict.fromkeys(ends)) + " mm²", cases))
         return [*groups, ("All", self.cases)]
 
-    def _rows(self, panel: _Panel, bold: str) -> list[list[str]]:
-        """The heading, and a row for each method."""
+    def _rows(self, panel: _Panel) -> list[list[str]]:
+        """The heading, and a row for each method. The best figures are in Markdown's bold."""
         methods, groups = self._methods(), self._groups()
         rows = [[panel.title, *(title for title, _ in groups)], *([method] for method in methods)]
         for _, cases in groups:
@@ -98,7 +98,9 @@ class Scores:
                 means = [round(_mean(cases, method, figure), digits) for method in methods]
                 best = (max if panel.higher_is_better else min)(filter(lambda x: not math.isnan(x), means), default=0)
                 texts = ["–" if math.isnan(mean) else f"{mean:.{digits}f}" for mean in means]
-                columns.append([bold % text if mean == best else text for mean, text in zip(means, texts, strict=True)])
+                columns.append(
+                    [f"**{text}**" if mean == best else text for mean, text in zip(means, texts, strict=True)]
+                )
             for row, *cells in zip(rows[1:], *columns, strict=True):
                 row.append(" / ".join(cells))
         return rows
@@ -106,7 +108,7 @@ class Scores:
     def _markdown(self) -> str:
         tables = []
         for panel in _PANELS:
-            rows = [[cell.replace("|", r"\|") for cell in row] for row in self._rows(panel, "**%s**")]
+            rows = [[cell.replace("|", r"\|") for cell in row] for row in self._rows(panel)]
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
             rows.insert(1, ["-" * width for width in widths])
             tables.append("".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in rows))
@@ -116,8 +118,7 @@ class Scores:
         lines = [rf"\begin{{tabular}}{{l{'c' * len(self._groups())}}}"]
         for panel, rule in zip(_PANELS, (r"\toprule", r"\midrule"), strict=True):
             heading, *rows = (
-                " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\"
-                for row in self._rows(panel, "**%s**")
+                " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in self._rows(panel)
             )
             lines += [rule, heading, r"\midrule", *(re.sub(r"\*\*(\S+)\*\*", r"\\textbf{\1}", row) for row in rows)]
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
