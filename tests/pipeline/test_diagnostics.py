@@ -55,6 +55,11 @@ def test_a_healthy_scan_raises_nothing(hips):
     assert np.isfinite(torchmar.reconstruct(hips)).all()
 
 
+def test_a_short_run_on_a_healthy_scan_raises_nothing_else(hips):
+    warnings.filterwarnings("ignore", "the image is uncertain")  # four iterations leave errors that the map marks
+    assert np.isfinite(torchmar.reconstruct(hips, iterations=4)).all()
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [({"arc_deg": -360}, "opposite sign"), ({"center_bin": 79}, "center_bin = 74"), ({"bin_mm": 0.455}, "as dense")],

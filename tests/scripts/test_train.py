@@ -35,6 +35,7 @@ def test_two_processes_train_a_network_and_a_later_run_goes_on_from_it(patients,
     losses = [event.value for event in EventAccumulator(str(tmp_path)).Reload().Scalars("held_out/loss")]
     assert len(losses) == 20
     assert losses[-1] < losses[0]
+    assert torch.load(tmp_path / "network.pt")["last.weight"].any()
 
     recipe = train.Recipe(size=48, scans=4, test_scans=1, epochs=20, steps=2)
     resumed = train.train(patients, tmp_path, recipe)
