@@ -115,7 +115,7 @@ def train(folder: Path, out: Path, recipe: Recipe) -> Network:
     for epoch in range(done + 1, recipe.epochs + 1):
         torch.manual_seed(epoch * processes + rank)
         sampler.set_epoch(epoch)
-        workers = torch.get_num_threads() if epoch == 1 and torch.get_num_threads() > 1 else 0  # they make the fits
+        workers = torch.get_num_threads() if epoch == 1 and torch.get_num_threads() > 1 else 0  # to make the fits
         for example in DataLoader(examples, sampler=sampler, num_workers=workers):
             example = {name: each.to(device) for name, each in example.items()}
             loss = loss_of(trained(example, guide=example["withheld"]), example)
@@ -157,7 +157,7 @@ def scored(folder: Path, network: Network, recipe: Recipe) -> torchmar.datasets.
 
 
 def _claim(out: Path, description: dict[str, object]) -> None:
-    """A folder's fits and checkpoint serve only the run that began it."""
+    """Refuse a folder whose stored fits and checkpoint were made with other options."""
     out.mkdir(parents=True, exist_ok=True)
     path = out / "training.json"
     if path.exists() and json.loads(path.read_text("utf-8")) != description:

@@ -45,7 +45,7 @@ class Examples(Dataset):
 
 
 def loss_of(image: Tensor, example: Mapping[str, Tensor]) -> Tensor:
-    """A weighted mean over the regions of the RMSE over untrained ``auto``'s. So each scan counts the same."""
+    """The RMSE divided by untrained ``auto``'s, so that each scan counts the same, averaged over three regions."""
     ratios = []
     for region, share in _SHARES.items():
         errors = (

@@ -43,7 +43,11 @@ class Network(nn.Module):
         nn.init.zeros_(self.last.bias)  # type: ignore[arg-type]
 
     def forward(self, image: Tensor, strength: Tensor, withheld: Tensor) -> Tensor:
-        """It works in a box around the body. Of its eight mirror images, training takes one at random, and use all."""
+        """Denoises a box around the body.
+
+        In training, the box is flipped or transposed at random. In evaluation, all eight such versions are denoised,
+        and their results are averaged.
+        """
         dense = (_mean(image.detach()[:, None], 5) > 0.8 * WATER_PER_CM).any(0)[0].nonzero()
         if not len(dense):
             return image

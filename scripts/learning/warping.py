@@ -1,4 +1,4 @@
-"""More patients from few, so that a network cannot learn their bones by heart."""
+"""Data augmentation: random warps of a slice, so that a network cannot memorise a few patients' anatomy."""
 
 import numpy as np
 from scipy import ndimage

@@ -1,7 +1,7 @@
 """Lost readings, from the rays that measured the same lines from the other side.
 
-A fan measures the line of ray (b, γ) again as (b + π − 2γ, −γ). Across the edge of an implant's shadow, that ray knows
-what an interpolation between neighbours cannot. Elsewhere the interpolation has less noise, so the two are averaged.
+A fan measures the line of ray (b, γ) again as (b + π − 2γ, −γ). Across the edge of an implant's shadow, that ray is
+closer than an interpolation between neighbours. Elsewhere the interpolation has less noise, so the two are averaged.
 """
 
 import numpy as np

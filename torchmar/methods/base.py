@@ -26,8 +26,9 @@ retire("torchmar.methods.steps", "Completion")
 retire("torchmar.solvers.filtered", "FilteredIteration", "FilteredStep")
 retire("torchmar.completion.smoothing", "smooth_area", "smooth_weighted")
 
-_HU_LIKE_PER_CM = 30.0  # denser than any common implant
-_HU_LIKE_SHARE = 0.25  # of an image, that no implant fills
+# A prior is taken to be in HU if this share of its values is larger in size than this attenuation.
+_HU_LIKE_SHARE = 0.25
+_HU_LIKE_PER_CM = 30.0
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class Method(Operator):
     """
 
     reads: ClassVar[tuple[str, ...]] = ()  # the settings that have an effect; giving any other raises a warning
-    reads_with_prior: ClassVar[tuple[str, ...]] = ()  # those that have one only if the caller gives a prior
+    reads_with_prior: ClassVar[tuple[str, ...]] = ()  # settings that have an effect only with the caller's prior
     takes_prior: ClassVar[bool] = False
     finds_metal: ClassVar[bool] = False  # whether it uses completion_for
     needs_whole_body: ClassVar[bool] = True  # whether the image depends on what lies outside it
@@ -154,7 +155,7 @@ class Method(Operator):
         return dataclasses.replace(data, metal=metal)
 
     def checked_prior(self, prior: Tensor) -> Tensor:
-        """With water in place of any metal and its rim. ``metal_in_prior=False`` leaves the metal to the caller."""
+        """The prior with its metal, and one pixel around that, set to water, unless ``metal_in_prior`` is false."""
         check_shape(prior, self.projector.image_shape, "prior")
         water = self.calibration.water_per_cm
         metal = prior > water * (1 + self.settings.threshold_hu / 1000)

@@ -93,7 +93,7 @@ def calibrate(
         small = copy.beam(beam, axis)
         rough = coarse_scan(Stored(axis=axis).readings(copy.values), small, counts=False, most=_ROUGH)
         score, guess = best_guesses(rough, stretches, 1)[0]
-        # A still shape may be symmetric either way, so what moves gets a second vote.
+        # The mean view may be symmetric along both axes, so the views are also scored without it.
         score += best_guesses(replace(rough, lines=rough.lines - rough.lines.mean(0)), stretches, 1)[0][0]
         return _Trial(score, axis, beam, brightening_outward(rough, small.central_bin + guess.shift))
 

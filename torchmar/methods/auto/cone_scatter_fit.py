@@ -1,4 +1,4 @@
-"""Estimating cone_scatter.py's model from a coarse copy of the scan. Three things tell of scatter:
+"""Estimating cone_scatter.py's model from a coarse copy of the scan. Scatter shows in three ways:
 
     flatness    Soft tissue is flat, but for its edges. So in a coarse NMAR most pairs of voxels should read the same.
     beam stop   No ray reads less than its scatter, least of all the darkest of a view.

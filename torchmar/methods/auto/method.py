@@ -34,7 +34,7 @@ _TRAINABLE = ("alpha", "denoising")
 
 
 class Iterated(NamedTuple):
-    """What the loop leaves."""
+    """The state at the end of the iteration, before the texture is restored and the metal is drawn in."""
 
     term: DataTerm
     update: FilteredStep

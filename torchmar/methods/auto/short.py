@@ -100,7 +100,9 @@ class ShortAuto(Holder):
         given = self.fit(scan) if isinstance(scan, Tensor) else self._checked(scan)
         axes = len(projector.space.dims)
         fit = {name: given[name].reshape(-1, *given[name].shape[-axes:]) for name in (*_IMAGES, *_RAYS)}
-        fit = {name: each.clone() if each.is_inference() else each for name, each in fit.items()}  # for autograd
+        fit = {
+            name: each.clone() if each.is_inference() else each for name, each in fit.items()
+        }  # autograd refuses those
         start = fit["tissue"]
         if not len(start):
             return given["image"]
@@ -177,7 +179,7 @@ class ShortAuto(Holder):
 
 
 class _KeepingAuto(Auto):
-    """``auto``, which also leaves the terms of the formula above among each scan's estimates."""
+    """``auto``, whose ``estimates`` hold each scan's x₀, pull and ray weights, for the formula at the top."""
 
     def _derive(self) -> None:
         super()._derive()

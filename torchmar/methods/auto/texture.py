@@ -24,7 +24,10 @@ _THROUGH_METAL = 0.5  # the least shadow of the rays whose weight is reported; t
 def last_residual(
     image: Tensor, term: DataTerm, update: FilteredStep
 ) -> tuple[Tensor | None, Tensor, dict[str, Tensor]]:
-    """h₀ and h₁, unless the scan is too small for them; the weights in the first block of views; and estimates."""
+    """The FBPs of the residual's even and odd views, the rays' weights in the first block of views, and estimates.
+
+    The FBPs are ``None`` for a scan of one view or an image one pixel wide.
+    """
     residual, weight, weights = _smoothed_residual(image, term, update)
     size = blur(residual.detach(), 2.0).abs().flatten(2)
     estimates = {"misfit": item_median(size, term.measured.expand_as(size)), "metal_ray_weight": weight}

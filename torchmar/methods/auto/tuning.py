@@ -139,7 +139,7 @@ class Tuning(NamedTuple):
     error_gains: tuple[float, float] = (1.3, 0.85)  # of structure and of change
 
     # A cone's scatter (cone_scatter_fit.py)
-    scatter_evidence: tuple[float, ...] = ()  # falls of the loss between which the correction fades in; none is off
+    scatter_evidence: tuple[float, ...] = ()  # the correction fades in between these gains in loss; () is off
     flat_std: float = 0.015  # of the difference between two voxels of one tissue, over its level
     flat_range: float = 0.12  # of that level: a voxel whose neighbours differ by more is on an edge
     stop_std: float = 0.1  # of the darkest ray's scatter, over its reading

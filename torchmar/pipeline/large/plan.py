@@ -15,7 +15,7 @@ from torchmar.preprocess.working_grid import WorkingGrid
 METHODS = ("auto", "nmar", "li", "fbp")
 HALO = 6  # slices to each side of a slab, as far as its filters reach
 
-_BINS = 128  # of the coarse detector: where it keeps so many, it is binned further, up to _USUAL_BINNING
+_BINS = 128  # the coarse detector's width that the binning aims at, within a factor of 2 to _USUAL_BINNING
 _USUAL_BINNING = 4  # the coarse auto then takes a few times as long as FDK at full size
 _FEWEST_BINS = 16
 _VIEWS_PER_BIN = 1.5  # of the coarse scan
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
 
 
 def can_stream(scanner: Scanner, method: str) -> bool:
-    """A method that was registered under one of these names may do anything."""
+    """Whether it can run in slabs: only a circular cone scan, by a built-in method that no plug-in has replaced."""
     beam = scanner.geometry
     ours = method in METHODS and method_class(method).__module__.startswith("torchmar.")
     return ours and isinstance(beam, ConeBeam) and not beam.why_not_circular()

@@ -92,7 +92,7 @@ def rows_for(beam: ConeBeam, grid: VolumeGrid, margin: int, past: int = 0) -> ra
     while True:
         first = min(max(math.floor(landing.min()) - margin, -past), max(beam.rows - 2, 0))
         stop = max(min(math.ceil(landing.max()) + 1 + margin, beam.rows + past), min(2, beam.rows))
-        # To a few rows, the wobble of a measured orbit would be a helix.
+        # Compared with only a few rows, a measured orbit's wobble would count as a helix, so more are taken.
         if stop - first >= beam.rows or not poses.why_not_circular(vectors, stop - first):
             return range(first, stop)
         margin = 2 * margin + 1

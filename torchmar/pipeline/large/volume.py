@@ -96,7 +96,7 @@ class LargeVolume:
         return Slab(grid, measured, measured if guide is None else self._cleaned.seeing(grid), guide, given, *scale)
 
     def result(self, image: np.ndarray) -> Result:
-        """What there is to say about the finished image. It holds no volume."""
+        """The estimates, warnings and notes for the finished image, in a result without a volume."""
         found = self._coarse
         warnings = () if self._context.levels else tuple(diagnosis.of_units(image))
         if found is None:
