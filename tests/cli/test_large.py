@@ -11,7 +11,7 @@ import torchmar
 from tests.pipeline.test_large import BEAM, GRID, scan_of
 from torchmar.io.descriptions.scanners import to_tables
 from torchmar.pipeline import memory
-from torchmar.pipeline.large import plan, volume
+from torchmar.pipeline.large import correcting, plan
 from torchmar.runs import job, slabs
 
 LINE = "reconstruct scan.npz --iterations 2 --memory-gb 0.56"
@@ -37,7 +37,7 @@ def test_slabs_resume_on_workers_and_give_what_python_gives(run, scan, monkeypat
     done, solve = [], slabs.solve
     monkeypatch.setattr(slabs, "solve", interrupted)
     assert run(f"{LINE} --out out")[0] == 130
-    monkeypatch.delattr(volume, "solve_coarsely")
+    monkeypatch.delattr(correcting, "solve_layer")
     status, _, said = run(f"{LINE} --out out --workers 1")
     assert (status, "2 of 4 slabs are done" in said, Path("out/.unfinished").exists()) == (0, True, False)
 

@@ -7,14 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
-from scipy import ndimage
 
 import torchmar
+from tests.methods import test_cone_scatter
 from torchmar.metrics.truth import Truth
-from torchmar.physics.calibration import Calibration
 from torchmar.pipeline import memory
-from torchmar.pipeline.large import coarse, plan, volume
+from torchmar.pipeline.large import correcting, layers, plan
 from torchmar.support import paging
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmar.TorchmarWarning")
@@ -56,9 +54,9 @@ def truth():
 
 @pytest.fixture
 def in_slabs(monkeypatch):
-    def reconstruct(scan, slices=5, **settings):
+    def reconstruct(scan, slices=5, room=np.inf, **settings):
         with monkeypatch.context() as patch:
-            patch.setattr(memory.MemoryBudget, "plan", lambda *_, **__: plan.Plan(2, slices, 0))
+            patch.setattr(memory.MemoryBudget, "plan", lambda *_, **__: plan.Plan(2, slices, 0, room))
             return torchmar.reconstruct(scan, **settings)
 
     return reconstruct
@@ -86,27 +84,77 @@ def test_slabs_have_no_seams_and_about_the_error_of_the_whole(in_slabs, method):
     assert np.abs(image - in_slabs(scan, slices=18, **settings)).max() < 0.5
     images = image, torchmar.reconstruct(scan, **settings), torchmar.reconstruct(scan, method="fbp")
     ours, whole, fdk = map(truth().benchmark, images)
-    assert ours["near"] < min(1.3 * whole["near"], 0.5 * fdk["near"])
+    assert ours["near"] < min((1.1 if method == "auto" else 1.3) * whole["near"], 0.5 * fdk["near"])
     assert ours["sharpness"] > 0.95 * min(fdk["sharpness"], whole["sharpness"])
     assert ours["dice"] > max(fdk["dice"], whole["dice"] - 0.1)
 
 
-def test_scatter_that_the_coarse_solve_removed_is_gone_at_full_size(in_slabs, monkeypatch):
-    def ideal(scan, *_):
-        beam = plan.binned(scan.scanner.geometry, 2)
-        grid = plan.coarse_grid(beam, GRID, np.ones(beam.shape, bool))
-        tissue = torch.from_numpy(drawn(BODY, grid)) * (Calibration(scan.scanner.data).water_per_cm / 0.2)
-        return coarse.Coarse(grid, tissue, tissue < 0, None, tissue, {}, (), ())
+def test_scatter_is_removed_at_full_size_as_it_is_from_the_whole(in_slabs):
+    scan = test_cone_scatter.scan(**test_cone_scatter.WIDE)
+    images = (
+        in_slabs(scan, iterations=4),
+        torchmar.reconstruct(scan, iterations=4),
+        torchmar.reconstruct(scan, method="fbp"),
+    )
+    ours, whole, fdk = map(Truth.of(scan).benchmark, images)
+    assert ours["near"] < min(1.1 * whole["near"], 0.5 * fdk["near"])
+    middle = np.s_[8:12, 18:22, 22:28]
+    assert np.abs(images[0][middle] - 40).mean() < 0.2 * np.abs(images[2][middle] - 40).mean()
 
-    monkeypatch.setattr(volume, "solve_coarsely", ideal)
-    clean = scan_of(metal=[])
-    primary = np.exp(-clean.sinogram)
-    scatter = 0.8 * ndimage.gaussian_filter(primary * clean.sinogram, (0, 12, 12))
-    scan = dataclasses.replace(clean, sinogram=-np.log(primary + scatter))
-    ours, unscattered = (truth().benchmark(in_slabs(each)) for each in (scan, clean))
-    assert truth().benchmark(torchmar.reconstruct(scan, method="fbp"))["body"] > 5 * ours["body"]
-    assert ours["body"] < 1.3 * unscattered["body"]
-    assert ours["sharpness"] == pytest.approx(unscattered["sharpness"], abs=0.1)
+
+def test_metal_is_solved_again_in_layers_that_leave_no_seams(in_slabs, monkeypatch):
+    """A thin rod runs through all slices, so that two layers have to meet on it."""
+    beam, grid = BEAM.replace(rows=45, reverse_rows=True), GRID.replace(slices=36)
+    x, y = grid.coordinates_mm()
+    hu = np.where(np.hypot(x, y) < 42, 0.0, -1000) + 1200 * (np.abs(np.hypot(x - 8, y) - 12) < 2)
+    rod = {"center_mm": (17, 2, 0), "radii_mm": (2.5, 2.5), "length_mm": 90, "elevation_deg": 80, "metal": "steel"}
+    scanner = torchmar.Scanner(beam, grid, torchmar.DataFormat(kind="counts", kvp=110, photons=2e5))
+    scan = torchmar.simulate(np.broadcast_to(hu, grid.shape), scanner, implant=[rod], refinement=1)
+    solved, solve = [], correcting.solve_layer
+
+    def recording(*arguments):
+        solved.append(arguments[2])
+        return solve(*arguments)
+
+    monkeypatch.setattr(correcting, "solve_layer", recording)
+    room = 0.9 * plan.solving_cost(beam, grid, 1, "auto").peak_bytes
+    divided = in_slabs(scan, slices=36, room=room, iterations=8)
+    assert [each.binning for each in solved] == [2, 1, 1]
+    assert [number for each in solved[1:] for number in each.own] == list(range(36))
+
+    def errors(image):
+        """Of each slice, near the metal."""
+        near = Truth.of(scan).near
+        return np.sqrt((np.square(image - scan.truth_hu) * near).sum((1, 2)) / near.sum((1, 2)))
+
+    whole = errors(torchmar.reconstruct(scan, iterations=8))
+    assert errors(divided) == pytest.approx(errors(in_slabs(scan, slices=36, iterations=8)), rel=0.03)
+    assert errors(divided).mean() < 1.1 * whole.mean() < errors(in_slabs(scan, slices=36, room=0, iterations=8)).mean()
+
+
+def test_layers_cover_the_metal_within_the_time_and_the_memory():
+    grid = torchmar.VolumeGrid(size=512, pixel_mm=0.3, slices=512, slice_mm=0.3)
+    beam = BEAM.replace(views=480, rows=512, bins=512, row_mm=0.45, bin_mm=0.45)
+
+    def planned(*shaded, room=np.inf):
+        rows = np.isin(np.arange(512), np.r_[shaded] if shaded else [])
+        found = layers.finer_layers(beam, grid, rows, plan.Plan(4, 128, 0, room))
+        costs = [layers.cost_of(each, beam, grid) for each in found]
+        assert all(each.peak_bytes <= room for each in costs)
+        assert sum(each.readings for each in costs) < 0.13 * np.prod(beam.shape)
+        if found:
+            counted = np.zeros(512)
+            for each in found:
+                counted[each.rows] = np.maximum(counted[each.rows], each.shares_of_rows(beam, grid))
+            assert counted[rows] == pytest.approx(1)
+        return [each.binning for each in found]
+
+    assert planned() == []
+    assert planned(np.s_[250:270]) == [1]
+    assert planned(np.s_[60:90], np.s_[300:350]) == [2, 2]
+    assert planned(np.s_[0:512]) == [3]
+    assert planned(np.s_[200:320], room=1e9) == [2, 2, 2]
+    assert planned(np.s_[200:320], room=1e8) == []
 
 
 def test_a_region_is_freed_of_metal_outside_it_and_keeps_a_given_mask(in_slabs):

@@ -1,5 +1,7 @@
 """Filling in the metal trace (the paper's Algorithms 2 and 3)."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -53,8 +55,15 @@ class NMAR(nn.Module):
         """``prior`` is any image ``(..., H, W)``, or volume, in 1/cm without metal. Gradients reach it."""
         check_shape(sinogram, self.projector.sinogram_shape, "sinogram")
         check_shape(trace.float(), self.projector.sinogram_shape, "trace")
-        trace = trace.bool()
-        expected = self.projector(widen(prior)).clamp_min(0) + self.offset
-        ratio = torch.where(trace, 1.0, (torch.where(trace, 0.0, sinogram) + self.offset) / expected)
-        filled = self.projector.space.interpolate(ratio, trace) * expected - self.offset
-        return torch.where(trace, filled.to(sinogram.dtype), sinogram)
+        projection = self.projector(widen(prior))
+        return normalised(self.projector.space.interpolate, sinogram, trace.bool(), projection, self.offset)
+
+
+def normalised(
+    interpolate: Callable[[Tensor, Tensor], Tensor], sinogram: Tensor, trace: Tensor, projection: Tensor, offset: float
+) -> Tensor:
+    """:class:`NMAR`'s formula, from the prior's ``projection``."""
+    expected = projection.clamp_min(0) + offset
+    ratio = torch.where(trace, 1.0, (torch.where(trace, 0.0, sinogram) + offset) / expected)
+    filled = interpolate(ratio, trace) * expected - offset
+    return torch.where(trace, filled.to(sinogram.dtype), sinogram)

@@ -55,8 +55,7 @@ class Hardening:
         return self.integral.of(filter_mm, *amounts)
 
     def bone_of(self, image: Tensor) -> Tensor:
-        """The part of an image's attenuation that is bone's: a share that rises linearly from 100 to 1500 HU."""
-        return _bone_of(image, self.water_per_cm)
+        return bone_of(image, self.water_per_cm)
 
     def bone_excess(self, filter_mm: Tensor, tissue: Tensor, bone: Tensor) -> Tensor:
         """What bone adds to a water-corrected reading, beyond its line integral at the reference energy.
@@ -81,7 +80,8 @@ class Hardening:
 
 
 @fused
-def _bone_of(image: Tensor, water_per_cm: float) -> Tensor:
+def bone_of(image: Tensor, water_per_cm: float) -> Tensor:
+    """The part of an image's attenuation that is bone's: a share that rises linearly from 100 to 1500 HU."""
     return image * ramp(image, *(level * water_per_cm for level in _BONE_LEVELS))
 
 

@@ -2,14 +2,16 @@
 
 import functools
 import time
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from torchmar.io.folders import METAL, UNCERTAINTY
-from torchmar.pipeline.large.coarse import Coarse
+from torchmar.pipeline.large.layers import Layer
 from torchmar.pipeline.large.slabs import Slab
+from torchmar.pipeline.large.solving import Solved
 from torchmar.pipeline.large.volume import LargeVolume
 from torchmar.pipeline.recipe import Recipe
 from torchmar.runs.cluster import Mapper, Outcomes
@@ -35,9 +37,10 @@ class SlabRun:
     def solve(self, here: Recipe, recipe: Recipe, mapper: Mapper | None, callback: Callback) -> Outcome:
         """What all slabs share is done in this process, by the recipe for ``here``."""
         started, ledger, shape = time.perf_counter(), self._ledger, self._scan.scanner.image.shape
-        with keeping(ledger.checkpoints(self._stem, self._tell)):
-            volume = LargeVolume(self._scan, self._scan.context, here, callback, self._coarse(), self._keep_coarse)
-        parts = {f"{self._stem}-{part.start}to{part.stop}": part for part in volume.parts}
+        volume = LargeVolume(self._scan, self._scan.context, here, callback, self._kept)
+        # With another budget the layers may differ, and slabs from both would not match.
+        layers = zlib.crc32(" ".join(layer.name for layer in volume.finer).encode())
+        parts = {f"{self._stem}-{layers:x}-{part.start}to{part.stop}": part for part in volume.parts}
         left = [name for name in parts if not ledger.has(name)]
         if done := len(parts) - len(left):
             self._tell(f"resuming: {done} of {len(parts)} slabs are done")
@@ -71,18 +74,20 @@ class SlabRun:
         facts = _joined(of_slabs, volume, image) | {"seconds": round(time.perf_counter() - started, 3)}
         return Outcome(image, arrays.get("uncorrected", image), arrays.get("metal"), arrays.get("uncertainty"), facts)
 
-    def _coarse(self) -> Coarse | None:
-        if not self._ledger.has(self._stem):
-            return None
-        self._tell("resuming: the coarse solve is done")
-        names = (name for name in Coarse._fields if self._ledger.holds(self._stem, name))
-        arrays = {name: self._ledger.array(self._stem, name) for name in names}
-        return Coarse.restored(self._ledger.facts(self._stem), arrays)
-
-    def _keep_coarse(self, coarse: Coarse) -> None:
-        facts, arrays = coarse.stored()
-        self._ledger.put(self._stem, facts, **arrays)
-        self._ledger.checkpoints(self._stem, self._tell).clear()
+    def _kept(self, layer: Layer, solve_layer: Callable[[], Solved]) -> Solved:
+        """From the ledger, or else solved with checkpoints and put there."""
+        ledger, key = self._ledger, f"{self._stem}-layer{layer.name}"
+        if ledger.has(key):
+            self._tell(f"resuming: slices {layer.slices[0]} to {layer.slices[-1]}, binned by {layer.binning}, are done")
+            arrays = {name: ledger.array(key, name) for name in Solved._fields if ledger.holds(key, name)}
+            return Solved.restored(ledger.facts(key), arrays)
+        checkpoints = ledger.checkpoints(key, self._tell)
+        with keeping(checkpoints):
+            solved = solve_layer()
+        facts, arrays = solved.stored()
+        ledger.put(key, facts, **arrays)
+        checkpoints.clear()
+        return solved
 
 
 def _one_by_one(tasks: Iterable[tuple[Any, Task]], recipe: Recipe) -> Outcomes:

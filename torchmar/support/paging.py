@@ -79,6 +79,20 @@ def temporary(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Paged:
         ) from None
 
 
+def stored(values: np.ndarray) -> Paged:
+    """A copy in a temporary file."""
+    array = temporary(values.shape, values.dtype)
+    array[:] = values
+    array.release()
+    return array
+
+
+def release(array: np.ndarray) -> None:
+    """Hand back the pages of an array, if it is in a file."""
+    if isinstance(array, Paged):
+        array.release()
+
+
 def sampled(volume: np.ndarray, side: int = 256) -> np.ndarray:
     """Every few voxels of a volume that is in a file, so that none of its sides is longer. Any other stays as it is."""
     if not isinstance(volume, Paged):

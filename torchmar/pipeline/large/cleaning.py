@@ -1,12 +1,10 @@
-"""The full-size views without what the coarse solve found to be artifact.
+"""The full-size views without what a layer's solve found to be artifact.
 
-With y a view, p the projection of the coarse tissue, and r = y - p at the coarse size, filled in across the trace:
+With y a view, p the projection of the layer's tissue, and r = y - p at the layer's size, filled in across its trace:
 
-- For ``auto``, r holds what its model took from the readings, whatever that was. What a smooth intensity explains of
-  it is scatter or glare. That is subtracted from the intensities, which gives fine detail its contrast back. The
-  rest, such as hardening, is smoothed and subtracted from the line integrals.
-- Within the coarse trace, the rays that stand above p + r cross metal. That is the trace at full size, and it is
-  narrower. It is filled in as the method does it: by LI, by NMAR with its prior, or for ``auto`` by NMAR with p.
+- For ``auto``, the scatter is removed first, from whole views. What bone's hardening adds to p is subtracted from y.
+- Within the layer's trace, the rays that stand above p + r cross metal. That is the trace at full size, and it is
+  narrower. It is filled in by LI, by NMAR with its prior, or for ``auto`` by interpolating y - p.
 """
 
 import numpy as np
@@ -14,80 +12,111 @@ import torch
 from torch import Tensor
 
 from torchmar.completion import MetalTrace
+from torchmar.completion.interpolation import normalised
 from torchmar.geometry import ConeBeam
-from torchmar.kernels.filters import blur, dilate, enlarge, pooled
+from torchmar.kernels.filters import dilate, enlarge, pooled
+from torchmar.methods.auto.cone_scatter import ConeScatter
+from torchmar.methods.auto.scanner import likely_filter_mm, spectral_model
+from torchmar.methods.auto.tuning import CONE
 from torchmar.methods.settings import Settings
+from torchmar.physics.calibration import Calibration
+from torchmar.physics.scan import Scan
 from torchmar.pipeline.large import plan
-from torchmar.pipeline.large.coarse import Coarse
+from torchmar.pipeline.large.solving import Solved
 from torchmar.preprocess.scans import blocks_of_views
 from torchmar.projection import Projector
 from torchmar.projection.filling import along_bins_and_rows
 from torchmar.support import paging
-
-_SHADOW = 0.4  # a line integral: a ray of the coarse trace that stands so far above the tissue crosses metal
-_AUTO_MARGIN = 1  # bins around those
-_SMOOTH_PIXELS = 1.0  # coarse ones: the Gaussian of r
-_STRAY_PIXELS = 4.0  # likewise, of the stray light
-_MOST_STRAY = 0.8  # of a reading
-_DARKEST = 20.0  # a line integral that keeps exponentials finite
+from torchmar.support.tensors import divide
 
 
-def cleaned(
-    corrected: np.ndarray,
-    beam: ConeBeam,
-    binning: int,
-    coarse: Coarse,
-    settings: Settings,
-    backend: str,
-    device: torch.device,
-) -> np.ndarray:
-    """From water-corrected ``(views, rows, bins)``, into a temporary file."""
-    auto = settings.method == "auto"
-    projector = Projector(plan.binned(beam, binning), coarse.grid, backend=backend)
-    traces = MetalTrace(projector, margin_bins=1)(coarse.metal.to(device))
-    tissues = projector(coarse.tissue.to(device))
-    priors = tissues if auto else None if coarse.prior is None else projector(coarse.prior.to(device))
-
-    def full_size(values: Tensor) -> Tensor:
-        return enlarge(values, binning)[:, : beam.rows, : beam.bins]
-
-    result = paging.temporary(beam.shape)
+def without_scatter(
+    scan: Scan, rows: range, scatter: ConeScatter, calibration: Calibration
+) -> tuple[np.ndarray, float]:
+    """Some rows of water-corrected views in a temporary file, and the mean size of the correction."""
+    corrected, beam = scan.sinogram, scan.scanner.geometry
+    assert isinstance(beam, ConeBeam)
+    result = paging.temporary((beam.views, len(rows), beam.bins))
+    total = 0.0
     for views in blocks_of_views(beam.shape):
-        readings, tissue, trace = torch.tensor(corrected[views], device=device), tissues[views], traces[views]
-        residual = along_bins_and_rows(pooled(readings, binning) - tissue, trace)
-        if auto:
-            stray = full_size(_stray_light(tissue, residual))
-            readings -= (stray * readings.clamp_max(_DARKEST).exp()).clamp_(max=_MOST_STRAY).neg_().log1p_()
-            residual = along_bins_and_rows(pooled(readings, binning) - tissue, trace)
-        if trace.any():
-            rows = _rows_around(trace, binning, settings.margin_bins + 1)
-            wide = full_size(trace.float())[:, rows] > 0.5
-            shaded = wide & (readings[:, rows] - full_size(tissue + residual)[:, rows] > _SHADOW)
-            narrow = dilate(shaded, _AUTO_MARGIN if auto else settings.margin_bins)
-            prior = None if priors is None else full_size(priors[views])[:, rows]
-            readings[:, rows] = _filled(readings[:, rows], narrow, prior, settings.nmar_offset)
-        if auto:
-            readings -= full_size(blur(residual, _SMOOTH_PIXELS))
-        result[views] = readings.cpu().numpy()
-    return result
+        readings = torch.tensor(corrected[views])
+        cleared = scatter.removed(readings, beam, calibration)
+        result[views] = cleared[:, rows.start : rows.stop].numpy()
+        total += float(cleared.sub_(readings).abs_().sum())
+    return result, total / corrected.size
 
 
-def _stray_light(tissue: Tensor, residual: Tensor) -> Tensor:
-    """The smooth intensity, relative to air, that best explains in the log what is read beyond the tissue's."""
-    darkness = (tissue + residual).clamp_max(_DARKEST).exp()
-    share = -residual.clamp_max(1).expm1()  # of each reading
-    return (blur(share * darkness, _STRAY_PIXELS) / blur(darkness.square(), _STRAY_PIXELS)).clamp_min(0)
+class Cleaner:
+    """For the rows of one layer, which are ``beam``'s. It holds the layer's projections.
 
+    Attributes:
+        bone_gain: how much more than its line integral bone adds to a reading, as a share of that. 0 but for ``auto``.
+    """
 
-def _rows_around(trace: Tensor, binning: int, margin: int) -> slice:
-    """The full-size rows that a coarse trace has, and so many more."""
-    rows = trace.any(2).any(0).nonzero()
-    return slice(max(int(rows[0]) * binning - margin, 0), (int(rows[-1]) + 1) * binning + margin)
+    def __init__(
+        self,
+        beam: ConeBeam,
+        binning: int,
+        solved: Solved,
+        settings: Settings,
+        calibration: Calibration,
+        backend: str,
+        device: torch.device,
+    ) -> None:
+        self._beam, self._binning, self._settings = beam, binning, settings
+        projector = Projector(plan.binned(beam, binning), solved.grid, backend=backend)
+        tissue = solved.tissue.to(device)
+        self._traces = MetalTrace(projector, margin_bins=1)(solved.metal.to(device))
+        self._tissues = projector(tissue)
+        self._priors: Tensor | None = None
+        self._hardening: Tensor | None = None
+        self.bone_gain = 0.0
+        if settings.method == "auto":
+            spectral = spectral_model(calibration, settings, tissue)
+            bone = projector(spectral.bone_of(tissue))
+            filter_mm = tissue.new_full((1,), likely_filter_mm(calibration, CONE))
+            self._hardening = torch.empty_like(bone)
+            for views in blocks_of_views(tuple(bone.shape)):
+                self._hardening[views] = spectral.bone_excess(filter_mm, self._tissues[views], bone[views])
+            self.bone_gain = float(divide((self._hardening * bone).sum(), bone.square_().sum()))
+        elif solved.prior is not None:
+            self._priors = projector(solved.prior.to(device))
 
+    def shaded_rows(self) -> np.ndarray:
+        """The mask of the full-size rows that the trace has in any view."""
+        return self._traces.any(2).any(0).cpu().numpy().repeat(self._binning)[: self._beam.rows]
 
-def _filled(readings: Tensor, trace: Tensor, prior: Tensor | None, offset: float) -> Tensor:
-    """As :class:`NMAR` does it, or without the prior's projection as :class:`LI` does."""
-    if prior is None:
-        return along_bins_and_rows(readings, trace)
-    expected = prior.clamp_min(0) + offset
-    return torch.where(trace, along_bins_and_rows((readings + offset) / expected, trace) * expected - offset, readings)
+    def __call__(self, corrected: np.ndarray, views: slice) -> Tensor:
+        """From the water-corrected readings of some ``views``."""
+        settings, binning = self._settings, self._binning
+        tissue, trace = self._tissues[views], self._traces[views]
+        readings = torch.tensor(corrected, device=tissue.device)
+        if self._hardening is not None:
+            readings -= self._full_size(self._hardening[views])
+        if not trace.any():
+            return readings
+
+        shaded_rows = trace.any(2).any(0).nonzero()
+        margin = settings.margin_bins + 1
+        coarse_rows = slice(max(int(shaded_rows[0]) - margin, 0), int(shaded_rows[-1]) + 1 + margin)
+        tissue, trace = tissue[:, coarse_rows], trace[:, coarse_rows]
+        near = readings[:, coarse_rows.start * binning : coarse_rows.stop * binning]
+
+        def full_size(values: Tensor) -> Tensor:
+            return self._full_size(values)[:, : near.shape[1]]
+
+        residual = along_bins_and_rows(pooled(near, binning) - tissue, trace)
+        shaded = (full_size(trace.float()) > 0.5) & (near - full_size(tissue + residual) > CONE.narrowing_shadow)
+        if self._hardening is not None:
+            expected = full_size(tissue)
+            narrow = dilate(shaded, 1, dims=(-1,)) | dilate(shaded, 1, dims=(-2,))
+            near.copy_(expected + along_bins_and_rows(near - expected, narrow))
+        elif self._priors is not None:
+            prior, narrow = full_size(self._priors[views, coarse_rows]), dilate(shaded, settings.margin_bins)
+            near.copy_(normalised(along_bins_and_rows, near, narrow, prior, settings.nmar_offset))
+        else:
+            near.copy_(along_bins_and_rows(near, dilate(shaded, settings.margin_bins)))
+        return readings
+
+    def _full_size(self, values: Tensor) -> Tensor:
+        return enlarge(values, self._binning)[:, : self._beam.rows, : self._beam.bins]

@@ -16,6 +16,7 @@ from torchmar.projection import Projector
 from torchmar.projection.fdk import FDK
 
 _MARGIN = 3  # rows, as far as interpolation reaches
+_FDK_BLUR = 0.3  # in squared pixels: a little under the variance of two linear interpolations, in A and in FDK
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,18 @@ class Views:
         chosen = range(beam.views)[views]
         unread = torch.empty((), device=device).expand(len(chosen), *beam.shape[1:])
         return FDK(Projector(beam, grid, backend=backend), window).to(device)(unread, chosen, fetch)
+
+
+def blurred_as_by_fdk(volume: Tensor, beam: ConeBeam, grid: VolumeGrid) -> Tensor:
+    """In place, ``x + σ² x″ / 2`` along each axis, for the variance σ² of FDK's blur."""
+    scale = beam.source_to_center_mm / beam.source_to_detector_mm
+    ratios = scale * beam.row_mm / grid.slice_mm, *(scale * beam.bin_mm / grid.pixel_mm,) * 2
+    for dim, ratio in zip(grid.dims, ratios, strict=True):
+        steps = volume.diff(dim=dim).mul_(_FDK_BLUR * min(ratio, 1) ** 2 / 2)
+        volume.narrow(dim, 0, steps.shape[dim]).add_(steps)
+        volume.narrow(dim, 1, steps.shape[dim]).sub_(steps)
+        del steps
+    return volume
 
 
 def rows_for(beam: ConeBeam, grid: VolumeGrid, margin: int, past: int = 0) -> range:

@@ -1,22 +1,20 @@
-"""The steps for a cone scan that is too large to be solved whole: repair, solve coarsely, clean the views, divide."""
+"""The steps for a cone scan that is too large to be solved whole: repair, correct, divide into slabs."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from torchmar.geometry import ConeBeam, VolumeGrid
-from torchmar.kernels.filters import blur
 from torchmar.methods.base import Result
 from torchmar.physics.calibration import Calibration
-from torchmar.physics.scan import Scan, Scanner
+from torchmar.physics.scan import Scan
 from torchmar.pipeline import diagnosis
 from torchmar.pipeline.devices import CPU, on_best_device
-from torchmar.pipeline.large import plan as planning
-from torchmar.pipeline.large.cleaning import cleaned
-from torchmar.pipeline.large.coarse import Coarse, solve_coarsely
-from torchmar.pipeline.large.slabs import Guide, Slab, solve_slab
+from torchmar.pipeline.large.correcting import Correction, Keeper
+from torchmar.pipeline.large.layers import Layer
+from torchmar.pipeline.large.plan import HALO, Plan, of_slices
+from torchmar.pipeline.large.slabs import Slab, solve_slab
 from torchmar.pipeline.large.views import Views
 from torchmar.pipeline.memory import peak_gb
 from torchmar.pipeline.recipe import Context, Recipe, Solution
@@ -26,21 +24,15 @@ from torchmar.preprocess import scans
 from torchmar.solvers import Callback
 from torchmar.support import paging
 from torchmar.support.errors import Note
-from torchmar.support.stages import announce
 from torchmar.support.threads import shares_cores
-
-_LOW_PIXELS = 2.0  # coarse ones: the Gaussian below which auto's volume is the coarse one
 
 
 class LargeVolume:
     """Building it does all that the slabs share. ``context`` has a plan, and the readings are on disk.
 
-    Args:
-        coarse: the coarse solve of an earlier run, in place of a new one.
-        keep: is given a new one as soon as it is done.
-
     Attributes:
         parts: the slices of each slab.
+        finer: the layers that were solved again after the coarse one.
     """
 
     @shares_cores
@@ -51,88 +43,67 @@ class LargeVolume:
         context: Context,
         recipe: Recipe,
         callback: Callback | None = None,
-        coarse: Coarse | None = None,
-        keep: Callable[[Coarse], None] | None = None,
+        keeper: Keeper = lambda _, solve: solve(),
     ) -> None:
         plan = context.plan
         assert plan is not None
-        self._context, self._recipe, self._pixel_mm = context, recipe, scan.scanner.image.pixel_mm
-        self._settings = recipe.settings.on_scale(context.levels)
-        self._binning, self._coarse = plan.binning, coarse
-        scan, ignored = self._corrected(scan)
+        self._context, self._pixel_mm = context, scan.scanner.image.pixel_mm
+        scan, ignored, self.messages = repaired(scan, context, dataclasses.replace(recipe, in_place=True))
+        scan = Scan(scan.sinogram, scans.with_photons(scan, ignored))
+        calibration = Calibration(scan.scanner.data, recipe.modules.get("spectrum"))
+        scans.corrected_in_place(scan.sinogram, ignored, calibration)
+
         beam, grid = scan.scanner.geometry, scan.scanner.image
         assert isinstance(beam, ConeBeam)
         assert isinstance(grid, VolumeGrid)
-        self._grid = grid
+        self._grid, self._water_per_cm = grid, calibration.water_per_cm
         self.parts = [slice(at, min(at + plan.slices, grid.slices)) for at in range(0, grid.slices, plan.slices)]
-        self._guide: Guide | None = None
-        how = f"in {len(self.parts)} slab(s)"
-        if self._settings.method == "fbp":
-            self._cleaned = self._measured = Views.of(scan.sinogram, beam, self._water_per_cm, recipe.backend)
+        self.finer: list[Layer] = []
+        self._correction: Correction | None = None
+
+        def correct(recipe: Recipe, device: torch.device) -> Solution:
+            self._correction = Correction(scan, ignored, context, recipe, device, callback, keeper)
+            return Solution(Result(torch.empty(0)), [], device)
+
+        if recipe.settings.method != "fbp":
+            self.messages += on_best_device(recipe, correct).messages
+        if self._correction is None:
+            self._measured = Views.of(scan.sinogram, beam, self._water_per_cm, recipe.backend)
         else:
-            how = f"with the detector binned by {plan.binning}, and then at full size {how}"
-
-            def solve(recipe: Recipe, device: torch.device) -> Solution:
-                if self._coarse is None:
-                    arguments = plan.binning, context, self._settings, recipe, device, callback
-                    self._coarse = solve_coarsely(scan, ignored, *arguments)
-                    if keep is not None:
-                        keep(self._coarse)
-                self._clean(scan.sinogram, beam, self._coarse, device)
-                return Solution(Result(self._coarse.tissue), [], device)
-
-            self.messages += on_best_device(recipe, solve).messages
-        self.messages.append(
-            Note(f"the scan is over the memory budget, so it was solved {how}, in about {peak_gb(plan):.1f} GB")
-        )
+            self._measured = self._correction.measured
+            self.finer = [guide.layer for guide in self._correction.guides[1:]]
+        self.messages.append(self._how_solved(plan))
 
     def slab(self, part: slice) -> Slab:
-        context, guide, (height, width) = self._context, self._guide, self._grid.size
-        halo = 0 if guide is None else planning.HALO
-        grid = self._grid.resampled([slice(part.start - halo, part.stop + halo), slice(0, height), slice(0, width)])
+        context, correction = self._context, self._correction
+        halo = 0 if correction is None else HALO
+        slices = range(part.start - halo, part.stop + halo)
+        grid = of_slices(self._grid, slices)
         measured = self._measured.seeing(grid)
         given = None if context.metal is None else context.metal[part]
-        scale = self._water_per_cm, self._pixel_mm, context.levels
-        return Slab(grid, measured, measured if guide is None else self._cleaned.seeing(grid), guide, given, *scale)
+        slab = Slab(grid, slices.start, measured, given, self._water_per_cm, self._pixel_mm, context.levels)
+        if correction is None:
+            return slab
+        guides = tuple(each.around(grid) for each in correction.guides if each.layer.shares(slices).any())
+        cleaned = correction.cleaned.seeing(grid)
+        return dataclasses.replace(slab, cleaned=cleaned, guides=guides, bone_gain=correction.bone_gain)
 
     def result(self, image: np.ndarray) -> Result:
         """The estimates, warnings and notes for the finished image, in a result without a volume."""
-        found = self._coarse
-        warnings = () if self._context.levels else tuple(diagnosis.of_units(image))
-        if found is None:
-            return Result(torch.empty(0), warnings=warnings)
-        warnings = (*warnings, *found.warnings)
-        return Result(torch.empty(0), estimates=found.estimates, warnings=warnings, notes=tuple(found.notes))
+        result = Result(torch.empty(0)) if self._correction is None else self._correction.result()
+        of_units = () if self._context.levels else diagnosis.of_units(image)
+        return dataclasses.replace(result, warnings=(*of_units, *result.warnings))
 
-    def _corrected(self, scan: Scan) -> tuple[Scan, np.ndarray | None]:
-        """Repaired and water-corrected in place. But for ``fbp``, only the rows that the image needs are left."""
-        scan, ignored, self.messages = repaired(scan, self._context, dataclasses.replace(self._recipe, in_place=True))
-        scanner, readings = scans.with_photons(scan, ignored), scan.sinogram
-        beam, grid = scanner.geometry, scanner.image
-        assert isinstance(beam, ConeBeam)
-        assert isinstance(grid, VolumeGrid)
-        ignored = None if ignored is None else np.broadcast_to(ignored, beam.shape)
-        if self._settings.method != "fbp":
-            rows = planning.rows_used(beam, grid, self._binning)
-            readings = readings[:, rows.start : rows.stop]
-            ignored = None if ignored is None else ignored[:, rows.start : rows.stop]
-            beam = beam.resampled((rows.start, rows.stop), (0, beam.bins))
-        calibration = Calibration(scanner.data, self._recipe.modules.get("spectrum"))
-        self._water_per_cm = calibration.water_per_cm
-        scans.corrected_in_place(readings, ignored, calibration)
-        return Scan(readings, Scanner(beam, grid, scanner.data)), ignored
-
-    def _clean(self, corrected: np.ndarray, beam: ConeBeam, coarse: Coarse, device: torch.device) -> None:
-        announce("cleaning the views")
-        settings, backend = self._settings, self._recipe.backend
-        readings = cleaned(corrected, beam, self._binning, coarse, settings, backend, device)
-        self._cleaned = Views.of(readings, beam, self._water_per_cm, backend, long_body=True)
-        self._measured = dataclasses.replace(self._cleaned, readings=corrected)
-        self._guide = Guide(coarse.grid, coarse.metal)
-        if settings.method == "auto":
-            plain = self._cleaned.fdk(coarse.grid, settings.window, backend, device, binning=self._binning).cpu()
-            correction = blur(coarse.tissue - plain, _LOW_PIXELS, coarse.grid.dims)
-            self._guide = Guide(coarse.grid, coarse.metal, coarse.tissue, correction, coarse.uncertainty)
+    def _how_solved(self, plan: Plan) -> Note:
+        how = f"in {len(self.parts)} slab(s)"
+        if self._correction is not None:
+            again = ""
+            if self.finer:
+                count, binning = sum(len(each.own) for each in self.finer), self.finer[0].binning
+                again = f", the {count} slices with metal again {f'binned by {binning}' if binning > 1 else 'unbinned'}"
+            how = f"with the detector binned by {plan.binning}{again}, and then at full size {how}"
+            plan = plan._replace(peak_bytes=max(plan.peak_bytes, self._correction.peak_bytes))
+        return Note(f"the scan is over the memory budget, so it was solved {how}, in about {peak_gb(plan):.1f} GB")
 
 
 def solve_in_slabs(scan: Scan, context: Context, recipe: Recipe, callback: Callback | None = None) -> Solution:

@@ -1,4 +1,4 @@
-"""The method itself, on a scan with a binned detector and fewer views."""
+"""The method itself, on one layer of a large scan, with a binned detector and as many views as that needs."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -10,16 +10,19 @@ from torch import Tensor
 
 from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.kernels.filters import blur, pooled
+from torchmar.methods.auto.tuning import CONE
+from torchmar.methods.base import Method
 from torchmar.methods.settings import Settings
 from torchmar.physics.scan import Scan, Scanner
 from torchmar.pipeline.large import plan
+from torchmar.pipeline.large.layers import Layer
 from torchmar.pipeline.recipe import Context, Recipe
 from torchmar.pipeline.scans import converter, method_for
 from torchmar.preprocess.working_grid import rays_through_body
 from torchmar.solvers import Callback, converting
 
 
-class Coarse(NamedTuple):
+class Solved(NamedTuple):
     """What the method found. The volumes are in 1/cm, on the CPU."""
 
     grid: VolumeGrid
@@ -43,43 +46,48 @@ class Coarse(NamedTuple):
         return cls(**{**facts, **fields, "grid": VolumeGrid(**facts["grid"])})
 
 
-def solve_coarsely(
+def solve_layer(
     scan: Scan,
     ignored: np.ndarray | None,
-    binning: int,
+    layer: Layer,
     context: Context,
     settings: Settings,
     recipe: Recipe,
     device: torch.device,
     callback: Callback | None,
-) -> Coarse:
-    """``scan`` has water-corrected readings, whatever its scanner says."""
+) -> Solved:
+    """``scan`` has water-corrected readings, whatever its scanner says. For ``auto``, their scatter is removed."""
     beam, image, data = scan.scanner.geometry, scan.scanner.image, scan.scanner.data
     assert isinstance(beam, ConeBeam)
     assert isinstance(image, VolumeGrid)
-    coarse, step = plan.thinned(plan.binned(beam, binning))
-    readings = torch.stack([pooled(torch.from_numpy(view), binning) for view in scan.sinogram[::step]]).to(device)
+    binning, image = layer.binning, plan.of_slices(image, layer.slices)
+    coarse, step = plan.thinned(plan.binned(plan.cropped(beam, layer.rows), binning))
+    rays = slice(None, None, step), slice(layer.rows.start, layer.rows.stop)
+    readings = torch.stack([pooled(torch.tensor(view), binning) for view in scan.sinogram[rays]]).to(device)
     grid = plan.coarse_grid(coarse, image, rays_through_body(coarse, readings))
     data = data.replace(photons=data.photons and data.photons * binning**2)
-    settings = settings.replace(margin_bins=-(-settings.margin_bins // binning))
+    # The slabs take steps of their own, so a layer needs only half the iterations, or those that fit the model.
+    iterations = min(settings.iterations, max(settings.iterations // 2, CONE.fitted_steps))
+    settings = settings.replace(margin_bins=-(-settings.margin_bins // binning), iterations=iterations)
     method = method_for(Scanner(coarse, grid, data), settings, device, recipe.backend, **recipe.modules)
     measured = method.calibration.of_corrected(readings)
     if ignored is not None:
-        mostly = [pooled(torch.tensor(view, dtype=torch.float32), binning) > 0.5 for view in ignored[::step]]
+        mostly = [pooled(torch.tensor(view, dtype=torch.float32), binning) > 0.5 for view in ignored[rays]]
         if (lost := torch.stack(mostly).to(device)).any():
             measured = dataclasses.replace(measured, weights=measured.weights * ~lost, ignored=lost)
     if context.metal is not None:  # it covers only the image
         around = method.completion_for(method.projector, device).find_metal(measured).mask
         around[tuple(slice(each.min(), each.max() + 1) for each in _nearest_voxels(image, grid))] = False
-        given = _touched_by(context.metal, image, grid)
+        given = _touched_by(context.metal[layer.slices.start : layer.slices.stop], image, grid)
         measured = dataclasses.replace(measured, metal=given.to(device) | around)
     report = converting(callback, converter(method, context.levels))
-    result = method.solve_in(method.field_for(measured), measured, None, report)
+    field = Method.field_for(method, measured)  # auto's own would estimate the scatter again
+    result = method.solve_in(field, measured, None, report)
     assert result.metal is not None
     tissue = _continued(result.image, result.metal, method.calibration.water_per_cm)
     prior, uncertainty = (None if each is None else each.cpu() for each in (result.prior, result.uncertainty))
     volumes = tissue.cpu(), result.metal.cpu(), prior, uncertainty
-    return Coarse(grid, *volumes, result.estimates, result.notes, result.warnings)
+    return Solved(grid, *volumes, result.estimates, result.notes, result.warnings)
 
 
 def _continued(image: Tensor, metal: Tensor, water_per_cm: float) -> Tensor:
