@@ -6,6 +6,8 @@ import torch
 from scipy import ndimage
 
 import torchmar
+from torchmar.completion import FoundMetal
+from torchmar.methods.auto import cones
 from torchmar.solvers import checkpoints
 
 GRID = torchmar.VolumeGrid(size=40, pixel_mm=1.5, slices=12, slice_mm=1.5)
@@ -183,3 +185,27 @@ def test_streaks_between_gold_seeds_are_no_seeds_and_the_true_ones_are_bright():
     labels, count = ndimage.label(scanned.truth_metal > 0)
     peaks, of_fdk = (np.array(ndimage.maximum(each, labels, range(1, count + 1))) for each in (found, plain))
     assert (peaks > 0.5 * of_fdk).all()
+
+
+def test_the_glow_around_a_screw_is_not_drawn_as_metal_but_a_lost_wire_is():
+    distance = (torch.arange(41.0) - 14).abs()
+    profile = torch.where(distance <= 2, 4.0, 3.0 * 0.88**distance)
+    profile[36] = 2.0
+    fdk = profile.expand(1, 9, 9, -1)
+    screw, tissue = (distance <= 2).expand_as(fdk), torch.full_like(fdk, 0.2)
+    found = FoundMetal(fdk, fdk > 0.8, torch.empty(0), 0.8)
+    metal, _ = cones.limited_by_fdk(screw, 3.8 * screw, tissue, found)
+    assert found.mask[0, 4, 4].sum() > 20
+    assert metal[0, 4, 4].nonzero().flatten().tolist() == [12, 13, 14, 15, 16, 36]
+
+
+def test_rays_through_titanium_screws_give_back_some_of_the_bone_between_them():
+    """Every ray that crosses the bridge lengthwise also crosses both screws."""
+    x, y = GRID.coordinates_mm()
+    bridge = (np.abs(x) < 7) & (np.abs(y) < 2) & (np.abs(GRID.heights_mm())[:, None, None] < 2)
+    hu = np.where(np.hypot(x, y) < 26, 0.0, -1000) + 900 * bridge
+    screws = [{"center_mm": (side, 0, 0), "radii_mm": (3, 3), "length_mm": 30, "angle_deg": 90} for side in (-11, 11)]
+    scanner = torchmar.Scanner(cone(), GRID, torchmar.DataFormat(kind="counts", kvp=110, photons=1e6))
+    scanned = torchmar.simulate(hu, scanner, implant=[each | {"metal": "titanium"} for each in screws])
+    used, ignored = (volume(scanned, iterations=16, metal_rays=rays) for rays in ("auto", "ignore"))
+    assert used[bridge].mean() > ignored[bridge].mean() + 80

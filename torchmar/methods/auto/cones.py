@@ -12,6 +12,7 @@ from torchmar.projection import Projector
 _DIMS = (-3, -2, -1)
 _VOTING_VIEWS = 60  # about so many, which bounds the time
 _FAINTEST = 0.25  # of FDK's peak; hardening alone leaves a fit more than this
+_RIDGE = 0.8  # likewise: metal has voxels this bright, while the glow around it falls off too steeply for that
 _LEAST_VOTES = 0.7  # the share of a voxel's rays that must be shaded
 
 
@@ -63,16 +64,16 @@ def limited_by_fdk(fitted: Tensor, excess: Tensor, tissue: Tensor, found: FoundM
     """The fitted mask and excess, checked. Under much scatter a fit can grow into teeth, and break a thin rod.
 
     So nothing is brighter than in FDK, and a voxel is metal only within the first mask or beside it. FDK's own metal is
-    what is over half of its peak nearby. That comes back where the fit has kept under half of it, and takes the fit's
-    place where the fit is far too faint, as it is for seeds thinner than a voxel. Last, gaps within the first mask are
-    closed, which joins a screw to its head.
+    what lies near a ridge, and is over half as bright. That comes back where the fit has kept under half of it, and
+    takes the fit's place where the fit is far too faint, as it is for seeds thinner than a voxel. Last, gaps within the
+    first mask are closed, which joins a screw to its head.
     """
     fdk = found.uncorrected.detach()
     most = (fdk - tissue.detach()).clamp_min(0)
     peak = dilate(fdk, 3, _DIMS)
     faint = dilate(excess.detach() + tissue.detach(), 3, _DIMS) < _FAINTEST * peak
     fitted = fitted & ~faint & (found.mask | (dilate(found.mask, 1, _DIMS) & (fdk > found.least_per_cm / 2)))
-    half_maximum = found.mask & (fdk > peak / 2)
+    half_maximum = found.mask & (fdk > peak / 2) & dilate(found.mask & (fdk > _RIDGE * peak), 3, _DIMS)
     lost = half_maximum & (blur(fitted.float(), 1.5, _DIMS) < blur(half_maximum.float(), 1.5, _DIMS) / 2)
     metal = fitted | lost
     metal = metal | (found.mask & erode(dilate(metal, 2, _DIMS), 2, _DIMS))

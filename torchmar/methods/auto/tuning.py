@@ -114,8 +114,7 @@ class Tuning(NamedTuple):
     outlier: float = 1.2  # a discrepancy of 4 cm of dense bone: the ray has met metal that the model lacks
     quiet_noise: float = 0.085  # a typical ray's σ, times the bins from clean rays, at which an error counts twice
     nearest_bins2: float = 6.0  # the least product of a ray's distances from the clean rays on each side
-    lasting_edge_error: bool = False  # whether an edge's error stays however close the fit is
-    area_outlier: float = math.inf  # a discrepancy that also counts against a ray's eight neighbours
+    area_outlier: float = math.inf  # if finite, it replaces that formula: a discrepancy that counts against 3 × 3 rays
 
     # The fine detail of rays whose level is not trusted (variance.py)
     detail_share: float = 0.5  # of a full step; a whole one diverges
@@ -166,8 +165,7 @@ CONE = SLICE._replace(
     most_patches=16,  # one box around all implants would be mostly empty
     other_metal=1.6,  # rods join their screws, and crowns their posts; steel beside titanium is brighter than this
     rim_gain=1.0,
-    lasting_edge_error=True,  # voxels follow an edge less well than pixels
-    area_outlier=0.3,
+    area_outlier=0.6,
     detail_share=0.0,  # off, since it has not been tested on cones
     narrowing_rounds=2,
 )

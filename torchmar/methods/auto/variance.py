@@ -70,20 +70,21 @@ class ModelErrors:
         Args:
             misfit: the median absolute residual of each scan's rays through metal.
             correlated: inflate it for errors that many rays share, and that an iteration would in the end follow.
-                It is false for ``metal_rays = "use"``, which also caps each c_k at its first value.
+                It is false for ``metal_rays = "use"``, which also caps each c_k at its first value. In a cone the
+                rows above and below limit what such errors do, so there only the rays beside an outlier lose weight.
         """
         tuning = self._tuning
         found = rays.compared
         estimated = self.components if correlated else self.components.minimum(self._first)
         components = BySource(*(estimated + self._absorbed))
-        if not correlated:
-            return weighted_sum(rays.errors, components) / found.sensitivity.square()
+        if not correlated or tuning.area_outlier < math.inf:
+            error = weighted_sum(rays.errors, components) / found.sensitivity.square()
+            return error + _beside_outliers(rays, tuning.area_outlier) if correlated else error
         distances = _distance_product(found.through_metal)
         through = found.through_metal
         shadow = (rays.shadow * through).sum((-2, -1), keepdim=True) / through.sum((-2, -1), keepdim=True).clamp_min(1)
         scan = _OfScan(BySource(*estimated), components, misfit, shadow, self._quietness)
-        error = _inflated(rays.errors, found, rays.shadow, distances, scan, tuning)
-        return error + _beside_outliers(rays, tuning.area_outlier) if tuning.area_outlier < math.inf else error
+        return _inflated(rays.errors, found, rays.shadow, distances, scan, tuning)
 
 
 @fused
@@ -165,8 +166,7 @@ def _inflated(
     # All errors but hardening change from ray to ray. They become fine streaks unless TV removes them, and TV is only
     # as strong as the noise needs. They count less deep in a trace, where no clean ray could stand in.
     changing = weighted_sum(errors[1:], scan.estimated[1:]) / square
-    error = error + changing * scan.quietness / distances.clamp_min(tuning.nearest_bins2)
-    return error + scan.with_absorbed.edge * errors.edge / square if tuning.lasting_edge_error else error
+    return error + changing * scan.quietness / distances.clamp_min(tuning.nearest_bins2)
 
 
 def _beside_outliers(rays: Prediction, outlier: float) -> Tensor:
