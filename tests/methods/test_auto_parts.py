@@ -5,6 +5,7 @@ from unittest import mock
 
 import pytest
 import torch
+from scipy import ndimage
 
 import torchmar
 from tests.helpers import noise, projector_of, relative_error
@@ -13,6 +14,7 @@ from torchmar.methods.auto.fit import Fit
 from torchmar.methods.auto.jacobian import LOG_ATTENUATION_UNIT, OUTLINE_UNIT
 from torchmar.methods.auto.model import Prediction
 from torchmar.methods.auto.scanner import Parameters
+from torchmar.methods.auto.scatter import AreaKernel
 from torchmar.methods.auto.tuning import SLICE, BySource
 from torchmar.methods.auto.variance import ModelErrors
 from torchmar.solvers.preconditioner import FilteredStep
@@ -28,6 +30,19 @@ def fitted():
         method(torch.tensor(scan.sinogram).double())
     fit, rays = improve.call_args.args
     return fit, rays.every(3, 0)
+
+
+def test_dropped_rows_still_scatter_into_the_others():
+    """Against SciPy on the whole detector, for a source that does not change along the axis of rotation."""
+    beam = torchmar.ConeBeam(
+        views=2, rows=40, bins=50, row_mm=3.0, bin_mm=2.0, source_to_center_mm=500, source_to_detector_mm=1000
+    )
+    source = torch.zeros(1, *beam.shape)
+    source[..., 20:30] = 1
+    expected = ndimage.gaussian_filter(source.numpy(), (0, 0, 9 / 1.5, 9), mode="constant")[:, :, 4:16]
+    kernel = AreaKernel(beam.resampled((4, 16), (0, 50)), source, (9.0,), dropped_rows=(4, 24))
+    found = kernel.convolve(kernel.transform(source[:, :, 4:16].flatten(2)), torch.ones(1, 1, 1))
+    assert relative_error(found, torch.tensor(expected).flatten(2)) < 0.03
 
 
 def test_the_jacobian_is_that_of_the_whole_model(fitted):

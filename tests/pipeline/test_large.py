@@ -4,12 +4,14 @@ import dataclasses
 import functools
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import torchmar
 from tests.methods import test_cone_scatter
+from torchmar.methods.auto import scatter
 from torchmar.metrics.truth import Truth
 from torchmar.pipeline import memory
 from torchmar.pipeline.large import correcting, layers, plan
@@ -113,12 +115,14 @@ def test_metal_is_solved_again_in_layers_that_leave_no_seams(in_slabs, monkeypat
     solved, solve = [], correcting.solve_layer
 
     def recording(*arguments):
-        solved.append(arguments[2])
+        solved.append(arguments[3])
         return solve(*arguments)
 
     monkeypatch.setattr(correcting, "solve_layer", recording)
     room = 0.9 * plan.solving_cost(beam, grid, 1, "auto").peak_bytes
-    divided = in_slabs(scan, slices=36, room=room, iterations=8)
+    with mock.patch.object(scatter, "AreaKernel", wraps=scatter.AreaKernel) as kernel:
+        divided = in_slabs(scan, slices=36, room=room, iterations=8)
+    assert [call.args[0].rows + sum(call.args[3]) for call in kernel.call_args_list[1:]] == [45, 45]
     assert [each.binning for each in solved] == [2, 1, 1]
     assert [number for each in solved[1:] for number in each.own] == list(range(36))
 
@@ -128,8 +132,11 @@ def test_metal_is_solved_again_in_layers_that_leave_no_seams(in_slabs, monkeypat
         return np.sqrt((np.square(image - scan.truth_hu) * near).sum((1, 2)) / near.sum((1, 2)))
 
     whole = errors(torchmar.reconstruct(scan, iterations=8))
-    assert errors(divided) == pytest.approx(errors(in_slabs(scan, slices=36, iterations=8)), rel=0.03)
-    assert errors(divided).mean() < 1.1 * whole.mean() < errors(in_slabs(scan, slices=36, room=0, iterations=8)).mean()
+    over_one_layer = errors(divided) / errors(in_slabs(scan, slices=36, iterations=8))
+    assert over_one_layer == pytest.approx(1, abs=0.05)  # each layer fits its own model
+    assert np.abs(np.diff(over_one_layer[9:27])).max() < 0.01
+    assert errors(divided).mean() < 1.05 * whole.mean()
+    assert 1.1 * whole.mean() < errors(in_slabs(scan, slices=36, room=0, iterations=8)).mean()
 
 
 def test_layers_cover_the_metal_within_the_time_and_the_memory():
@@ -153,7 +160,7 @@ def test_layers_cover_the_metal_within_the_time_and_the_memory():
     assert planned(np.s_[250:270]) == [1]
     assert planned(np.s_[60:90], np.s_[300:350]) == [2, 2]
     assert planned(np.s_[0:512]) == [3]
-    assert planned(np.s_[200:320], room=1e9) == [2, 2, 2]
+    assert planned(np.s_[200:300], room=1e9) == [2, 2]
     assert planned(np.s_[200:320], room=1e8) == []
 
 

@@ -43,6 +43,7 @@ class Problem:
         prior: the caller's image without metal, if there is one and the method ``takes_prior``.
         callback: for an :class:`Iteration` after each iteration, if there is one.
         measured_bins: the others were added to extrapolate truncated views.
+        dropped_rows: how many of a cone's rows were left out, before and after the projector's.
     """
 
     projector: Projector
@@ -50,6 +51,7 @@ class Problem:
     prior: Tensor | None = None
     callback: Callback | None = None
     measured_bins: tuple[int | None, int | None] = (None, None)
+    dropped_rows: tuple[int, int] = (0, 0)
 
 
 @dataclass(frozen=True)
@@ -179,7 +181,8 @@ class Method(Operator):
         data = field.data
         if (self.finds_metal or self.takes_prior) and (data.metal is not None or prior is not None):
             data, prior = field.extended(prior, self.completion_for(field.projector, data.corrected.device))
-        result = self.solve(Problem(field.projector, data, prior, converting(callback, field.cut), field.measured_bins))
+        callback = converting(callback, field.cut)
+        result = self.solve(Problem(field.projector, data, prior, callback, field.measured_bins, field.dropped_rows))
         return dataclasses.replace(
             result,
             image=field.cut(result.image),

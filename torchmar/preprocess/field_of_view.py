@@ -7,7 +7,7 @@ truncated views extrapolated, and the part that was asked for is cut out afterwa
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -35,6 +35,10 @@ class FieldOfView(NamedTuple):
     own_bins: slice  # the others were added to extrapolate truncated views
     dropped_rows: tuple[int, int] = (0, 0)  # of a cone: before and after those that are kept
     surroundings: Surroundings | None = None
+
+    @classmethod
+    def unchanged(cls, projector: Projector, data: Measurement) -> Self:
+        return cls(projector, data, WorkingGrid.of(projector.grid), slice(0, projector.geometry.bins))
 
     @property
     def measured_bins(self) -> tuple[int | None, int | None]:

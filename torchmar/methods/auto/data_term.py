@@ -75,6 +75,7 @@ class DataTerm:
         self.fit: Fit | None = None
         self._settings = settings
         self._found = found
+        self._dropped_rows = problem.dropped_rows
         self._spectral = spectral_model(calibration, settings, start)
         self._filter_mm = likely_filter_mm(calibration, tuning)
         self._reference: Tensor | None = None  # the projection of the first stage's tissue
@@ -227,7 +228,8 @@ class DataTerm:
             lightest=tuning.lightest_per_cm * min(self._settings.threshold_hu / USUAL_THRESHOLD_HU, 1),
             gain=(apparent / tuning.clinical_gain).clamp_min(1),
         )
-        model = Model(self.projector.geometry, self._spectral, Noise(*(each[scans] for each in self._noise)), tuning)
+        noise = Noise(*(each[scans] for each in self._noise))
+        model = Model(self.projector.geometry, self._spectral, noise, tuning, self._dropped_rows)
         band = Band.around(self._found.trace[scans], self.measured, self._valid[scans], tuning.band_margins)
         return Fit(model, implants, band, filter_mm=self._filter_mm, ray_noise=self.ray_noise[scans])
 

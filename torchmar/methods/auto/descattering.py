@@ -10,7 +10,6 @@ from torchmar.methods.auto.tuning import tuning_for
 from torchmar.methods.base import Method, Result
 from torchmar.physics.calibration import Measurement
 from torchmar.preprocess.field_of_view import FieldOfView
-from torchmar.preprocess.working_grid import WorkingGrid
 from torchmar.solvers import Callback
 from torchmar.support.stages import announce
 from torchmar.support.tensors import full_precision, is_transformed
@@ -43,8 +42,7 @@ class Descattering(Method):
             )
         sizes = (cleared - scans).detach().abs().mean((1, 2, 3)).tolist()
         data = dataclasses.replace(data, corrected=cleared.reshape(readings.shape))
-        own = FieldOfView(self.projector, data, WorkingGrid.of(self.projector.grid), slice(0, beam.bins))
-        field = _Descattered(*(super().field_for(data) or own))
+        field = _Descattered(*(super().field_for(data) or FieldOfView.unchanged(self.projector, data)))
         field.sizes = sizes
         field.left = [model.left if model else 0.0 for model in models]
         return field

@@ -38,12 +38,14 @@ _SPECTRAL_TRIALS = 1 + Parameters._fields.index("weak_signal")  # from that one 
 class Model:
     """What stays the same from one :class:`Prediction` of a batch to the next."""
 
-    def __init__(self, geometry: Beam, spectral: Hardening, noise: Noise, tuning: Tuning) -> None:
+    def __init__(
+        self, geometry: Beam, spectral: Hardening, noise: Noise, tuning: Tuning, dropped_rows: tuple[int, int]
+    ) -> None:
         like = noise.quantum
         self.spectral = spectral
         self.noise = noise
         self.tuning = tuning
-        self.kernel = scatter.kernel_for(geometry, like, tuning.scatter_mm)
+        self.kernel = scatter.kernel_for(geometry, like, tuning.scatter_mm, dropped_rows)
         offsets = np.tile(geometry.ray_offsets_mm(), geometry.shape[1:-1]) / BOWTIE_MM
         self.squared_offsets = like.new_tensor(offsets).square().reshape(1, 1, -1)
         units = like.new_tensor(np.eye(len(tuning.scatter_mm)))[:, None, None]

@@ -42,19 +42,28 @@ class LineKernel:
 
 
 class AreaKernel:
-    """The same along both axes of a cone beam's detector, from means of blocks half as wide as the least Gaussian."""
+    """The same along both axes of a cone beam's detector, from means of blocks half as wide as the least Gaussian.
 
-    def __init__(self, geometry: ConeBeam, like: Tensor, widths_mm: tuple[float, ...]) -> None:
+    Rows that were dropped from the detector still scatter into it. The first and the last block stand in for them.
+    """
+
+    def __init__(
+        self, geometry: ConeBeam, like: Tensor, widths_mm: tuple[float, ...], dropped_rows: tuple[int, int]
+    ) -> None:
         self._shape = geometry.shape[1:]
         widths = np.array(widths_mm)[:, None, None] / ray_spacing_mm(geometry)
         self._blocks = []  # for the rows, and for the bins
         self._taps = []  # likewise, each (blocks, scales, pixels)
-        for size, width in zip(self._shape, (widths * geometry.bin_mm / geometry.row_mm, widths), strict=True):
+        axes = self._shape, (widths * geometry.bin_mm / geometry.row_mm, widths), (dropped_rows, (0, 0))
+        for size, width, (before, after) in zip(*axes, strict=True):
             block = min(max(int(width.min() / 2), 1), size)
             starts = np.arange(0, size, block)
             counts = np.minimum(starts + block, size) - starts
             distances = (starts + (counts - 1) / 2)[:, None] - np.arange(size)
-            taps = _gaussian(distances / width) * counts[:, None] / (math.sqrt(2 * math.pi) * width)
+            taps = _gaussian(distances / width) * counts[:, None]
+            for end, dropped in ((0, np.arange(-before, 0)), (-1, np.arange(size, size + after))):
+                taps[:, end] += _gaussian((dropped[:, None] - np.arange(size)) / width).sum(1)
+            taps /= math.sqrt(2 * math.pi) * width
             self._blocks.append(block)
             self._taps.append(like.new_tensor(taps).transpose(0, 1).contiguous())
 
@@ -73,9 +82,11 @@ def _gaussian(deviations: np.ndarray) -> np.ndarray:
     return np.where(values > _NEGLIGIBLE, values, 0.0)
 
 
-def kernel_for(geometry: Beam, like: Tensor, widths_mm: tuple[float, ...]) -> LineKernel | AreaKernel:
+def kernel_for(
+    geometry: Beam, like: Tensor, widths_mm: tuple[float, ...], dropped_rows: tuple[int, int]
+) -> LineKernel | AreaKernel:
     if isinstance(geometry, ConeBeam):
-        return AreaKernel(geometry, like, widths_mm)
+        return AreaKernel(geometry, like, widths_mm, dropped_rows)
     return LineKernel(geometry, like, widths_mm)
 
 

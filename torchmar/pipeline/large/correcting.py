@@ -76,12 +76,14 @@ class Correction:
         if settings.method == "auto":
             self._remove_scatter(scan, rows)
         ignored = None if ignored is None else np.broadcast_to(ignored, beam.shape)[:, rows.start : rows.stop]
+        dropped = rows.start, beam.rows - rows.stop
         self._beam = beam = plan.cropped(beam, rows)
         scan = Scan(self._readings, Scanner(beam, image, scan.scanner.data))
         self._cleaned = paging.temporary(beam.shape)
 
         def solved(layer: Layer) -> Solved:
-            return keeper(layer, lambda: solve_layer(scan, ignored, layer, context, settings, recipe, device, callback))
+            how = context, settings, recipe, device, callback
+            return keeper(layer, lambda: solve_layer(scan, ignored, dropped, layer, *how))
 
         coarse = layers.coarse_layer(beam, image, chosen.binning)
         self.bone_gain, shaded_rows = self._take(coarse, solved(coarse))
@@ -130,7 +132,8 @@ class Correction:
         if solved.uncertainty is not None:
             of_scatter = self._scatter_left * solved.tissue.clamp(0, self._calibration.water_per_cm)
             volumes |= {"tissue": solved.tissue, "uncertainty": solved.uncertainty + of_scatter}
-        guide = Guide(layer, solved.grid, {name: each.numpy() for name, each in volumes.items()})
+        final = layer.binning == plan.thinned(beam)[1] == 1 and solved.grid.pixel_mm == self._image.pixel_mm
+        guide = Guide(layer, solved.grid, {name: each.numpy() for name, each in volumes.items()}, final)
         with_halo = plan.of_slices(self._image, range(layer.slices.start - plan.HALO, layer.slices.stop + plan.HALO))
         self.guides.append(guide.around(with_halo).on_disk())
         self._told.append(_Told(solved.estimates, solved.warnings, solved.notes))

@@ -19,12 +19,14 @@ class Guide(NamedTuple):
     """One layer's volumes by name, on its own grid, in 1/cm.
 
     All methods have ``metal``. ``auto`` also has ``tissue``, ``uncertainty``, and ``correction``: the low frequencies
-    by which the tissue differs from FDK of the cleaned views.
+    by which the tissue differs from FDK of the cleaned views. A layer is ``final`` if it was solved on the image's own
+    voxels, from all its readings.
     """
 
     layer: Layer
     grid: VolumeGrid
     volumes: dict[str, np.ndarray]
+    final: bool
 
     def on_disk(self) -> Self:
         return self._replace(volumes={name: paging.stored(each) for name, each in self.volumes.items()})

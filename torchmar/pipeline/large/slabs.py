@@ -7,7 +7,8 @@ whole method, but without projecting, since FDK of a volume's projections is abo
 
 Bone's hardening was taken from the views only as far as g shows the bone, and the term with k is the rest. G is a
 narrow Gaussian, since the finest detail is mostly noise. β follows the noise nearby, which is half the difference of
-two FDKs, from the even and from the odd views.
+two FDKs, from the even and from the odd views. A last step without TV gives the edges back their contrast.
+Where a layer was solved at full size the steps have nothing to add, and g is kept.
 
 A slab has a halo as wide as these steps have any effect, so no voxel depends on where the volume is divided.
 """
@@ -38,10 +39,10 @@ from torchmar.solvers.shrinkage import shrink
 from torchmar.support.threads import shares_cores
 
 _DIMS = (-3, -2, -1)
-_STEPS = 2
+_STEPS = 2  # with TV
 _NOISE_PIXELS = 1.65  # the Gaussian over which the noise is averaged
 _STEP_PIXELS = 0.7  # G
-_STRENGTH = 0.2  # β, over the noise's standard deviation
+_STRENGTH = 0.25  # β, over the noise's standard deviation
 _EDGES = (0.85, 0.37)  # of the brightest voxel nearby: where metal begins, outside the layers' metal and inside it
 _EDGE_PIXELS = 2  # how near that is; it counts three times toward the halo
 _THIN_METAL = 1.25  # times the threshold, which enamel reaches
@@ -111,14 +112,19 @@ def _tissue(slab: Slab, settings: Settings, fdk: Callable[..., Tensor], guided: 
     def hardening() -> Tensor:
         return bone_of(tissue, slab.water_per_cm).mul_(slab.bone_gain)
 
+    def toward_target() -> Tensor:
+        excess = blurred_as_by_fdk(hardening().add_(tissue), beam, grid).sub_(target)
+        return tissue.sub_(blur(excess, _STEP_PIXELS, _DIMS))
+
     target += blurred_as_by_fdk(hardening(), beam, grid)
     dual = None
     for _ in range(_STEPS):
-        excess = blurred_as_by_fdk(hardening().add_(tissue), beam, grid).sub_(target)
-        tissue -= blur(excess, _STEP_PIXELS, _DIMS)
-        del excess
-        tissue, dual = shrink(tissue[None], strength[None], dual, grid.aspect)
+        tissue, dual = shrink(toward_target()[None], strength[None], dual, grid.aspect)
         tissue = tissue[0].clamp_min_(0)
+    tissue = toward_target().clamp_min_(0)
+    numbers = range(slab.first_slice, slab.first_slice + grid.slices)
+    if shares := [guide.layer.shares(numbers) for guide in slab.guides if guide.final]:
+        tissue.lerp_(guided("tissue"), tissue.new_tensor(np.max(shares, 0))[:, None, None])
     return tissue
 
 

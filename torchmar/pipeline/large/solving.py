@@ -18,6 +18,7 @@ from torchmar.pipeline.large import plan
 from torchmar.pipeline.large.layers import Layer
 from torchmar.pipeline.recipe import Context, Recipe
 from torchmar.pipeline.scans import converter, method_for
+from torchmar.preprocess.field_of_view import FieldOfView
 from torchmar.preprocess.working_grid import rays_through_body
 from torchmar.solvers import Callback, converting
 
@@ -49,6 +50,7 @@ class Solved(NamedTuple):
 def solve_layer(
     scan: Scan,
     ignored: np.ndarray | None,
+    dropped_rows: tuple[int, int],
     layer: Layer,
     context: Context,
     settings: Settings,
@@ -56,7 +58,11 @@ def solve_layer(
     device: torch.device,
     callback: Callback | None,
 ) -> Solved:
-    """``scan`` has water-corrected readings, whatever its scanner says. For ``auto``, their scatter is removed."""
+    """``scan`` has water-corrected readings, whatever its scanner says. For ``auto``, their scatter is removed.
+
+    Args:
+        dropped_rows: how many of the real detector's rows lie before and after the scan's.
+    """
     beam, image, data = scan.scanner.geometry, scan.scanner.image, scan.scanner.data
     assert isinstance(beam, ConeBeam)
     assert isinstance(image, VolumeGrid)
@@ -66,7 +72,7 @@ def solve_layer(
     readings = torch.stack([pooled(torch.tensor(view), binning) for view in scan.sinogram[rays]]).to(device)
     grid = plan.coarse_grid(coarse, image, rays_through_body(coarse, readings))
     data = data.replace(photons=data.photons and data.photons * binning**2)
-    # The slabs take steps of their own, so a layer needs only half the iterations, or those that fit the model.
+    # Once the model is fitted, more iterations change a cone by about 1 %, which is not worth a large scan's time.
     iterations = min(settings.iterations, max(settings.iterations // 2, CONE.fitted_steps))
     settings = settings.replace(margin_bins=-(-settings.margin_bins // binning), iterations=iterations)
     method = method_for(Scanner(coarse, grid, data), settings, device, recipe.backend, **recipe.modules)
@@ -81,7 +87,10 @@ def solve_layer(
         given = _touched_by(context.metal[layer.slices.start : layer.slices.stop], image, grid)
         measured = dataclasses.replace(measured, metal=given.to(device) | around)
     report = converting(callback, converter(method, context.levels))
-    field = Method.field_for(method, measured)  # auto's own would estimate the scatter again
+    # Not auto's own field_for, which would estimate the scatter again.
+    field = Method.field_for(method, measured) or FieldOfView.unchanged(method.projector, measured)
+    outside = np.add(dropped_rows, (layer.rows.start, beam.rows - layer.rows.stop)) // binning
+    field = field._replace(dropped_rows=tuple((outside + field.dropped_rows).tolist()))
     result = method.solve_in(field, measured, None, report)
     assert result.metal is not None
     tissue = _continued(result.image, result.metal, method.calibration.water_per_cm)
