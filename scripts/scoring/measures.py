@@ -1,6 +1,7 @@
 """Running the methods on a case, and scoring their images with ``torchmar.metrics``."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +16,12 @@ from torchmar import metrics
 from torchmar.io.inputs import contents
 from torchmar.io.reader import Reader
 from torchmar.io.stacks import Slice
+from torchmar.methods.registry import method_class
+from torchmar.pipeline.memory import needed_bytes
 
 Scores = dict[str, dict[str, float]]  # by method, and then by figure
 Settings = dict[str, Any]  # for the method under test, from --set
+_LOADED_GB = 0.1  # for Python and its libraries in a budget: a little less than a whole solve counts for them
 _CLIPPED_HU = (-1024, 3071)  # the range of a 12-bit DICOM image
 
 
@@ -37,6 +41,18 @@ def from_readings(case: Case, settings: Settings) -> Outcome:
         methods["ignore"] = settings | {"metal_rays": "ignore"}
     images = {name: torchmar.reconstruct(scan, **each) for name, each in methods.items()}
     images["auto"], uncertainty = _with_map(torchmar.reconstruct, scan, **settings)
+    return _scored(case, images, uncertainty)
+
+
+def in_slabs(case: Case, settings: Settings) -> Outcome:
+    """A cone scan with a memory budget that is just too small, beside the same scan solved whole."""
+    images = {
+        "fbp": torchmar.reconstruct(case.scan, method="fbp"),
+        "whole": torchmar.reconstruct(case.scan, **settings),
+    }
+    sizes = math.prod(case.scan.scanner.image.shape), case.scan.sinogram.size
+    budget_gb = needed_bytes(method_class("auto").peak_copies, *sizes) / 1e9 + _LOADED_GB
+    images["auto"], uncertainty = _with_map(torchmar.reconstruct, case.scan, memory_gb=budget_gb, **settings)
     return _scored(case, images, uncertainty)
 
 

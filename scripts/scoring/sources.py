@@ -72,6 +72,15 @@ SOURCES = {
     "new-xcist-cones": Source(
         "XCIST cones, new seeds", _of(published.xcist_cone), range(501, 507), [501], noise=_REDRAWN, tuned=False
     ),
+    "slab-cones": Source(
+        "XCIST cones, in slabs",
+        _of(published.xcist_cone, measures.in_slabs),
+        range(511, 517),
+        [512],
+        ("near", "body", "bone", "sharpness", "dice"),
+        noise=_REDRAWN,
+        tuned=False,
+    ),
     "cone-sweep": Source("Our cone sweep", _of(cones.seeded_cone), range(300, 308), [301], noise=0.04, tuned=False),
     "walnut": Source("A measured walnut, with added metal", _of(cones.walnut), [2], [2], ("near", "body"), 0.04),
     "xcist-images": Source("Images: XCIST slices", _of(published.xcist_slice, from_image), _XCIST, [0, 6, 21, "spine"]),
