@@ -9,7 +9,6 @@ import torch
 
 from torchmar.geometry import ConeBeam, VolumeGrid
 from torchmar.kernels.filters import blur
-from torchmar.methods.auto.cone_scatter_fit import estimate_scatter
 from torchmar.methods.auto.tuning import tuning_for
 from torchmar.methods.base import Result
 from torchmar.physics.calibration import Calibration
@@ -110,6 +109,8 @@ class Correction:
 
     def _remove_scatter(self, scan: Scan, rows: range) -> None:
         """On the CPU, where the views are. Scatter comes from all rows, so it is estimated before any are dropped."""
+        from torchmar.methods.auto.cone_scatter_fit import estimate_scatter  # its optimiser would slow every start
+
         announce("estimating scatter")
         spectrum = {name: each for name, each in self._recipe.modules.items() if name == "spectrum"}
         method = method_for(scan.scanner, self._settings, CPU, "auto", **spectrum)
