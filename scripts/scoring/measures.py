@@ -21,7 +21,8 @@ from torchmar.pipeline.memory import needed_bytes
 
 Scores = dict[str, dict[str, float]]  # by method, and then by figure
 Settings = dict[str, Any]  # for the method under test, from --set
-_LOADED_GB = 0.1  # for Python and its libraries in a budget: a little less than a whole solve counts for them
+# What the budget allows for Python and its libraries. The planner counts 0.15 GB, so a whole solve just does not fit.
+_LOADED_GB = 0.1
 _CLIPPED_HU = (-1024, 3071)  # the range of a 12-bit DICOM image
 
 

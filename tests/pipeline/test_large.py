@@ -161,6 +161,7 @@ def test_layers_cover_the_metal_within_the_time_and_the_memory():
     assert planned(np.s_[60:90], np.s_[300:350]) == [2, 2]
     assert planned(np.s_[0:512]) == [3]
     assert planned(np.s_[200:300], room=1e9) == [2, 2]
+    assert planned(np.s_[200:320], room=1e9) == [3]  # three layers binned by 2 would hold too many readings
     assert planned(np.s_[200:320], room=1e8) == []
 
 

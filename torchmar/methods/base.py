@@ -43,7 +43,7 @@ class Problem:
         prior: the caller's image without metal, if there is one and the method ``takes_prior``.
         callback: for an :class:`Iteration` after each iteration, if there is one.
         measured_bins: the others were added to extrapolate truncated views.
-        dropped_rows: how many of a cone's rows were left out, before and after the projector's.
+        dropped_rows: how many rows of a cone beam's detector were cut from ``data``, at its start and at its end.
     """
 
     projector: Projector

@@ -38,6 +38,7 @@ class FieldOfView(NamedTuple):
 
     @classmethod
     def unchanged(cls, projector: Projector, data: Measurement) -> Self:
+        """The projector's own detector and grid, with nothing added or cut."""
         return cls(projector, data, WorkingGrid.of(projector.grid), slice(0, projector.geometry.bins))
 
     @property

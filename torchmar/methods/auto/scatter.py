@@ -44,7 +44,8 @@ class LineKernel:
 class AreaKernel:
     """The same along both axes of a cone beam's detector, from means of blocks half as wide as the least Gaussian.
 
-    Rows that were dropped from the detector still scatter into it. The first and the last block stand in for them.
+    ``dropped_rows`` were cut from the start and the end of the detector, but their rays still scatter into the rows
+    that remain. Their source is taken to equal that of the nearest remaining block of rows.
     """
 
     def __init__(

@@ -109,7 +109,7 @@ class Correction:
 
     def _remove_scatter(self, scan: Scan, rows: range) -> None:
         """On the CPU, where the views are. Scatter comes from all rows, so it is estimated before any are dropped."""
-        from torchmar.methods.auto.cone_scatter_fit import estimate_scatter  # its optimiser would slow every start
+        from torchmar.methods.auto.cone_scatter_fit import estimate_scatter  # scipy.optimize is slow to import
 
         announce("estimating scatter")
         spectrum = {name: each for name, each in self._recipe.modules.items() if name == "spectrum"}
@@ -133,7 +133,8 @@ class Correction:
         if solved.uncertainty is not None:
             of_scatter = self._scatter_left * solved.tissue.clamp(0, self._calibration.water_per_cm)
             volumes |= {"tissue": solved.tissue, "uncertainty": solved.uncertainty + of_scatter}
-        final = layer.binning == plan.thinned(beam)[1] == 1 and solved.grid.pixel_mm == self._image.pixel_mm
+        _, view_step = plan.thinned(beam)
+        final = layer.binning == 1 and view_step == 1 and solved.grid.pixel_mm == self._image.pixel_mm
         guide = Guide(layer, solved.grid, {name: each.numpy() for name, each in volumes.items()}, final)
         with_halo = plan.of_slices(self._image, range(layer.slices.start - plan.HALO, layer.slices.stop + plan.HALO))
         self.guides.append(guide.around(with_halo).on_disk())

@@ -16,7 +16,9 @@ from torchmar.pipeline.large import plan
 from torchmar.pipeline.large.views import rows_for
 
 _FADE = 3  # of a layer's own voxels, over which it gives way to what was solved before it
-_SPARE_ROWS = 4  # of its own, beyond those that see it: metal and trace are known least well in the last rows
+# Binned rows on each side of those that see a layer. They keep its slices away from the outermost rows, where the metal
+# and its trace are estimated least well.
+_SPARE_ROWS = 4
 _THINNEST = 8  # of its own voxels: in a thinner part of a layer, most of the work would be overlap
 # All finer layers together solve this share of the scan's readings at the most, which takes about four times as long
 # as the command for FDK. So many readings take a minute or two, and are allowed in any scan.

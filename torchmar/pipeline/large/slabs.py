@@ -7,8 +7,8 @@ whole method, but without projecting, since FDK of a volume's projections is abo
 
 Bone's hardening was taken from the views only as far as g shows the bone, and the term with k is the rest. G is a
 narrow Gaussian, since the finest detail is mostly noise. β follows the noise nearby, which is half the difference of
-two FDKs, from the even and from the odd views. A last step without TV gives the edges back their contrast.
-Where a layer was solved at full size the steps have nothing to add, and g is kept.
+two FDKs, from the even and from the odd views. A last step without TV restores the contrast that TV took from edges.
+In the slices of a layer that was solved at full size, the result is g itself, since these steps would only blur it.
 
 A slab has a halo as wide as these steps have any effect, so no voxel depends on where the volume is divided.
 """
@@ -39,7 +39,7 @@ from torchmar.solvers.shrinkage import shrink
 from torchmar.support.threads import shares_cores
 
 _DIMS = (-3, -2, -1)
-_STEPS = 2  # with TV
+_STEPS = 2  # that include TV; one without it follows
 _NOISE_PIXELS = 1.65  # the Gaussian over which the noise is averaged
 _STEP_PIXELS = 0.7  # G
 _STRENGTH = 0.25  # β, over the noise's standard deviation

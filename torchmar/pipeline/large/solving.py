@@ -61,7 +61,7 @@ def solve_layer(
     """``scan`` has water-corrected readings, whatever its scanner says. For ``auto``, their scatter is removed.
 
     Args:
-        dropped_rows: how many of the real detector's rows lie before and after the scan's.
+        dropped_rows: how many unbinned rows of the detector were cut from ``scan``, at its start and at its end.
     """
     beam, image, data = scan.scanner.geometry, scan.scanner.image, scan.scanner.data
     assert isinstance(beam, ConeBeam)
@@ -72,7 +72,7 @@ def solve_layer(
     readings = torch.stack([pooled(torch.tensor(view), binning) for view in scan.sinogram[rays]]).to(device)
     grid = plan.coarse_grid(coarse, image, rays_through_body(coarse, readings))
     data = data.replace(photons=data.photons and data.photons * binning**2)
-    # Once the model is fitted, more iterations change a cone by about 1 %, which is not worth a large scan's time.
+    # Half the iterations, but no fewer than those that fit the model. The rest would lower the RMSE by about 1 %.
     iterations = min(settings.iterations, max(settings.iterations // 2, CONE.fitted_steps))
     settings = settings.replace(margin_bins=-(-settings.margin_bins // binning), iterations=iterations)
     method = method_for(Scanner(coarse, grid, data), settings, device, recipe.backend, **recipe.modules)
